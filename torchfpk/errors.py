@@ -1,0 +1,23 @@
+"""The errors that a user is meant to read. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class TorchfpkError(Exception):
+    """Base of every error that the command line prints without a traceback."""
+
+
+class InputError(TorchfpkError, ValueError):
+    """The model or a setting cannot be used."""
+
+
+class EscapeError(TorchfpkError):
+    """Sample paths left every finite bound, or the domain of the equations."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or lists them all."""
+    words = sorted(known)
+    nearest = get_close_matches(word, words, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(words)}."

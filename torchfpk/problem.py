@@ -1,0 +1,57 @@
+"""What the numerical core is given: a system, and what is wanted of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+Entry = Tensor | float
+"""One component of the drift or of sigma. A plain float is a constant, and 0.0 costs nothing."""
+
+Drift = Callable[[Tensor, Sequence[Tensor]], Sequence[Entry]]
+Sigma = Callable[[Tensor, Sequence[Tensor]], Sequence[Sequence[Entry]]]
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A mixture of Gaussians in float64. A covariance may be singular, or zero."""
+
+    weights: np.ndarray  # (components,), sums to one
+    means: np.ndarray  # (components, states)
+    covariances: np.ndarray  # (components, states, states)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """dY = drift(t, Y) dt + sigma(t, Y) dB^H, read pathwise.
+
+    Both functions take the time and one tensor per state. These broadcast against each other,
+    and the functions act element by element. `drift` returns an entry per state, `sigma` a row
+    per state with an entry per noise. Entries need only broadcast to the states' shape.
+    """
+
+    names: tuple[str, ...]
+    drift: Drift
+    sigma: Sigma
+    hurst: tuple[float, ...]  # one per noise
+    initial: Mixture
+
+
+@dataclass(frozen=True)
+class View:
+    """A pair of states whose joint density is wanted. None is found from the paths."""
+
+    pair: tuple[int, int]
+    bounds: tuple[Interval | None, Interval | None] = (None, None)
+    points: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A system, the pairs to solve for from one set of paths, and the times to keep."""
+
+    system: System
+    views: tuple[View, ...]
+    snapshots: tuple[float, ...]  # increasing and distinct; the last is positive

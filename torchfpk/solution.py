@@ -1,0 +1,78 @@
+"""What the numerical core returns for one pair of states, as float64 arrays on the host.
+
+Shapes: S snapshots, T dense times, R replicates, n1 x n2 grid nodes, m1 x m2 bins.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+MOMENTS = ("mean", "std", "skewness", "kurtosis")
+Status = Literal["complete", "diverged", "interrupted"]
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Moments of the two states over time. A Gaussian has kurtosis 3."""
+
+    times: np.ndarray  # (T,)
+    values: np.ndarray  # (T, 2, 4), last axis in the order of MOMENTS
+    correlation: np.ndarray  # (T,)
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """One solve of the equation. An incomplete one holds the times that it reached."""
+
+    times: np.ndarray  # (S,)
+    pdf: np.ndarray  # (S, n1, n2); the sum times the cell area is the mass
+    moments: Moments  # its times are the dense axis, which includes 0 and the snapshots
+    marginals: tuple[np.ndarray, np.ndarray]  # (T, n1), (T, n2)
+    mass: np.ndarray  # (T,)
+    negative_mass: np.ndarray  # (T,), as a positive number
+    outflow: np.ndarray  # (T,), net mass lost at the edges so far; mass + outflow is constant
+    drift: np.ndarray  # (S, 2, n1, n2), a_i
+    diffusion: np.ndarray  # (S, 2, 2, n1, n2), b_ij without the regularisation
+    status: Status = "complete"
+    failure: str = ""  # when and why it stopped, and the setting to change
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """An independent answer: the exact Gaussian, or Monte Carlo."""
+
+    kind: Literal["exact", "montecarlo"]
+    samples: int  # 0 for exact
+    pdf: np.ndarray  # (S, n1, n2); Monte Carlo: a histogram with a cell around each node
+    cells: np.ndarray  # (S, 100, 100), the probability in equal cells that tile the box
+    moments: Moments  # on times of its own
+
+
+@dataclass(frozen=True)
+class Check:
+    """One self-check. The message of a failed one is a warning that names the remedy."""
+
+    name: str
+    passed: bool
+    value: float
+    limit: float
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The density of one pair, with everything needed to judge it."""
+
+    names: tuple[str, str]
+    axes: tuple[np.ndarray, np.ndarray]  # (n1,), (n2,), uniform
+    evolution: Evolution  # the mean over the replicates, if there are any
+    replicates: tuple[Evolution, ...]  # empty, or R >= 2 complete solves on the same axes
+    path_moments: Moments  # of the sampled paths, on times of their own
+    bin_edges: tuple[np.ndarray, np.ndarray]  # (m1 + 1,), (m2 + 1,)
+    counts: np.ndarray  # (S, m1, m2), paths in each bin
+    checks: tuple[Check, ...]
+    seconds: dict[str, float]  # "total", and a key per stage; "reference" is not in the total
+    statistics: dict[str, float | int | str]  # steps and sizes that the program chose
+    reference: Reference | None = None
+    errors: dict[str, list[float]] = field(default_factory=dict)  # measure -> one per snapshot
