@@ -36,6 +36,8 @@ class Evolution:
     diffusion: np.ndarray  # (S, 2, 2, n1, n2), b_ij without the regularisation
     status: Status = "complete"
     failure: str = ""  # when and why it stopped, and the setting to change
+    frame_times: np.ndarray = field(default_factory=lambda: np.empty(0))  # (F,), for animation
+    frames: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))  # (F, n1, n2)
 
 
 @dataclass(frozen=True, eq=False)
