@@ -1,0 +1,177 @@
+"""A model file to plain Python values, however an editor saved it.
+
+The values are built from the YAML parser's events, so a file can construct no object and expand no
+variable. Scalars follow YAML 1.2 without booleans: `1e-3` is a number, and `on` is a name.
+"""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchfpk.errors import InputError
+from torchfpk.model import limits
+from torchfpk.model.parser import NUMBER
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u00a0\u2009\u202f", " ") | dict.fromkeys("\ufeff\u200b\x1a") | {"\u2212": "-"}
+)
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+_REAL = re.compile(rf"[+-]?{NUMBER.pattern}")
+_NOT_FINITE = re.compile(r"[+-]?\.(inf|nan)", re.IGNORECASE)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or the Western Windows code page."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"there is no such file in {path.absolute().parent}.") from None
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror}). Name a YAML file.") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"it is larger than the limit of {limits.FILE_BYTES:,} bytes.")
+    text = unicodedata.normalize("NFC", _decode(data)).translate(_TYPOGRAPHY)
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def parse_document(text: str) -> Any:
+    """The one YAML document in `text`."""
+    lines = text.split("\n")
+    for index, line in enumerate(lines):
+        if re.match(r" *\t\s*[^\s#]", line):
+            raise InputError(f"line {index + 1} is indented with a tab. Indent with spaces.")
+    try:
+        return _Builder(yaml.parse(text.replace("\t", " "), yaml.SafeLoader)).document()
+    except yaml.MarkedYAMLError as error:
+        marks = [mark for mark in (error.context_mark, error.problem_mark) if mark]
+        place = " to ".join(dict.fromkeys(str(mark.line + 1) for mark in marks))
+        raise InputError(
+            f"line {place} is not valid YAML ({error.problem}). Check the brackets and the "
+            "indentation, and put expressions in straight quotes."
+        ) from None
+    except yaml.YAMLError:
+        raise InputError("it holds control characters. Save it as plain text.") from None
+
+
+def _decode(data: bytes) -> str:
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    if not marked and b"\0" in data[:2]:
+        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    try:
+        return data.decode(marked[0] if marked else "utf-8")
+    except UnicodeDecodeError:
+        if marked:
+            raise InputError(f"it is not valid {marked[0]} text. Save it as UTF-8.") from None
+        # Code pages agree on ASCII, so a wrong guess can change a label but never a number.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+class _Builder:
+    def __init__(self, events: Iterator[Any]) -> None:
+        self.events = events
+        self.anchors: dict[str, tuple[Any, int]] = {}  # the value, and how many it holds
+        self.count = 0
+
+    def document(self) -> Any:
+        starts = (event for event in self.events if isinstance(event, yaml.DocumentStartEvent))
+        documents = [self.value(next(self.events), 0) for _ in starts]
+        filled = [document for document in documents if document is not None]
+        if not filled:
+            raise InputError("it is empty.")
+        if len(filled) > 1:
+            raise InputError("it holds several documents, divided by ---. Keep one to a file.")
+        return filled[0]
+
+    def value(self, event: Any, depth: int) -> Any:
+        line = event.start_mark.line + 1
+        if depth > limits.FILE_DEPTH:
+            raise InputError(f"line {line} is nested more than {limits.FILE_DEPTH} deep.")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise InputError(f"line {line} uses *{event.anchor} before it is defined.")
+            value, size = self.anchors[str(event.anchor)]
+            self.grow(size)
+            return value
+        if event.tag is not None:
+            raise InputError(f"line {line} has the tag {event.tag}. A model takes none: remove it.")
+        before = self.count
+        self.grow(1)
+        value = _scalar(event) if isinstance(event, yaml.ScalarEvent) else self.nest(event, depth)
+        if event.anchor is not None:
+            self.anchors[event.anchor] = (value, self.count - before)
+        return value
+
+    def grow(self, size: int) -> None:
+        self.count += size
+        if self.count > limits.FILE_VALUES:
+            raise InputError(
+                f"with its aliases expanded it holds more than {limits.FILE_VALUES:,} values."
+            )
+
+    def nest(self, start: Any, depth: int) -> list[Any] | dict[Any, Any]:
+        events, children = [], []
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            events.append(event)
+            children.append(self.value(event, depth + 1))
+        keyed = isinstance(start, yaml.MappingStartEvent)
+        if start.flow_style:
+            _refuse_decimal_commas(events, keyed)
+        if not keyed:
+            return children
+        result = {}
+        for event, key, value in zip(events[::2], children[::2], children[1::2], strict=True):
+            line = event.start_mark.line + 1
+            if isinstance(key, list | dict):
+                raise InputError(f"line {line} has a key that is not a name.")
+            if key in result:
+                raise InputError(f"line {line} repeats the key '{key}'. Keep one of the two.")
+            if start.flow_style and value is None and ":" in str(key):
+                raise InputError(f"line {line} has '{key}'. Put a space after the colon.")
+            result[key] = value
+        return result
+
+
+def _scalar(event: yaml.ScalarEvent) -> Any:
+    text = event.value
+    if event.style is not None:
+        return text
+    if text in ("", "~", "null", "Null", "NULL"):
+        return None
+    if _WHOLE.fullmatch(text):
+        return int(text)
+    if _NOT_FINITE.fullmatch(text):
+        return float(text.replace(".", ""))
+    return float(text) if _REAL.fullmatch(text) else text
+
+
+def _refuse_decimal_commas(events: list[Any], keyed: bool) -> None:
+    """In brackets, YAML reads 0,5 as two numbers. `[1,2,3]` is a list, but `[0,5, 1]` is unclear."""
+    neighbours = [
+        (left, right, right.start_mark.index - left.end_mark.index == 1)
+        for left, right in pairwise(events)
+        if isinstance(left, yaml.ScalarEvent) and isinstance(right, yaml.ScalarEvent)
+    ]
+    spaced = not all(tight for _, _, tight in neighbours)
+    for left, right, tight in neighbours:
+        whole = re.search(r"(?<![\w.])[0-9]+$", left.value)
+        split = tight and whole and right.value[:1].isdigit() and "." not in right.value
+        unquoted = left.style is None and right.style is None
+        if split and unquoted and (keyed or spaced or re.match("0[0-9]", right.value)):
+            raise InputError(
+                f"line {left.start_mark.line + 1} has {left.value},{right.value}, which looks like "
+                f"a decimal comma. Write {left.value}.{right.value} for one number, or put a "
+                "space after the comma for two."
+            )

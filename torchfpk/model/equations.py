@@ -1,0 +1,57 @@
+"""The drift and sigma of a model that gives them as text and numbers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchfpk.model import kernels, limits, values
+from torchfpk.model.algebra import Sum, Variable, term
+from torchfpk.model.parser import parse
+from torchfpk.problem import Drift, Sigma
+
+Written = str | float
+
+
+def symbols(state: Sequence[str], params: Mapping[str, float]) -> dict[str, Sum]:
+    """What each name in an equation stands for."""
+    return {
+        "t": term(Variable(None)),
+        **{name: term(Variable(index)) for index, name in enumerate(state)},
+        **{name: Sum(value) for name, value in params.items()},
+    }
+
+
+def read_drift(
+    value: Any, states: int, known: Mapping[str, Sum]
+) -> tuple[tuple[Written, ...], Drift]:
+    """The drift as written, and as a function."""
+    return _row(value, "drift", f"{states} expressions, one per state", states, known)
+
+
+def read_sigma(
+    value: Any, states: int, known: Mapping[str, Sum]
+) -> tuple[tuple[tuple[Written, ...], ...], Sigma]:
+    """Sigma as written, and as a function."""
+    rows = values.items(value, "sigma", f"{states} rows, one per state", states)
+    noises = len(values.items(rows[0], "sigma[0]", "one entry per noise, as in [[0], [0.3]]"))
+    values.at_most(noises, limits.NOISES, "noises")
+    wanted = f"one entry per noise, {noises} as in the first row"
+    read = [_row(row, f"sigma[{i}]", wanted, noises, known) for i, row in enumerate(rows)]
+    functions = [function for _, function in read]
+    return tuple(row for row, _ in read), lambda t, y: [row(t, y) for row in functions]
+
+
+def _row(
+    value: Any, where: str, wanted: str, length: int, known: Mapping[str, Sum]
+) -> tuple[tuple[Written, ...], Drift]:
+    written: list[Written] = []
+    entries = []
+    for index, item in enumerate(values.items(value, where, wanted, length)):
+        field = f"{where}[{index}]"
+        if isinstance(item, str):
+            written.append(item.strip())
+            entries.append(kernels.entry(parse(item, known, field)))
+        else:
+            constant = values.number(item, field)
+            written.append(constant)
+            entries.append(kernels.entry(Sum(constant)))
+    return tuple(written), lambda t, y: [entry(t, y) for entry in entries]

@@ -1,0 +1,206 @@
+"""A system, and what is wanted of it, checked as a whole."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfpk.errors import InputError
+from torchfpk.model import callables, equations, limits, values
+from torchfpk.model.catalogue import bundled_path
+from torchfpk.model.document import parse_document, read_text
+from torchfpk.model.initial import describe_initial, read_initial
+from torchfpk.model.names import read_params, read_state
+from torchfpk.model.views import read_bounds, read_observe, read_points
+from torchfpk.problem import Problem, System, View
+
+_REQUIRED = ("state", "drift", "sigma", "hurst", "initial", "snapshots")
+FIELDS = ("name", *_REQUIRED, "params", "bounds", "points", "observe")
+
+
+class Model:
+    """dY = drift(t, Y) dt + sigma(t, Y) dB^H, with its start and the times to keep.
+
+    A model is checked when it is made, and does not change; `replace` makes another.
+
+    Args:
+        state: The names of the states.
+        drift: An expression or a number per state, or a torch callable `drift(t, x, v)` that
+            returns one entry per state and acts element by element.
+        sigma: A row per state with an entry per independent noise, or a callable that returns them.
+        hurst: One index per noise, or one for all; 0.5 <= H < 1.
+        initial: `{"mean": ..., "cov": ...}`, or `{"mixture": [...]}` of those with a "weight".
+            `cov` is a matrix, a list of variances or one variance. Without it the start is a point.
+        snapshots: The times at which the density is kept. The last one ends the run.
+        params: Numbers that the expressions refer to by name.
+        bounds: Two intervals for the first observed pair, or a mapping from state to interval.
+            Those left out are found from the paths.
+        points: Grid nodes per axis, as one number or two.
+        observe: The pair of states whose density is wanted, or a list of pairs.
+        name: A label for figures and reports.
+
+    Raises:
+        InputError: If any field cannot be used.
+    """
+
+    def __init__(
+        self,
+        *,
+        state: Sequence[str],
+        drift: Sequence[str | float] | Callable[..., Any],
+        sigma: Sequence[Sequence[str | float]] | Callable[..., Any],
+        hurst: float | Sequence[float],
+        initial: Mapping[str, Any],
+        snapshots: float | Sequence[float],
+        params: Mapping[str, float] | None = None,
+        bounds: Sequence[Sequence[float] | None] | Mapping[str, Sequence[float]] | None = None,
+        points: int | Sequence[int] | None = None,
+        observe: Sequence[str] | Sequence[Sequence[str]] | None = None,
+        name: str = "model",
+    ) -> None:
+        names = read_state(state)
+        constants = read_params(params, names)
+        start = read_initial(initial, len(names))
+        symbols = equations.symbols(names, constants)
+        if callable(drift):
+            drift_function = callables.read_drift(drift, names, start)
+        else:
+            drift, drift_function = equations.read_drift(drift, len(names), symbols)
+        if callable(sigma):
+            sigma_function, noises = callables.read_sigma(sigma, names, start)
+        else:
+            sigma, sigma_function = equations.read_sigma(sigma, len(names), symbols)
+            noises = len(sigma[0])
+        indices = _read_hurst(hurst, noises)
+        times = _read_snapshots(snapshots)
+        pairs = read_observe(observe, names)
+        box = read_bounds(bounds, names, pairs[0], start)
+        nodes = read_points(points)
+
+        self._problem = Problem(
+            System(names, drift_function, sigma_function, indices, start),
+            tuple(
+                View((names.index(a), names.index(b)), (box.get(a), box.get(b)), nodes)
+                for a, b in pairs
+            ),
+            times,
+        )
+        self._fields: dict[str, Any] = {
+            "name": _read_name(name),
+            "state": names,
+            "params": constants,
+            "drift": drift,
+            "sigma": sigma,
+            "hurst": indices,
+            "initial": describe_initial(start),
+            "snapshots": times,
+            "bounds": box or None,
+            "points": nodes,
+            "observe": None if observe is None else pairs,
+        }
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Model":
+        """A model from a mapping with the keys of a model file."""
+        return cls(**values.mapping(fields, "The model", FIELDS, _REQUIRED))
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str]) -> "Model":
+        """A model from a YAML file. Without a `name`, it takes the file's."""
+        return load(Path(path), lambda fields: fields)
+
+    @classmethod
+    def bundled(cls, name: str) -> "Model":
+        """One of the models that come with the package, such as "vanderpol"."""
+        return cls.from_file(bundled_path(name))
+
+    @property
+    def name(self) -> str:
+        """The label for figures and reports."""
+        return self._fields["name"]
+
+    @property
+    def problem(self) -> Problem:
+        """The model in the form that the numerical core takes."""
+        return self._problem
+
+    def replace(self, **fields: Any) -> "Model":
+        """A model with some fields changed. `params` need hold only those that change."""
+        changed = self._fields | fields
+        if isinstance(fields.get("params"), Mapping):
+            changed["params"] = self._fields["params"] | dict(fields["params"])
+            if "drift" not in fields and "sigma" not in fields:
+                values.mapping(fields["params"], "params", self._fields["params"])
+        if "hurst" not in fields and len(set(changed["hurst"])) == 1:
+            changed["hurst"] = changed["hurst"][0]  # so that a new sigma may add a noise
+        return self.from_dict(changed)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON values, which `from_dict` reads. A callable is only named."""
+        return _jsonable(self._fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_dict, (self._fields,)
+
+    def __repr__(self) -> str:
+        fields = (f"{key}={value!r}" for key, value in self.to_dict().items() if value)
+        return f"Model({', '.join(fields)})"
+
+
+def load(path: Path, edit: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
+    """The model in a file, after `edit` has had its fields. Errors name the file."""
+    text = ""
+    try:
+        text = read_text(path.expanduser())
+        fields = values.mapping(parse_document(text), "The model", FIELDS)
+        return Model.from_dict(edit({"name": path.stem, **fields}))
+    except InputError as error:
+        message = f"{path}: {error}"
+    split = re.search(r"(?m)^[^#\n]*?[\[ -](0,[0-9]*[1-9])\b(?!\.)", text)
+    if split and "comma" not in message:
+        message += f" If {split[1]} is one number, write it with a point, not a decimal comma."
+    raise InputError(message)
+
+
+def _read_name(value: Any) -> str:
+    if not isinstance(value, str | int | float) or not str(value).strip():
+        raise InputError(f"name must be text, but it is {values.shown(value)}.")
+    return " ".join(str(value).split())
+
+
+def _read_hurst(value: Any, noises: int) -> tuple[float, ...]:
+    if values.is_list(value):
+        wanted = f"one index per column of sigma, so {noises} (or one number for all)"
+        found = values.numbers(value, "hurst", wanted)
+        indices = (
+            found * noises if len(found) == 1 else values.items(found, "hurst", wanted, noises)
+        )
+    else:
+        indices = [values.number(value, "hurst")] * noises
+    for index in indices:
+        if not 0.5 <= index < 1:
+            raise InputError(
+                f"hurst is {index:g}, but the equation holds for 0.5 <= H < 1 only. "
+                "White noise is 0.5."
+            )
+    return tuple(indices)
+
+
+def _read_snapshots(value: Any) -> tuple[float, ...]:
+    listed = values.items(value if values.is_list(value) else [value], "snapshots", "times")
+    values.at_most(len(listed), limits.SNAPSHOTS, "snapshots")
+    times = sorted({time + 0.0 for time in values.numbers(listed, "snapshots", "times")})
+    if times[0] < 0:
+        raise InputError(f"snapshots has the time {times[0]:g}, but a run starts at 0. Remove it.")
+    if times[-1] == 0:
+        raise InputError("snapshots needs a time after 0: the last one ends the run.")
+    return tuple(times)
+
+
+def _jsonable(value: Any) -> Any:
+    if callable(value):
+        return callables.describe(value)
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    return [_jsonable(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,58 @@
+"""The names that a model gives to its states and parameters."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchfpk.errors import InputError
+from torchfpk.model import functions, limits, values
+from torchfpk.model.parser import NAME
+
+_TAKEN = {"t": "the time", "pi": "the constant pi"} | {
+    name: f"the function {name}" for name in functions.ALLOWED
+}
+_LONGEST = 64
+
+
+def read_state(value: Any) -> tuple[str, ...]:
+    """The states' names, which also name the dimensions of a result."""
+    found = values.items(value, "state", "names, such as [x, v]")
+    values.at_most(len(found), limits.STATES, "states")
+    if len(found) < 2:
+        raise InputError("state needs at least two names: the density is that of a pair.")
+    names = tuple(_name(item, "state") for item in found)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"The state '{name}' is listed twice. Give each its own name.")
+        if name == "time":
+            raise InputError(f"The state '{name}' clashes with a name in result.nc. Rename it.")
+    return names
+
+
+def read_params(value: Any, state: Sequence[str]) -> dict[str, float]:
+    """The parameters by name."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(
+            f"params must map names to numbers, as in {{c: 0.5}}, but it is {values.shown(value)}."
+        )
+    params = {}
+    for key, item in value.items():
+        name = _name(key, "parameter")
+        if name in state:
+            raise InputError(f"The parameter '{name}' clashes with the state {name}. Rename it.")
+        params[name] = values.number(item, f"params.{name}")
+    return params
+
+
+def _name(value: Any, kind: str) -> str:
+    name = unicodedata.normalize("NFC", value).strip() if isinstance(value, str) else ""
+    if not (NAME.fullmatch(name) and name.isidentifier() and len(name) <= _LONGEST):
+        raise InputError(
+            f"{values.shown(value)} cannot name a {kind}. Use up to {_LONGEST} letters, digits "
+            "and underscores, beginning with a letter."
+        )
+    if name in _TAKEN:
+        raise InputError(f"The {kind} '{name}' clashes with {_TAKEN[name]}. Rename it.")
+    return name
