@@ -1,0 +1,1 @@
+"""Sample paths of a system, and the memory tangent along them."""

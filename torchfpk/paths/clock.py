@@ -1,0 +1,29 @@
+"""The uniform time grid of the paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`steps` equal steps up to `end`. The paths are recorded at every `stride`-th, from 0."""
+
+    end: float
+    steps: int
+    stride: int = 1
+
+    @property
+    def dt(self) -> float:
+        return self.end / self.steps
+
+    @property
+    def records(self) -> int:
+        return self.steps // self.stride + 1
+
+    @property
+    def record_times(self) -> np.ndarray:
+        return np.arange(self.records) * self.stride / self.steps * self.end
+
+    def nearest_record(self, time: float) -> int:
+        return min(round(time / (self.dt * self.stride)), self.records - 1)

@@ -1,0 +1,1 @@
+"""Independent answers to compare a solution with."""

@@ -1,0 +1,1 @@
+"""The explicit finite-difference solver of the memFPK equation."""

@@ -1,0 +1,184 @@
+"""The time loop: intervals with frozen coefficients, each covered by equal stable steps.
+
+The coefficients of an interval are those of its middle, which is of second order in its length.
+The host reads from the device once per interval, and never per step.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk import limits
+from torchfpk.grid import Grid
+from torchfpk.progress import Progress
+from torchfpk.solution import Evolution, Status
+from torchfpk.solver.history import History
+from torchfpk.solver.integrators import advance, stiffness
+from torchfpk.solver.options import Plain, Regularized
+from torchfpk.solver.regularizer import Regularizer
+from torchfpk.solver.start import Start
+from torchfpk.solver.stencil import leak, make_operator, symbol_peak, term_coefficients
+
+DIVERGED = 0.1  # the negative mass at which a run is stopped
+EMPTY = float(os.environ.get("EMPTY", 1e-8))  # of the peak; nodes below this do not limit the step
+_CHANGE = float(os.environ.get("CHANGE", 4.0))  # the density's change per interval in L1, times the nodes per axis
+_TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """dp/dt = - d_i(a_i p) + d_i d_j(b_ij p) on a grid."""
+
+    grid: Grid
+    coefficients: Callable[[float, float], tuple[Tensor, Tensor]]  # a and b over an interval
+    stops: np.ndarray  # times to land on and record, between which a and b are smooth
+    rate: float  # 1 / the system's time scale
+    estimated: bool  # False for the classical equation, which needs no regularisation
+    estimated_drift: bool = False
+
+
+class _Diverged(Exception):
+    pass
+
+
+class _Stepper:
+    """The state of a solve: the probability at each node, and the mass that has left."""
+
+    def __init__(self, equation: Equation, options: Regularized | Plain, start: Start) -> None:
+        self._equation, self._options = equation, options
+        self.time, self.density = start.time, start.density
+        like = start.density
+        self.outflow = like.new_zeros((), dtype=torch.float64)
+        self.steps = self.intervals = 0
+        self.overstep = 0.0  # the largest ratio of a step to the stability limit
+        self._operator = make_operator(options.form, options.order, like)
+        self._leak = leak(options.order, like)
+        self._peaks = (symbol_peak(1, options.order), symbol_peak(2, options.order))
+        spacing = equation.grid.spacing
+        self._per_cell = self.outflow.new_tensor(1 / spacing)[:, None, None]
+        self._wanted = float(np.diff(equation.stops).max()) / 16
+        self._speed = like.new_zeros(())
+        self._regularizer = None
+        if isinstance(options, Regularized) and equation.estimated:
+            self._regularizer = Regularizer(like, options.order, equation.estimated_drift * 1.0)
+            self._regularizer.adapt(self._regularizer.measure(like).tolist(), like)
+
+    def run_to(self, stop: float) -> None:
+        while self.time < stop:
+            pieces = math.ceil((stop - self.time) / self._wanted - 1e-6)
+            self._interval(stop if pieces <= 1 else self.time + (stop - self.time) / pieces)
+
+    def inspect(self, extras: list[Tensor]) -> list[float]:
+        """Stop if the density is unsound. Other values ride along on the same copy to the host."""
+        negative = -self.density.clamp_max(0).sum() + 0 * self.density.sum()
+        found, *values = torch.cat([x.reshape(-1) for x in (negative, *extras)]).tolist()
+        if not (found < DIVERGED and all(map(math.isfinite, values))):
+            raise _Diverged
+        return values
+
+    def _interval(self, stop: float) -> None:
+        equation, options, density = self._equation, self._options, self.density
+        length = (stop - self.time) * equation.rate
+        drift, diffusion = self._in_cells(*equation.coefficients(self.time, stop))
+        shape = []
+        if self._regularizer:
+            now = self.time * equation.rate
+            self._regularizer.apply(density, drift, diffusion, now, length / 2)
+            shape = [self._regularizer.measure(density)]
+        terms = term_coefficients(drift, diffusion)
+        local = stiffness(drift, diffusion, self._peaks, options.integrator, 1.0)
+        if isinstance(options, Regularized):
+            # Where there is no mass, slow the clock down to what the step allows. The flow keeps
+            # its direction, and mass that does arrive there sets the step of the next interval.
+            size = density.abs()
+            limit = (local * (size > EMPTY * size.max())).max().clamp_min(1e-6)
+            terms *= limit / torch.maximum(local, limit)
+        else:
+            limit = local.max()
+        stiffest, speed, *measured = self.inspect([limit, self._speed, *shape])
+
+        per_time = 1 / options.dt if options.dt else stiffest * equation.rate
+        if not self.intervals:
+            self._refuse_endless(per_time * (equation.stops[-1] - self.time))
+        steps = max(1, math.ceil((stop - self.time) * per_time - 1e-6))
+        if steps > limits.SOLVER_STEPS / len(equation.stops):
+            raise _Diverged
+        self.overstep = max(self.overstep, stiffest * length / steps)
+        after, acted_on = advance(
+            partial(self._operator, terms), density, length / steps, steps, options.integrator
+        )
+        after *= after.abs() > _TINY
+        self._speed = (after - density).abs().sum() / length
+        outflow = self.outflow + ((terms * self._leak).sum(0) * acted_on).sum()
+        self.time, self.density, self.outflow = stop, after, outflow
+        self.steps += steps
+        self.intervals += 1
+
+        allowed = _CHANGE / max(density.shape) / max(speed, 1e-9) / equation.rate
+        self._wanted = min(max(min(allowed, 2 * self._wanted), options.dt or 0.5 / max(per_time,1e-300)), equation.stops[-1])
+        if self._regularizer:
+            self._regularizer.adapt(measured, density)
+
+    def _in_cells(self, drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+        """a and (b_11, b_12 + b_21, b_22), with the cell and the time scale as units."""
+        scale = self._per_cell / self._equation.rate
+        b = diffusion * (scale * self._per_cell[:, None])
+        dtype = self.density.dtype
+        return (drift * scale).to(dtype), torch.stack([b[0, 0], b[0, 1] + b[1, 0], b[1, 1]]).to(dtype)
+
+    def _refuse_endless(self, steps: float) -> None:
+        remedy = "Lower grid.points, end the run sooner, or raise solver.dt if it is set."
+        limits.require(steps, limits.SOLVER_STEPS, "solver steps", remedy)
+        limits.require(steps * self.density.numel(), limits.SOLVER_WORK, "node updates", remedy)
+
+
+def march(
+    equation: Equation,
+    options: Regularized | Plain,
+    start: Start,
+    history: History,
+    progress: Progress,
+) -> tuple[Evolution, dict[str, int]]:
+    """Solve up to the last stop, or until it diverges or is interrupted; also count the work."""
+    stepper = _Stepper(equation, options, start)
+    status: Status = "complete"
+    failure = ""
+    try:
+        for time, density in start.earlier:
+            history.record(time, density, stepper.outflow)
+        for stop in equation.stops[equation.stops >= start.time].tolist():
+            stepper.run_to(stop)
+            history.record(stop, stepper.density, stepper.outflow)
+            progress("solver", stop / equation.stops[-1])
+        stepper.inspect([])
+    except _Diverged:
+        history.forget(stepper.time)
+        status = "diverged"
+        failure = f"The solution diverged at t = {stepper.time:.4g}. {_cause(options, stepper)}"
+    except KeyboardInterrupt:
+        status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
+    evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
+    return evolution, {"solver_steps": stepper.steps, "solver_intervals": stepper.intervals}
+
+
+def _cause(options: Regularized | Plain, stepper: _Stepper) -> str:
+    if options.dt and stepper.overstep > 1.1:
+        return (
+            f"The step was up to {stepper.overstep:.3g} times the stability limit. "
+            "Lower solver.dt, or leave it unset."
+        )
+    if isinstance(options, Plain):
+        return (
+            "The equation as the paper states it diffuses backwards in one direction, and a finer "
+            "grid or sharper coefficients make that worse. Use solver=regularized."
+        )
+    return (
+        "Most likely the grid does not resolve the density, or the coefficients are too noisy. "
+        "Raise grid.points or tighten model.bounds; or raise samples."
+    )

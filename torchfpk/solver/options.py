@@ -1,0 +1,40 @@
+"""Settings of the two solvers."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchfpk.options import choice, positive
+from torchfpk.solver.integrators import STAGES
+from torchfpk.solver.stencil import FORMS, ORDERS
+
+
+@dataclass(frozen=True)
+class _Scheme:
+    order: int  # of the central differences
+    integrator: str
+    dt: float | None = None  # an upper bound on the step; None: the stability limit
+    form: str = "auto"  # how the stencils are applied; the forms agree to round-off
+
+    def __post_init__(self) -> None:
+        choice(self.order, "solver.order", ORDERS)
+        choice(self.integrator, "solver.integrator", STAGES)
+        positive(self, "solver.dt")
+        choice(self.form, "solver.form", ("auto", *FORMS))
+
+
+@dataclass(frozen=True)
+class Plain(_Scheme):
+    """`solver=plain`: the equation as the paper states it."""
+
+    name: ClassVar[str] = "plain"
+    order: int = 2
+    integrator: str = "euler"
+
+
+@dataclass(frozen=True)
+class Regularized(_Scheme):
+    """`solver=regularized`: the equation plus a term that makes it well-posed."""
+
+    name: ClassVar[str] = "regularized"
+    order: int = 12
+    integrator: str = "rk4"
