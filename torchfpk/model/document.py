@@ -27,6 +27,8 @@ _MARKS = (
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f", " ") | dict.fromkeys("\ufeff\u200b\x1a") | {"\u2212": "-"}
 )
+# Western text has its accented letters in ones and twos, and few other signs.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|[^\0-\x7f\xc0-\u017e\xa0°²³µ·\u2013\u2014\u2019]")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _REAL = re.compile(rf"[+-]?{NUMBER.pattern}")
 _NOT_FINITE = re.compile(r"[+-]?\.(inf|nan)", re.IGNORECASE)
@@ -53,6 +55,8 @@ def parse_document(text: str) -> Any:
     for index, line in enumerate(lines):
         if re.match(r" *\t\s*[^\s#]", line):
             raise InputError(f"line {index + 1} is indented with a tab. Indent with spaces.")
+        if line.startswith("```"):
+            raise InputError(f"line {index + 1} is a Markdown fence. Remove the ``` lines.")
     try:
         return _Builder(yaml.parse(text.replace("\t", " "), yaml.SafeLoader)).document()
     except yaml.MarkedYAMLError as error:
@@ -75,8 +79,15 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if marked:
             raise InputError(f"it is not valid {marked[0]} text. Save it as UTF-8.") from None
-        # Code pages agree on ASCII, so a wrong guess can change a label but never a number.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    # Code pages agree on ASCII, so the guess can change a comment or a name but never a number.
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    for index, line in enumerate(text.splitlines()):
+        if _NOT_WESTERN.search(re.sub(r"(^|\s)#.*", "", line)):
+            raise InputError(
+                f"line {index + 1} is in neither UTF-8 nor the Western Windows code page. "
+                "Save the file as UTF-8."
+            )
+    return text
 
 
 class _Builder:
@@ -158,7 +169,7 @@ def _scalar(event: yaml.ScalarEvent) -> Any:
 
 
 def _refuse_decimal_commas(events: list[Any], keyed: bool) -> None:
-    """In brackets, YAML reads 0,5 as two numbers. `[1,2,3]` is a list, but `[0,5, 1]` is unclear."""
+    """YAML reads [0,5] as two numbers. `[1,2,3]` is a list, but `[0,5, 1]` is ambiguous."""
     neighbours = [
         (left, right, right.start_mark.index - left.end_mark.index == 1)
         for left, right in pairwise(events)

@@ -1,11 +1,12 @@
 """The drift and sigma of a model that gives them as text and numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from torchfpk.errors import InputError, suggestion
 from torchfpk.model import kernels, limits, values
 from torchfpk.model.algebra import Sum, Variable, term
-from torchfpk.model.parser import parse
+from torchfpk.model.parser import NAME, parse
 from torchfpk.problem import Drift, Sigma
 
 Written = str | float
@@ -18,6 +19,23 @@ def symbols(state: Sequence[str], params: Mapping[str, float]) -> dict[str, Sum]
         **{name: term(Variable(index)) for index, name in enumerate(state)},
         **{name: Sum(value) for name, value in params.items()},
     }
+
+
+def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
+    """Refuse a change to a parameter that the equations never use: it is most likely misspelt."""
+    params = fields.get("params")
+    used = _mentioned([fields.get("drift"), fields.get("sigma")])
+    used &= set(params) if isinstance(params, Mapping) else set()
+    for name in names:
+        if name not in used:
+            advice = suggestion(str(name), used) if used else "Change the equations themselves."
+            raise InputError(f"The parameter '{name}' is one that no expression uses. {advice}")
+
+
+def _mentioned(value: Any) -> set[str]:
+    if isinstance(value, str):
+        return set(NAME.findall(value))
+    return {name for item in value for name in _mentioned(item)} if values.is_list(value) else set()
 
 
 def read_drift(

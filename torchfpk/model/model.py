@@ -130,8 +130,7 @@ class Model:
         changed = self._fields | fields
         if isinstance(fields.get("params"), Mapping):
             changed["params"] = self._fields["params"] | dict(fields["params"])
-            if "drift" not in fields and "sigma" not in fields:
-                values.mapping(fields["params"], "params", self._fields["params"])
+            equations.refuse_idle(fields["params"], changed)
         if "hurst" not in fields and len(set(changed["hurst"])) == 1:
             changed["hurst"] = changed["hurst"][0]  # so that a new sigma may add a noise
         return self.from_dict(changed)

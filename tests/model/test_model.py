@@ -1,0 +1,140 @@
+import json
+import pickle
+import re
+
+import numpy as np
+import pytest
+import torch
+
+from torchfpk.errors import InputError
+from torchfpk.model import Model
+from torchfpk.model.catalogue import choices
+from torchfpk.problem import View
+
+THREE = {
+    "state": ["x", "v", "z"],
+    "drift": ["v", "z - x", "-z"],
+    "sigma": [[0], [0], [1]],
+    "initial": {"mean": [0, 0, 0]},
+}
+
+
+def drift_at(model, *point):
+    t, *y = torch.tensor([0.0, *point], dtype=torch.float64)
+    return [float(entry) for entry in model.problem.system.drift(t, y)]
+
+
+@pytest.mark.parametrize(
+    ("name", "drift", "sigma", "hurst"),
+    [
+        ("linear", [-3, -0.8], [[0], [1]], (0.8,)),
+        ("duffing", [-3, -3], [[0], [0.6]], (0.65,)),
+        ("vanderpol", [-3, 70], [[0], [1]], (0.6,)),
+        ("toggle", [-1.75, 3.5], [[0.5, 0], [0, 0.6]], (0.8, 0.7)),
+    ],
+)
+def test_the_papers_models(name, drift, sigma, hurst):
+    model = Model.bundled(name)
+    assert drift_at(model, 2, -3) == pytest.approx(drift)
+    assert model.problem.system.sigma(None, None) == sigma
+    assert model.problem.system.hurst == hurst
+
+
+@pytest.mark.parametrize("name", choices("model"))
+def test_a_bundled_model_survives_json_and_pickle(name):
+    model = Model.bundled(name)
+    assert Model.from_dict(json.loads(json.dumps(model.to_dict()))).to_dict() == model.to_dict()
+    assert pickle.loads(pickle.dumps(model)).to_dict() == model.to_dict()
+
+
+def test_an_unknown_bundled_model_gets_a_suggestion():
+    with pytest.raises(InputError, match="Did you mean 'duffing'"):
+        Model.bundled("dufing")
+
+
+def test_names_that_other_tools_reserve_are_plain_parameters(make):
+    params = {"E": 2, "I": 3, "gamma": 5, "beta": 7, "lambda": 11, "e": 13, "ω": "2*pi"}
+    model = make(params=params, drift=["E*I*gamma*beta*lambda*e", "ω*x"])
+    assert drift_at(model, 1, 0) == pytest.approx([30030, 2 * np.pi])
+
+
+def test_snapshots_are_sorted_and_distinct_and_exact(make):
+    assert make(snapshots=[2, 0.3, 0, 2.0, 0.1234567]).problem.snapshots == (0, 0.1234567, 0.3, 2)
+
+
+def test_arrays_and_tensors_serve_as_lists(make):
+    model = make(snapshots=np.linspace(0, 1, 3), sigma=torch.eye(2), points=np.int64(31))
+    assert model.problem.snapshots == (0, 0.5, 1)
+    assert model.problem.system.hurst == (0.7, 0.7)
+    assert json.loads(json.dumps(model.to_dict()))["points"] == [31, 31]
+
+
+def test_each_observed_pair_is_a_view_with_the_bounds_of_its_states(make):
+    model = make(
+        **THREE, observe=[["z", "x"], ["x", "v"]], bounds=[[-1, 1], [-2, 2]], points=[21, 31]
+    )
+    assert model.problem.views == (
+        View((2, 0), ((-1, 1), (-2, 2)), (21, 31)),
+        View((0, 1), ((-2, 2), None), (21, 31)),
+    )
+    assert make(bounds={"v": [-1, 1]}).problem.views == (View((0, 1), (None, (-1, 1))),)
+
+
+def test_replace_changes_only_what_is_named():
+    model = Model.bundled("duffing")
+    changed = model.replace(params={"beta": 2}, bounds=None)
+    assert drift_at(changed, 2, -3) == [-3, -11]
+    assert changed.problem.views == (View((0, 1), points=(61, 61)),)
+    assert drift_at(model, 2, -3) == [-3, -3]
+    assert model.replace(sigma=[[1, 0], [0, 1]]).problem.system.hurst == (0.65, 0.65)
+    with pytest.raises(InputError, match="Did you mean 'beta'"):
+        model.replace(params={"betta": 2})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"hurst": 0.49}, "0.5 <= H < 1"),
+        ({"hurst": 1}, "0.5 <= H < 1"),
+        ({"hurst": float("nan")}, "hurst must be a finite number"),
+        ({"hurst": [0.6, 0.7]}, "one index per column of sigma"),
+        ({"hurst": None}, "lacks hurst"),
+        ({"snapshot": [1]}, "Did you mean 'snapshots'?"),
+        ({"params": {"t": 1}}, "'t' clashes with the time"),
+        ({"params": {"pi": 3}}, "'pi' clashes with the constant"),
+        ({"params": {"x": 1}}, "'x' clashes with the state"),
+        ({"params": {"sin": 1}}, "'sin' clashes with the function"),
+        ({"params": {"c": True}}, "params.c must be a number"),
+        ({"params": {"c": 10**400}}, "params.c must be a finite number"),
+        ({"params": [1]}, "params must map names to numbers"),
+        ({"state": ["x"]}, "at least two"),
+        ({"state": "xv"}, "state must be a list"),
+        ({"state": ["x", "x"]}, "listed twice"),
+        ({"state": ["x", "time"]}, "'time' clashes with a name in result.nc"),
+        ({"state": ["x", "a/b"]}, "cannot name a state"),
+        ({"state": [f"x{i}" for i in range(201)]}, "the limit is 200"),
+        ({"drift": ["v"]}, "2 expressions, one per state, but it has 1"),
+        ({"drift": ["v", None]}, "drift[1] must be a number"),
+        ({"sigma": [0, 0.3]}, "as in [[0], [0.3]]"),
+        ({"sigma": [[0], [0.3, 1]]}, "sigma[1] must be a list of one entry per noise"),
+        ({"sigma": [[0], ["sign(x)"]]}, "sigma[1][0]"),
+        ({"snapshots": []}, "snapshots must be a list of times"),
+        ({"snapshots": [0]}, "a time after 0"),
+        ({"snapshots": [-1, 1]}, "starts at 0"),
+        ({"snapshots": list(range(1001))}, "the limit is 1000"),
+        ({"bounds": [-3, 3]}, "[low, high]"),
+        ({"bounds": [[3, -3], [-3, 3]]}, "a lower bound before a higher"),
+        ({"bounds": [[1, 3], [-3, 3]]}, "x = 0 is outside the box"),
+        ({"bounds": {"vv": [-3, 3]}}, "Did you mean 'v'?"),
+        ({"points": 100000}, "from 11 to 2001"),
+        ({"points": [81, 10]}, "from 11 to 2001"),
+        ({"points": 40.5}, "a whole number"),
+        (THREE, "observe: [x, v]"),
+        ({"observe": ["x", "x"]}, "with itself"),
+        ({"observe": ["x", "y"]}, "not a state"),
+        ({"observe": [["x", "v"], ["x", "v"]]}, "twice"),
+    ],
+)
+def test_refusals(make, changes, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        make(**changes)
