@@ -1,0 +1,48 @@
+"""Transient densities of nonlinear systems driven by fractional Gaussian noise."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from torchfpk.errors import EscapeError, InputError, TorchfpkError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "DivergenceError",
+    "EscapeError",
+    "InputError",
+    "Interrupted",
+    "Model",
+    "Result",
+    "TorchfpkError",
+    "__version__",
+    "load",
+    "solve",
+    "solve_pairs",
+]
+
+if TYPE_CHECKING:
+    from torchfpk.api import DivergenceError, Interrupted, solve, solve_pairs
+    from torchfpk.model import Model
+    from torchfpk.result import AccuracyWarning, Result, load
+else:
+    # Imported on first use: reading a result needs no torch, and the core needs no xarray.
+    _HOMES = {
+        "AccuracyWarning": "result",
+        "DivergenceError": "api",
+        "Interrupted": "api",
+        "Model": "model",
+        "Result": "result",
+        "load": "result",
+        "solve": "api",
+        "solve_pairs": "api",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'torchfpk' has no attribute '{name}'")
+        return getattr(import_module(f"torchfpk.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

@@ -1,0 +1,31 @@
+"""The kinds of figure, and which of them a result can show."""
+
+from torchfpk.result import Result
+
+KINDS = {
+    "density": "Joint density",
+    "surface": "Joint density as a surface",
+    "error": "Density minus reference",
+    "marginals": "Marginal densities",
+    "moments": "Moments",
+    "exceedance": "Exceedance probabilities",
+    "coefficients": "Diffusion coefficients and sample counts",
+}
+_OVER_TIME = ("moments", "exceedance")
+
+
+def obstacle(result: Result, kind: str) -> str:
+    """Why the result cannot show this kind, or nothing if it can."""
+    if kind in _OVER_TIME:
+        started = result.dataset.sizes["dense_time"] > 1
+        return "" if started else "The run stopped at its start. `failure` says why."
+    if not len(result.times):
+        return "The run stopped before its first snapshot. `failure` says why."
+    if kind == "error" and "reference_pdf" not in result.dataset.data_vars:
+        return "There is no reference. Solve again with reference='exact' or 'montecarlo'."
+    return ""
+
+
+def available(result: Result) -> list[str]:
+    """The kinds that the result can show."""
+    return [kind for kind in KINDS if not obstacle(result, kind)]

@@ -1,0 +1,51 @@
+"""Files that appear whole or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from uuid import uuid4
+
+from torchfpk.errors import InputError
+
+
+@contextmanager
+def atomic(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A temporary file to write, which takes the name `path` if the block ends without error."""
+    if not overwrite:
+        refuse_existing(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Not tempfile.mkstemp, whose files only their owner can read.
+    draft = path.with_name(f".{uuid4().hex}.part")
+    try:
+        yield draft
+        with draft.open("r+b") as stream:
+            os.fsync(stream.fileno())
+        if overwrite:
+            draft.replace(path)
+        else:
+            _publish_new(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def refuse_existing(path: Path) -> None:
+    """Raise InputError if something has this name."""
+    if os.path.lexists(path):
+        raise _exists(path)
+
+
+def _publish_new(draft: Path, path: Path) -> None:
+    """Give the draft its name, unless another writer has taken that name meanwhile."""
+    try:
+        os.link(draft, path)
+    except OSError:  # the name is taken, or the file system has no hard links
+        try:
+            path.touch(exist_ok=False)
+        except FileExistsError:
+            raise _exists(path) from None
+        draft.replace(path)
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(f"{path} already exists. Choose another place, or set overwrite=True.")
