@@ -170,10 +170,10 @@ def _scalar(event: yaml.ScalarEvent) -> Any:
 
 def _refuse_decimal_commas(events: list[Any], keyed: bool) -> None:
     """YAML reads [0,5] as two numbers. `[1,2,3]` is a list, but `[0,5, 1]` is ambiguous."""
-    neighbours = [
+    neighbours: list[tuple[Any, Any, bool]] = [
         (left, right, right.start_mark.index - left.end_mark.index == 1)
         for left, right in pairwise(events)
-        if isinstance(left, yaml.ScalarEvent) and isinstance(right, yaml.ScalarEvent)
+        if all(isinstance(event, yaml.ScalarEvent) for event in (left, right))
     ]
     spaced = not all(tight for _, _, tight in neighbours)
     for left, right, tight in neighbours:

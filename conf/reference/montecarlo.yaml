@@ -1,0 +1,3 @@
+name: montecarlo
+samples: 1000000
+dt: null

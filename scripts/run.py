@@ -1,0 +1,6 @@
+"""Solve a model: python scripts/run.py model=vanderpol. See --help."""
+
+from torchfpk.cli.run import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

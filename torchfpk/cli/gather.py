@@ -1,0 +1,115 @@
+"""The `torchfpk-gather` command: one table of the runs under a folder."""
+
+import argparse
+import csv
+import json
+import re
+from collections.abc import Sequence
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+from torchfpk.cli.display import print_error, print_table, tolerate_any_text
+from torchfpk.cli.sweep import RECORD
+from torchfpk.errors import InputError, TorchfpkError
+from torchfpk.output.folder import SUMMARY
+from torchfpk.result.atomic import atomic
+
+Row = dict[str, Any]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    parser = argparse.ArgumentParser(
+        prog="torchfpk-gather", description="Make one table of the runs under a folder."
+    )
+    parser.add_argument("folder", type=Path, help="a sweep's folder, or any that holds runs")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the table here as well")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+    options = parser.parse_args(arguments)
+    tolerate_any_text()
+    try:
+        runs = gather(options.folder)
+        if options.csv is not None:
+            _write_csv(runs, options.csv, options.overwrite)
+    except (TorchfpkError, OSError) as error:
+        print_error(str(error))
+        return 1
+    _print(runs)
+    return 0
+
+
+def gather(root: Path) -> list[tuple[Row, Row]]:
+    """For each run, its folder and overrides, and its outcome. An error is its worst snapshot's."""
+    folders = {path.parent for name in (SUMMARY, RECORD) for path in root.rglob(name)}
+    if not folders:
+        raise InputError(f"There is no {SUMMARY} under {root}. Name the folder of a sweep.")
+    runs = []
+    for folder in sorted(folders, key=_in_numeric_order):
+        try:
+            overrides, outcome = _read_run(folder)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(
+                f"{folder} has a {SUMMARY} or {RECORD} that is not torchfpk's. Move it away."
+            ) from None
+        runs.append(({"folder": folder.relative_to(root).as_posix(), **overrides}, outcome))
+    return runs
+
+
+def _in_numeric_order(folder: Path) -> str:
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), folder.as_posix())
+
+
+def _read_json(path: Path) -> Row:
+    return json.loads(path.read_bytes()) if path.exists() else {}
+
+
+def _read_run(folder: Path) -> tuple[Row, Row]:
+    record, summary = _read_json(folder / RECORD), _read_json(folder / SUMMARY)
+    typed = (record or summary["config"]).get("overrides", [])
+    pairs = (override.lstrip("+").partition("=") for override in typed)
+    overrides = {key: value for key, _, value in pairs}
+    error = record.get("error")
+    if not summary or (error and summary["status"] == "complete"):  # or left by an earlier sweep
+        return overrides, {"status": "failed" if error else "unfinished", "messages": error}
+    outcome = {
+        "states": " ".join(summary["states"]),
+        "status": summary["status"],
+        "seconds": summary["seconds"]["total"],
+        "warnings": len(summary["warnings"]),
+        "messages": " | ".join(summary["warnings"]),
+    }
+    for measure, values in summary.get("errors", {}).items():
+        outcome[f"{measure}_error"] = max((v for v in values if v is not None), default=None)
+    return overrides, outcome
+
+
+def _columns(runs: list[tuple[Row, Row]]) -> tuple[list[str], list[str]]:
+    overrides, outcomes = (
+        list(dict.fromkeys(key for row in rows for key in row)) for rows in zip(*runs, strict=True)
+    )
+    return overrides, [key for key in outcomes if key != "messages"]
+
+
+def _write_csv(runs: list[tuple[Row, Row]], path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another name, or add --overwrite.")
+    overrides, outcomes = _columns(runs)
+    text = StringIO()
+    writer = csv.DictWriter(text, [*overrides, *outcomes, "messages"])
+    writer.writeheader()
+    writer.writerows(first | second for first, second in runs)
+    with atomic(path, overwrite=overwrite) as draft:
+        draft.write_bytes(text.getvalue().encode())
+
+
+def _print(runs: list[tuple[Row, Row]]) -> None:
+    rows = [first | second for first, second in runs]
+    overrides, outcomes = _columns(runs)
+    varying = [key for key in overrides[1:] if len({row.get(key) for row in rows}) > 1]
+    header = ["folder", *varying, *outcomes]
+    print_table(header, ([_cell(row.get(key)) for key in header] for row in rows))
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)

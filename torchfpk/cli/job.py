@@ -1,0 +1,87 @@
+"""One run's model, settings and folder, out of a composed configuration."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchfpk.cli.edits import apply_edits, edited_params
+from torchfpk.cli.overrides import CARRIER, Edit, as_typed, model_edits
+from torchfpk.errors import InputError
+from torchfpk.model import Model
+from torchfpk.model.equations import refuse_idle
+from torchfpk.model.model import load
+from torchfpk.settings import Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a command is asked to do. The model and the settings have been checked."""
+
+    model: Model
+    settings: Settings
+    config: dict[str, Any]  # resolved, with the model as it is solved, and "overrides"
+    folder: Path
+    swept: bool  # whether this is one job of a --multirun
+
+    def flag(self, key: str) -> bool:
+        """A setting that is true or false."""
+        value = self.config[key]
+        if not isinstance(value, bool):
+            raise InputError(f"{key} is {value!r}. Write {key}=true or {key}=false.")
+        return value
+
+    def claim(self, *names: str) -> None:
+        """Before any long work, stop if these files may not or cannot be written in the folder."""
+        if not os.access(self.folder, os.W_OK):
+            raise InputError(f"{self.folder} cannot be written to. Choose another hydra.run.dir.")
+        taken = [name for name in names if (self.folder / name).exists()]
+        if not self.flag("overwrite") and taken:
+            raise InputError(
+                f"{self.folder} already holds {taken[0]}. Choose another hydra.run.dir, or add "
+                "overwrite=true to replace it."
+            )
+
+
+def typed_overrides() -> list[str]:
+    """The overrides of the job that Hydra is running, as the user would type them."""
+    overrides = cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
+    return [as_typed(override) for override in overrides]
+
+
+def read_job(composed: DictConfig) -> Job:
+    """The job that Hydra is running."""
+    hydra = HydraConfig.get()
+    overrides = typed_overrides()
+    config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
+    config.pop(CARRIER, None)
+    model = _read_model(config, model_edits(overrides))
+    keys = [field.name for field in dataclasses.fields(Settings)]
+    return Job(
+        model=model,
+        settings=Settings.from_dict({key: config[key] for key in keys if key in config}),
+        config=config | {"model": model.to_dict(), "overrides": overrides},
+        folder=Path(hydra.runtime.output_dir),
+        swept=hydra.mode == RunMode.MULTIRUN,
+    )
+
+
+def _read_model(config: dict[str, Any], edits: list[Edit]) -> Model:
+    if not isinstance(config.get("grid"), dict):
+        raise InputError("grid is a group of settings. Write grid.points=81.")
+    if (points := config["grid"].get("points")) is not None:
+        edits = [*edits, Edit(("points",), points)]
+
+    def edited(fields: dict[str, Any]) -> dict[str, Any]:
+        fields = apply_edits(fields, edits)
+        refuse_idle(edited_params(edits), fields)
+        return fields
+
+    if config.get("model_file") is not None:
+        return load(Path(str(config["model_file"])), edited)
+    return Model.from_dict(edited(config.get("model", {})))
