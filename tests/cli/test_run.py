@@ -1,0 +1,98 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import torchfpk
+from torchfpk import api
+from torchfpk.cli import display, run
+from torchfpk.cli.run import main
+from torchfpk.output import figures
+
+
+def summary(folder="out"):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def test_a_run_writes_what_the_api_computes_and_says_where(quick, workdir, capsys):
+    assert main([*quick, "seed=3", "reference=montecarlo", "reference.samples=1e3"]) == 0
+    (folder,) = workdir.glob("outputs/*/*")
+    assert sorted(path.name for path in folder.iterdir()) == ["result.nc", "summary.json"]
+    expected = torchfpk.solve(torchfpk.Model.from_file("small.yaml"), samples=200, seed=3)
+    np.testing.assert_array_equal(torchfpk.load(folder).density(), expected.density())
+    written = summary(folder)
+    assert written["config"]["seed"] == 3
+    assert written["config"]["model"]["params"] == {"damping": 0.5}
+    printed = capsys.readouterr().out
+    assert f"{written['errors']['l1'][-1]:.2g}" in printed
+    assert printed.endswith(f"Folder: {folder}\n")
+
+
+def test_a_result_is_replaced_only_on_request(quick, capsys, monkeypatch):
+    command = [*quick, "hydra.run.dir=out"]
+    assert main(command) == 0
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    with monkeypatch.context() as patch:
+        patch.setattr(api, "run", lambda *arguments: pytest.fail("it began to solve"))
+        assert main([*command, "seed=1"]) == 1
+        assert "overwrite=true" in capsys.readouterr().err
+        assert main([*command, "seed=1", "overwrite=no"]) == 1
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert main([*command, "seed=1", "overwrite=true"]) == 0
+    assert summary()["config"]["seed"] == 1
+
+
+def test_further_pairs_go_into_subfolders(quick):
+    assert main([*quick, "hydra.run.dir=out", "model.observe=[[x,v],[v,x]]"]) == 0
+    assert torchfpk.load("out").names == ("x", "v")
+    assert torchfpk.load("out/v_x").names == ("v", "x")
+
+
+def test_an_animation_has_more_frames_than_snapshots(quick, monkeypatch):
+    monkeypatch.setattr(run, "_FRAMES", 4)
+    assert main([*quick, "hydra.run.dir=out", "animation=true"]) == 0
+    with Image.open("out/density.gif") as gif:
+        assert gif.n_frames == 4
+
+
+def test_a_fault_in_plotting_is_a_warning(quick, monkeypatch, capsys):
+    monkeypatch.setattr(figures, "draw", lambda *arguments: 1 / 0)
+    assert main([*quick, "hydra.run.dir=out", "plots=true"]) == 0
+    assert "Warning: density.png could not be written" in capsys.readouterr().out
+    assert torchfpk.load("out").status == "complete"
+
+
+def test_a_diverged_run_is_written_and_fails(quick, capsys):
+    unstable = ["solver=plain", "model.drift.1=-x", "model.hurst=0.95", "model.snapshots=[0.1,9]"]
+    assert main([*quick, *unstable, "grid.points=61", "hydra.run.dir=out"]) == 1
+    result = torchfpk.load("out")
+    assert (result.status, result.times.tolist()) == ("diverged", [0.1])
+    assert result.failure in capsys.readouterr().err
+
+
+def test_ctrl_c_keeps_the_snapshots_so_far(quick, monkeypatch):
+    def impatient(stage, fraction):
+        if stage == "solver" and fraction > 0.6:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(display, "silent", impatient)
+    assert main([*quick, "hydra.run.dir=out"]) == 130
+    assert (summary()["status"], summary()["times"]) == ("interrupted", [0.2])
+
+
+def test_paths_that_escape_end_the_run_with_one_message(quick, capsys):
+    assert main([*quick, "model.drift.1=x**3", "model.snapshots=[20]"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "escape" in line
+
+
+def test_a_terminal_shows_the_stage(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with display.progress_bar() as progress:
+        progress("tangents", 0.5)
+    shown = capsys.readouterr().err
+    assert "tangents" in shown
+    assert "50%" in shown
