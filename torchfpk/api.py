@@ -76,7 +76,7 @@ def solve(
         device: "auto", "cpu", "cuda" or "cuda:N".
         dtype: "float32" or "float64".
         path_dt: The time step of the paths. By default the program chooses it.
-        frames: How many evenly spaced densities to keep besides the snapshots.
+        frames: Keep up to this many more densities, spread over the run, for an animation.
         progress: Called with the name of a stage and the fraction of it that is done.
 
     Raises:

@@ -11,7 +11,7 @@ from PIL import Image
 from torchfpk.errors import InputError
 from torchfpk.output.fields import DENSITY_COLOURS, mark_negative, nodes
 from torchfpk.output.kinds import KINDS
-from torchfpk.output.sheet import Panels, time_label
+from torchfpk.output.sheet import Panels, picture, time_label
 from torchfpk.result import Result
 
 _MILLISECONDS = 5000  # for the whole run
@@ -46,8 +46,7 @@ def gif(result: Result) -> bytes:
         changing = [filled, *mark_negative(axes, grid, pdf)]
         for artist in (*changing, *axes.spines.values(), axes.title):
             axes.draw_artist(artist)
-        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        pictures.append(picture.quantize(method=Image.Quantize.MAXCOVERAGE))
+        pictures.append(picture(canvas).quantize(method=Image.Quantize.MAXCOVERAGE))
         for artist in changing:
             artist.remove()
 

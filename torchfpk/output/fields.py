@@ -28,7 +28,7 @@ DENSITY_COLOURS = LinearSegmentedColormap.from_list(
 )
 _VISIBLY_NEGATIVE = 1e-3  # of the peak
 _OVERLAY = "#e8590c"
-_FACETS = 60  # per axis of a surface
+_FACETS = 81  # at most, per axis of a surface
 _SUBSCRIPTS = "₁₂"
 
 
@@ -52,7 +52,8 @@ def density(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     for place, k in zip(np.ndindex(shape), shown, strict=False):
         axes = panels.add(place[0], place[1], *result.names, time_label(result.times[k]))
         levels = np.asarray(MaxNLocator(12).tick_values(0, np.abs(pdf[k]).max()))
-        filled = axes.contourf(*grid, pdf[k].T, levels, cmap=DENSITY_COLOURS)
+        colours = DENSITY_COLOURS(np.linspace(0, 1, len(levels) - 1))  # the lowest band is white
+        filled = axes.contourf(*grid, pdf[k].T, levels, colors=colours.tolist())
         panels.bar(place[0], place[1], filled)
         mark_negative(axes, grid, pdf[k])
         if reference:
@@ -70,21 +71,22 @@ def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     panels = Panels(result, KINDS["surface"], shape, (2.9, 2.5), notes=notes)
     for place, k in zip(np.ndindex(shape), shown, strict=False):
         left, bottom, width, height = panels.box(place[0], place[1])
-        box = (left - 0.22 * width, bottom - 0.08 * height, 1.1 * width, 1.16 * height)
+        box = (left - 0.2 * width, bottom - 0.06 * height, 1.1 * width, 1.12 * height)
         axes: Any = panels.sheet.add_axes(box, projection="3d", facecolor="none")
         pdf = result.dataset["pdf"].values[k]
-        stride = max(1, round(max(pdf.shape) / _FACETS))
+        stride = -(-max(pdf.shape) // _FACETS)
         axes.plot_surface(
             *mesh, pdf, rstride=stride, cstride=stride, cmap="viridis", lw=0, antialiased=False
         )
         axes.view_init(elev=32, azim=-58)
-        axes.set_title(time_label(result.times[k]), size=9.5, y=1, pad=0)
+        axes.set_title(time_label(result.times[k]), size=9.5, y=1, pad=7)
         axes.tick_params(labelsize=8, pad=0)
+        axes.grid(False)
         labels = (*result.names, "p")
         for axis, label in zip((axes.xaxis, axes.yaxis, axes.zaxis), labels, strict=True):
             linear_ticks(axis)
             axis.set_label_text(label, size=9.5, **PLAIN)
-            axis.set_pane_color("white")
+            axis.set_pane_color("0.96")
             axis.labelpad = 0
     return panels.sheet
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -17,6 +18,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
+from PIL import Image
 
 from torchfpk.result import Result
 
@@ -37,8 +39,9 @@ class Sheet(Figure):
 
     def png(self) -> bytes:
         """The figure as a PNG file."""
-        stream = BytesIO()
-        FigureCanvasAgg(self).print_png(stream, pil_kwargs={"compress_level": 4})
+        canvas, stream = FigureCanvasAgg(self), BytesIO()
+        canvas.draw()
+        picture(canvas).save(stream, "PNG", compress_level=3, dpi=(self.dpi, self.dpi))
         return stream.getvalue()
 
     def _repr_png_(self) -> bytes:
@@ -83,7 +86,8 @@ class Panels:
         below_alerts = _TITLE + _LINE * len(alerts)
         self._top = below_alerts + _LEGEND * -(-len(legend) // across)
         height = self._top + rows * self._pitch[1] + _LINE * len(lines) + 0.15
-        self.sheet = Sheet(figsize=(width, height), dpi=150, facecolor="white", layout="none")
+        self.sheet = Sheet(figsize=(width, height), dpi=150, facecolor="white")
+        self.sheet.set_layout_engine("none")
 
         name = str(json.loads(result.dataset.attrs["model"]).get("name"))
         room = int(width * 10.5) - len(title)
@@ -113,7 +117,8 @@ class Panels:
     def add(self, row: int, column: int, x: str, y: str, title: str = "") -> Axes:
         """A panel with its labels."""
         axes = self.sheet.add_axes(self.box(row, column))
-        axes.set_xlabel(x, size=9.5, labelpad=2, **PLAIN)
+        axes.set_xlabel(x, size=9.5, **PLAIN)
+        axes.xaxis.set_label_coords(0.5, -0.22 / self._size[1])
         axes.set_ylabel(y, size=9.5, labelpad=3, **PLAIN)
         axes.set_title(title, size=9.5, y=1, pad=5, **PLAIN)
         axes.tick_params(labelsize=8, length=3, pad=2)
@@ -130,10 +135,16 @@ class Panels:
         axes.tick_params(labelsize=8, length=2, pad=2)
         (log_ticks if log else linear_ticks)(axes.yaxis)
         axes.yaxis.set_offset_position("left")
+        axes.yaxis.OFFSETTEXTPAD = 6
 
     def _text(self, down: float, text: str, **style: Any) -> None:
         y = 1 - down / self.sheet.get_figheight()
         self.sheet.text(0.5, y, text, ha="center", va="top", linespacing=1.4, **style, **PLAIN)
+
+
+def picture(canvas: FigureCanvasAgg) -> Image.Image:
+    """What has been drawn on a canvas."""
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def linear_ticks(axis: Axis) -> None:

@@ -37,7 +37,7 @@ class LowerTail:
 
         logs = np.log(np.where(densities > 0, densities, np.nan))
         windows = sliding_window_view(logs, _WIDTH, axis=1)
-        smooth = (np.abs(np.diff(windows, 4)) <= _ROUGHEST).all(-1)
+        smooth = np.asarray((np.abs(np.diff(windows, 4)) <= _ROUGHEST).all(-1))
         smooth &= (np.diff(windows, 2) >= -_SHARPEST).all(-1)
         self._powers = np.where(smooth[..., None], windows, 0) @ _TO_POWERS.T
 
