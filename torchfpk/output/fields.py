@@ -67,6 +67,8 @@ def density(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
 def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The joint density in three dimensions."""
     mesh = np.meshgrid(*nodes(result), indexing="ij")
+    last = result.dataset["correlation"].sel(dense_time=result.times[shown[-1]], method="nearest")
+    azimuth = -148 if last < -0.3 else -58  # look across a ridge, not along it
     shape = _wrapped(len(shown))
     panels = Panels(result, KINDS["surface"], shape, (2.9, 2.5), notes=notes)
     for place, k in zip(np.ndindex(shape), shown, strict=False):
@@ -78,7 +80,7 @@ def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
         axes.plot_surface(
             *mesh, pdf, rstride=stride, cstride=stride, cmap="viridis", lw=0, antialiased=False
         )
-        axes.view_init(elev=32, azim=-58)
+        axes.view_init(elev=32, azim=azimuth)
         axes.set_title(time_label(result.times[k]), size=9.5, y=1, pad=7)
         axes.tick_params(labelsize=8, pad=0)
         axes.grid(False)
