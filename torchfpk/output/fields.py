@@ -68,12 +68,13 @@ def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The joint density in three dimensions."""
     mesh = np.meshgrid(*nodes(result), indexing="ij")
     last = result.dataset["correlation"].sel(dense_time=result.times[shown[-1]], method="nearest")
-    azimuth = -148 if last < -0.3 else -58  # look across a ridge, not along it
+    # Look across a ridge, not along it. The vertical axis changes sides, and needs room there.
+    azimuth, indent = (-148, -0.07) if last < -0.3 else (-58, -0.2)
     shape = _wrapped(len(shown))
     panels = Panels(result, KINDS["surface"], shape, (2.9, 2.5), notes=notes)
     for place, k in zip(np.ndindex(shape), shown, strict=False):
         left, bottom, width, height = panels.box(place[0], place[1])
-        box = (left - 0.2 * width, bottom - 0.06 * height, 1.1 * width, 1.12 * height)
+        box = (left + indent * width, bottom - 0.06 * height, 1.1 * width, 1.12 * height)
         axes: Any = panels.sheet.add_axes(box, projection="3d", facecolor="none")
         pdf = result.dataset["pdf"].values[k]
         stride = -(-max(pdf.shape) // _FACETS)
