@@ -1,5 +1,7 @@
 """What every run checks about itself. A failed check is a warning that names the remedy."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from torchfpk.grid import Grid
@@ -9,26 +11,34 @@ from torchfpk.solver.history import marginal_moments
 MASS_LOST = 1e-3
 NEGATIVE_MASS = 1e-3
 FINE_CONTENT = 2e-3
+SHAPE_DEVIATIONS = 4.0
+SHAPE_GAP = 0.1  # relative, root mean square
 STANDARD_ERRORS = 4.5
 MOMENT_SLACK = {"mean": 0.03, "std": 0.03, "skewness": 0.1, "kurtosis": 0.1, "correlation": 0.03}
 
 
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the paths say about a solve."""
+
+    moments: Moments  # at evenly spaced times
+    samples: int
+    comparisons: np.ndarray  # rows of time, chi-square, and its mean and deviation by chance
+    handover: float  # when the solver took over from the paths; 0 if it ran from the start
+
+
 def run_checks(
-    evolution: Evolution,
-    grid: Grid,
-    names: tuple[str, str],
-    paths: Moments,
-    samples: int,
-    handover: float,
+    evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence
 ) -> tuple[Check, ...]:
-    """All checks on one solve, which took over from the paths at the time `handover`."""
+    """All checks on one solve."""
     if not len(evolution.mass):
         return ()
     return (
-        _moments(evolution, grid, names, paths, samples, handover),
+        _moments(evolution, grid, names, evidence),
+        _shape(evidence),
         _outflow(evolution),
         _negative_mass(evolution),
-        _resolution(evolution, names, handover),
+        _resolution(evolution, names, evidence.handover),
     )
 
 
@@ -68,7 +78,7 @@ def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -
         for axis in (0, 1):
             short = np.abs(np.fft.fftfreq(pdf.shape[axis])) >= 0.4
             content[row, axis] = spectrum.compress(short, axis).max()
-    row, axis = np.unravel_index(content.argmax(), content.shape)
+    row, axis = divmod(int(content.argmax()), 2)
     finding = f"Waves shorter than 2.5 cells have an amplitude of {content.max():.2g}"
     if len(evolution.times):
         finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
@@ -78,22 +88,37 @@ def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -
             f" Snapshots before t = {handover:.4g} are narrower than the grid can hold, "
             "and are histograms of paths."
         )
-        return Check("resolution", False, float(content.max()), FINE_CONTENT, f"{finding}. {remedy}")
+        return Check(
+            "resolution", False, float(content.max()), FINE_CONTENT, f"{finding}. {remedy}"
+        )
     return _check("resolution", content.max(), FINE_CONTENT, finding + ".", remedy)
 
 
-def _moments(
-    evolution: Evolution,
-    grid: Grid,
-    names: tuple[str, str],
-    paths: Moments,
-    samples: int,
-    handover: float,
-) -> Check:
+def _shape(evidence: Evidence) -> Check:
+    """Whether the density strayed from the paths' histogram, both significantly and by much."""
+    if not len(evidence.comparisons):
+        return _check("shape", 0.0, 1.0, "The shape was not compared with the paths.", "")
+    times, value, mean, deviation = evidence.comparisons.T
+    allowed = np.maximum(mean + SHAPE_DEVIATIONS * deviation, evidence.samples * SHAPE_GAP**2)
+    worst = (value / allowed).argmax()
+    gap, noise = np.sqrt(np.abs([value[worst], mean[worst]]) / evidence.samples)
+    return _check(
+        "shape",
+        value[worst] / allowed[worst],
+        1.0,
+        f"The density differs most from the paths' histogram at t = {times[worst]:.4g}: "
+        f"by {gap:.0%}, where chance explains {noise:.0%}.",
+        "The error is of that size. Strong memory, or paths that part at a saddle, amplify "
+        "errors in b: raise samples, use estimator=neural, and check with reference=montecarlo.",
+    )
+
+
+def _moments(evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence) -> Check:
     """The worst gap to the paths' moments, over what sampling error and a small slack allow.
 
     The sampling errors are those that the paths would have if the density were right.
     """
+    paths, samples, handover = evidence.moments, evidence.samples, evidence.handover
     times = evolution.moments.times
     theirs = np.rint(times / paths.times[1]).astype(int)
     shared = (np.abs(paths.times[theirs] - times) <= 1e-6 * paths.times[1]) & (times >= handover)
@@ -118,7 +143,10 @@ def _moments(
             error = np.sqrt(np.abs(variances[k]) / samples)
             allowed = units[k] * (STANDARD_ERRORS * error + MOMENT_SLACK[moment] * sizes[k])
             key = f"{moment} of {name}"
-            ratios[key], pairs[key] = np.abs(found[:, k] - sampled) / allowed, (found[:, k], sampled)
+            ratios[key], pairs[key] = (
+                np.abs(found[:, k] - sampled) / allowed,
+                (found[:, k], sampled),
+            )
     key = f"correlation of {names[0]} and {names[1]}"
     found, sampled = evolution.moments.correlation[shared], paths.correlation[theirs]
     kurtosis = np.abs(evolution.moments.values[shared, :, 3]).prod(1) ** 0.5

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchfpk.derivatives import differentiate, filled, functions, is_zero, sigma_column
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
+from torchfpk.paths.clock import Clock
 from torchfpk.paths.survey import Survey
 from torchfpk.paths.tangent import Record, memory_factor
 from torchfpk.problem import Entry, System
@@ -60,7 +61,7 @@ class Closure:
         self._mesh = grid.mesh(device)
         self._hidden = [state for state in range(len(system.names)) if state not in pair]
         self._regression = self._mesh.new_tensor(_regression(survey, pair, self._hidden))
-        self._record_gap = float(survey.times[1])
+        self._records = Clock(float(survey.times[-1]), len(survey.times) - 1)
 
         probe = [self._mesh.new_full((1,), mean) for mean in survey.mean[-1]]
         (_, drift), *columns = (differentiate(f, probe[0] * 0, probe) for f in functions(system))
@@ -158,9 +159,8 @@ class Closure:
         return [states[state] for state in sorted(states)]
 
     def _regression_at(self, time: float) -> Tensor:
-        place = time / self._record_gap
-        index = min(int(place), len(self._regression) - 2)
-        return torch.lerp(self._regression[index], self._regression[index + 1], place - index)
+        index, fraction = self._records.bracket(time)
+        return torch.lerp(self._regression[index], self._regression[index + 1], fraction)
 
     def _refuse_undefined_nodes(self, survey: Survey) -> None:
         end = float(survey.times[-1])

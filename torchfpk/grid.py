@@ -9,9 +9,9 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchfpk.derivatives import filled, functions
+from torchfpk.errors import InputError
 from torchfpk.paths.survey import Survey
 from torchfpk.problem import Interval, Problem, System, View
-from torchfpk.errors import InputError
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
 AUTO_POINTS = (81, 161)

@@ -10,10 +10,14 @@ _AVERAGED = ("pdf", "mass", "negative_mass", "outflow", "drift", "diffusion", "f
 
 
 def combine(solutions: list[Solution]) -> Solution:
-    """Their mean, with the worst of each check. An incomplete solve is returned as it is."""
-    last = solutions[-1]
-    if len(solutions) == 1 or last.evolution.status != "complete":
-        return last
+    """Their mean, with the worst of each check. The last may be incomplete, and is left out."""
+    last = solutions[-1].evolution
+    if len(solutions) == 1:
+        return solutions[0]
+    if last.status != "complete":
+        kept = combine(solutions[:-1])
+        failure = f"Replicate {len(solutions)} is missing. {last.failure}"
+        return replace(kept, evolution=replace(kept.evolution, status=last.status, failure=failure))
     each = tuple(solution.evolution for solution in solutions)
     first, second = (np.mean([e.marginals[axis] for e in each], axis=0) for axis in (0, 1))
     mean = replace(

@@ -35,6 +35,8 @@ class Task:
     rate: float  # 1 / the system's time scale
     mean: np.ndarray  # (R, 2), of the pair over the paths
     std: np.ndarray  # (R, 2)
+    low: np.ndarray  # (R, 2), the range of the paths
+    high: np.ndarray  # (R, 2)
     mirror: Mirror | None
     seed: int
     device: torch.device

@@ -11,6 +11,8 @@ from torchfpk.estimators.bins import Bins
 from torchfpk.options import whole
 from torchfpk.progress import Progress
 
+_WIDTH = 0.3  # of a bin at 2000 paths, in standard deviations
+
 
 @dataclass(frozen=True)
 class Options:
@@ -31,7 +33,7 @@ class Options:
 
 def choose_bins(task: Task) -> tuple[int, int]:
     """Bins whose width is a fraction of the paths' spread, shrinking like samples^(-1/6)."""
-    widths = 0.25 * (2000 / task.samples) ** (1 / 6) * (task.std**2).mean(0) ** 0.5
+    widths = _WIDTH * (2000 / task.samples) ** (1 / 6) * (task.std**2).mean(0) ** 0.5
     first, second = (
         min(max(round((high - low) / width), 8), 100)
         for (low, high), width in zip(task.grid.bounds, widths, strict=True)

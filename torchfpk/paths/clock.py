@@ -25,5 +25,11 @@ class Clock:
     def record_times(self) -> np.ndarray:
         return np.arange(self.records) * self.stride / self.steps * self.end
 
+    def bracket(self, time: float) -> tuple[int, float]:
+        """The record before a time, and the fraction of the way from it to the next."""
+        place = time / (self.dt * self.stride)
+        index = min(int(place), self.records - 2)
+        return index, place - index
+
     def nearest_record(self, time: float) -> int:
         return min(round(time / (self.dt * self.stride)), self.records - 1)

@@ -51,7 +51,9 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
     """Refine the step until it resolves the paths. `dt` is a step that the user has asked for."""
     steps, failures = max(_FIRST_STEPS, end / dt / 4 if dt else 0), 0
     while True:
-        limits.require(steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt. " * bool(dt) + STIFF)
+        limits.require(
+            steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt. " * bool(dt) + STIFF
+        )
         stride = math.ceil(steps / _LOOKS)
         clock = Clock(end, stride * _LOOKS, stride)
         states = _visit(system, clock, device)
@@ -60,7 +62,7 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
             at_start = _local_rates(system, times[:1], [y[:1] for y in states]).nan_to_num(0, 0)
             failures += 1
             if failures > _REFINEMENTS or 4 * clock.steps > limits.PATH_STEPS:
-                raise escape_error(clock.record_times[len(times)], clock.dt)
+                raise escape_error(float(clock.record_times[len(times)]), clock.dt)
             steps = max(4 * clock.steps, end * float(at_start.max()))
             continue
         rates = _local_rates(system, times, states).nan_to_num(0, 0)
@@ -80,9 +82,9 @@ def choose_clock(pilot: Pilot, end: float, samples: int, exact: bool, dt: float 
     `exact` says that the tangent is the same on every path, so that there is no sampling error.
     """
     resolution = 0.012 if exact else 0.06 * min(1.0, max(0.5, (2000 / samples) ** 0.25))
-    steps = end / dt if dt else max(end * pilot.rate / resolution, 2 * end * pilot.fastest, 300)
+    steps = end / dt if dt else max(end * pilot.rate / resolution, 2 * end * pilot.fastest, 180)
     limits.require(steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt." if dt else STIFF)
-    intervals = max(100.0, end * pilot.rate / (0.036 if exact else 0.2))
+    intervals = max(60.0, end * pilot.rate / (0.036 if exact else 0.2))
     stride = max(1, round(steps / intervals))
     return Clock(end, stride * math.ceil(steps / stride * (1 - 1e-9)), stride)
 

@@ -38,9 +38,7 @@ def cell_errors(cells: np.ndarray, reference: Reference) -> dict[str, list[float
     return errors
 
 
-def moment_errors(
-    times: np.ndarray, found: Moments, expected: Moments
-) -> dict[str, list[float]]:
+def moment_errors(times: np.ndarray, found: Moments, expected: Moments) -> dict[str, list[float]]:
     """The larger error of the two states at each time; mean and std in units of the true std."""
     errors: dict[str, list[float]] = {name: [] for name in MOMENTS}
     for time in times:

@@ -38,7 +38,9 @@ def plan_passes(snapshots: Sequence[float], dt: float) -> list[tuple[Clock, dict
     left, passes = dict(enumerate(snapshots)), []
     while left:
         end = max(left.values())
-        limits.require(end / dt, limits.PATH_STEPS, "steps per path", f"Raise reference.dt. {STIFF}")
+        limits.require(
+            end / dt, limits.PATH_STEPS, "steps per path", f"Raise reference.dt. {STIFF}"
+        )
         fewest = max(math.ceil(end / dt - 1e-9), 16 if passes else 1)
         counts = np.arange(fewest, min(2 * fewest, fewest + 2000) + 1)
         places = np.outer(counts, list(left.values())) / end
@@ -99,7 +101,9 @@ def monte_carlo(
         ensemble = Ensemble(system, clock, samples, own_seed, like.dtype, like.device)
         looks = sorted({*range(0, clock.steps, clock.stride), *hits})
         rows = {step: row for row, step in enumerate(looks)}
-        surveyor = Surveyor(np.array(looks) / clock.steps * clock.end, len(system.names), like.device)
+        surveyor = Surveyor(
+            np.array(looks) / clock.steps * clock.end, len(system.names), like.device
+        )
         for chunk in ensemble.chunks(_CPU_PATHS):
             for step, state in enumerate(chunk.path):
                 if step in rows:

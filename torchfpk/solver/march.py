@@ -5,7 +5,6 @@ The host reads from the device once per interval, and never per step.
 """
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,16 +17,18 @@ from torchfpk import limits
 from torchfpk.grid import Grid
 from torchfpk.progress import Progress
 from torchfpk.solution import Evolution, Status
+from torchfpk.solver.anchor import Census
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import advance, stiffness
+from torchfpk.solver.operator import FORMS, leak, term_coefficients
 from torchfpk.solver.options import Plain, Regularized
 from torchfpk.solver.regularizer import Regularizer
 from torchfpk.solver.start import Start
-from torchfpk.solver.stencil import leak, make_operator, symbol_peak, term_coefficients
+from torchfpk.solver.stencil import Stencil
 
 DIVERGED = 0.1  # the negative mass at which a run is stopped
-EMPTY = float(os.environ.get("EMPTY", 1e-8))  # of the peak; nodes below this do not limit the step
-_CHANGE = float(os.environ.get("CHANGE", 4.0))  # the density's change per interval in L1, times the nodes per axis
+EMPTY = 1e-8  # of the peak; nodes below this do not limit the step
+_CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
 _TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
 
 
@@ -41,6 +42,17 @@ class Equation:
     rate: float  # 1 / the system's time scale
     estimated: bool  # False for the classical equation, which needs no regularisation
     estimated_drift: bool = False
+    census: Census | None = None  # with time in units of the time scale; None if b is exact
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A solve, the work that it took, and how it compared with the paths on the way."""
+
+    evolution: Evolution
+    steps: int
+    intervals: int
+    comparisons: np.ndarray  # rows of time, chi-square, and its mean and deviation by chance
 
 
 class _Diverged(Exception):
@@ -57,17 +69,22 @@ class _Stepper:
         self.outflow = like.new_zeros((), dtype=torch.float64)
         self.steps = self.intervals = 0
         self.overstep = 0.0  # the largest ratio of a step to the stability limit
-        self._operator = make_operator(options.form, options.order, like)
-        self._leak = leak(options.order, like)
-        self._peaks = (symbol_peak(1, options.order), symbol_peak(2, options.order))
+        bits = 22 if like.dtype == torch.float32 else 50
+        stencil = Stencil(options.order, isinstance(options, Regularized), bits)
+        self._operator = FORMS[options.form](stencil, like)
+        self._leak = leak(stencil, like)
+        self._peaks = (stencil.peak(1), stencil.peak(2))
         spacing = equation.grid.spacing
         self._per_cell = self.outflow.new_tensor(1 / spacing)[:, None, None]
-        self._wanted = float(np.diff(equation.stops).max()) / 16
+        self._longest = float(np.diff(equation.stops).max())
+        self._wanted = self._longest / 16
         self._speed = like.new_zeros(())
-        self._regularizer = None
+        self.regularizer = None
         if isinstance(options, Regularized) and equation.estimated:
-            self._regularizer = Regularizer(like, options.order, equation.estimated_drift * 1.0)
-            self._regularizer.adapt(self._regularizer.measure(like).tolist(), like)
+            census = equation.census if options.anchor else None
+            self.regularizer = Regularizer(
+                like, stencil, census, equation.census is not None, equation.estimated_drift
+            )
 
     def run_to(self, stop: float) -> None:
         while self.time < stop:
@@ -86,11 +103,10 @@ class _Stepper:
         equation, options, density = self._equation, self._options, self.density
         length = (stop - self.time) * equation.rate
         drift, diffusion = self._in_cells(*equation.coefficients(self.time, stop))
-        shape = []
-        if self._regularizer:
-            now = self.time * equation.rate
-            self._regularizer.apply(density, drift, diffusion, now, length / 2)
-            shape = [self._regularizer.measure(density)]
+        start, readings = self.time, []
+        if self.regularizer:
+            now = start * equation.rate
+            readings = self.regularizer.apply(density, self.outflow, drift, diffusion, now, length)
         terms = term_coefficients(drift, diffusion)
         local = stiffness(drift, diffusion, self._peaks, options.integrator, 1.0)
         if isinstance(options, Regularized):
@@ -101,7 +117,7 @@ class _Stepper:
             terms *= limit / torch.maximum(local, limit)
         else:
             limit = local.max()
-        stiffest, speed, *measured = self.inspect([limit, self._speed, *shape])
+        stiffest, speed, *measured = self.inspect([limit, self._speed, *readings])
 
         per_time = 1 / options.dt if options.dt else stiffest * equation.rate
         if not self.intervals:
@@ -121,16 +137,19 @@ class _Stepper:
         self.intervals += 1
 
         allowed = _CHANGE / max(density.shape) / max(speed, 1e-9) / equation.rate
-        self._wanted = min(max(min(allowed, 2 * self._wanted), options.dt or 0.5 / max(per_time,1e-300)), equation.stops[-1])
-        if self._regularizer:
-            self._regularizer.adapt(measured, density)
+        shortest = min(1 / per_time, self._longest) if per_time else self._longest
+        self._wanted = max(min(allowed, 2 * self._wanted, self._longest), shortest)
+        if self.regularizer:
+            self.regularizer.adapt(measured, start, density)
 
     def _in_cells(self, drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
         """a and (b_11, b_12 + b_21, b_22), with the cell and the time scale as units."""
         scale = self._per_cell / self._equation.rate
         b = diffusion * (scale * self._per_cell[:, None])
         dtype = self.density.dtype
-        return (drift * scale).to(dtype), torch.stack([b[0, 0], b[0, 1] + b[1, 0], b[1, 1]]).to(dtype)
+        return (drift * scale).to(dtype), torch.stack([b[0, 0], b[0, 1] + b[1, 0], b[1, 1]]).to(
+            dtype
+        )
 
     def _refuse_endless(self, steps: float) -> None:
         remedy = "Lower grid.points, end the run sooner, or raise solver.dt if it is set."
@@ -144,8 +163,8 @@ def march(
     start: Start,
     history: History,
     progress: Progress,
-) -> tuple[Evolution, dict[str, int]]:
-    """Solve up to the last stop, or until it diverges or is interrupted; also count the work."""
+) -> Outcome:
+    """Solve up to the last stop, or until it diverges or is interrupted."""
     stepper = _Stepper(equation, options, start)
     status: Status = "complete"
     failure = ""
@@ -164,7 +183,8 @@ def march(
     except KeyboardInterrupt:
         status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
     evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
-    return evolution, {"solver_steps": stepper.steps, "solver_intervals": stepper.intervals}
+    comparisons = stepper.regularizer.comparisons if stepper.regularizer else []
+    return Outcome(evolution, stepper.steps, stepper.intervals, np.reshape(comparisons, (-1, 4)))
 
 
 def _cause(options: Regularized | Plain, stepper: _Stepper) -> str:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchfpk.options import choice, positive
+from torchfpk.options import choice, flag, positive
 from torchfpk.solver.integrators import STAGES
-from torchfpk.solver.stencil import FORMS, ORDERS
+from torchfpk.solver.operator import FORMS
+from torchfpk.solver.stencil import ORDERS
 
 
 @dataclass(frozen=True)
@@ -13,13 +14,13 @@ class _Scheme:
     order: int  # of the central differences
     integrator: str
     dt: float | None = None  # an upper bound on the step; None: the stability limit
-    form: str = "auto"  # how the stencils are applied; the forms agree to round-off
+    form: str = "matrix"  # how the stencils are applied; the forms agree to round-off
 
     def __post_init__(self) -> None:
         choice(self.order, "solver.order", ORDERS)
         choice(self.integrator, "solver.integrator", STAGES)
         positive(self, "solver.dt")
-        choice(self.form, "solver.form", ("auto", *FORMS))
+        choice(self.form, "solver.form", FORMS)
 
 
 @dataclass(frozen=True)
@@ -36,5 +37,10 @@ class Regularized(_Scheme):
     """`solver=regularized`: the equation plus a term that makes it well-posed."""
 
     name: ClassVar[str] = "regularized"
-    order: int = 12
+    order: int = 8
     integrator: str = "rk4"
+    anchor: bool = True  # pull the solution back if it strays significantly from the paths
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        flag(self, "solver.anchor")

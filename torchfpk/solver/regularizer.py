@@ -2,114 +2,147 @@
 
     + sum_i d_i( lam_i (d_i p - s_i p) ),      s = a smooth fit to grad(log p)
 
-Structure that the splines of s can follow evolves by the unchanged equation. Anything finer feels
-the diffusion b + lam, which is positive. The term is folded into the coefficients,
+Structure that s can follow evolves by the unchanged equation. Anything finer feels the diffusion
+b + lam, which is positive. The term is folded into the coefficients,
 
     b_ii += lam_i,      a_i += lam_i s_i + d_i lam_i,
 
-so both solvers share one right-hand side. Lengths are in cells. Every scale comes from the density
-itself, so nothing depends on units, on the box, or on the grid once it resolves the density.
+so both solvers share one right-hand side. Lengths are in cells and times in the system's time
+scale. Every other scale comes from the density, so nothing depends on units.
 """
 
-import math
-import os
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.solver.anchor import Anchor, Census
 from torchfpk.solver.score import ScoreFit
-from torchfpk.solver.stencil import matrix
+from torchfpk.solver.stencil import Stencil
+from torchfpk.solver.strength import Strength
 
-E = lambda k, v: float(os.environ.get(k, v))
-_MARGIN = E("MARGIN", 1.2)  # lam over the size of b's negative eigenvalue
-_FLOOR = E("FLOOR", 0.02)  # lam everywhere, over the mean trace of b
-_DRIFT_FLOOR = E("DFLOOR", 0.02)  # the same, over rate * width^2, where the drift is estimated
-_KNOT_GAP = E("GAP", 1.0)  # in widths of the density
-_SPLINES = (6, int(E("MAXS", 20)))
-_BLUR = E("BLUR", 0.5)
-_WINDOW_TAIL = E("WTAIL", 1e-5)  # the mass on each side that the knots need not cover
+_WINDOW_TAIL = 1e-5  # the mass on each side that the splines need not cover
+_EDGE = 0.1  # the part of the box, on each side, that the fit does not look at
+_QUIET_INTERVALS = 3  # between comparisons with the paths, while those find nothing
 
 
 class Regularizer:
-    """Keeps the splines, and the last fit, between intervals."""
+    """Keeps the splines, and the last fit, between intervals.
 
-    def __init__(self, like: Tensor, order: int, drift_rate: float) -> None:
-        """`drift_rate` is the system's rate if the drift is estimated, and 0 if it is exact."""
-        self._drift_rate = drift_rate
-        self._along_x = like.new_tensor(matrix(1, order, like.shape[0]))
-        self._along_y = like.new_tensor(matrix(1, order, like.shape[1]).T.copy())
-        self._nodes = [torch.arange(n, dtype=like.dtype, device=like.device) for n in like.shape]
-        self._shape: list[float] = []
+    It never reads from the device itself: the caller hands what `apply` returns to `adapt`.
+    """
+
+    def __init__(
+        self,
+        density: Tensor,
+        stencil: Stencil,
+        census: Census | None,
+        sampled: bool,
+        estimated_drift: bool,
+    ) -> None:
+        """`sampled` says that the coefficients carry sampling error."""
+        self._census, self._sampled, self._estimated_drift = census, sampled, estimated_drift
+        sizes = density.shape
+        self._nodes = [density.new_tensor(np.arange(n)) for n in sizes]
+        self._difference = _sides(density, *(stencil.matrix(1, n) for n in sizes))
+        self._slope = _sides(density, *(np.gradient(np.eye(n), axis=0) for n in sizes))
+        self._low_pass = _sides(density, *(_low_pass(n) for n in sizes))
+        # Near an edge the stencil reads zeros, and the density has a boundary layer.
+        rows, columns = (max(round(_EDGE * n), 1) for n in sizes)
+        self._inside = torch.zeros_like(density)
+        self._inside[rows:-rows, columns:-columns] = 1
         self._last: tuple[float, Tensor] | None = None
+        self._ringing = density.new_zeros(())
+        self._wait = 0
+        self.comparisons: list[tuple[float, float, float, float]] = []
+        """Time, chi-square, and its mean and deviation by chance, at each look at the paths."""
+        self._lay_out(self._extent(density).tolist(), density)
 
-    def measure(self, density: Tensor) -> Tensor:
-        """Per axis, the window that holds the mass and the width of the density's features.
+    def apply(
+        self,
+        density: Tensor,
+        outflow: Tensor,
+        drift: Tensor,
+        diffusion: Tensor,
+        time: float,
+        length: float,
+    ) -> list[Tensor]:
+        """Add the term, in place, to a (2, n1, n2) and (b_11, b_12 + b_21, b_22) of an interval."""
+        positive = density.clamp_min(0)
+        self._ringing = torch.maximum(self._ringing * 0.5**length, (positive - density).sum())
+        strength = self._strength(positive, diffusion, self._ringing)
+        if self._sampled:
+            torch.matmul(self._low_pass[0] @ diffusion, self._low_pass[1], out=diffusion)
 
-        The width is the Fisher information to the power -1/2: for a Gaussian, the conditional
-        standard deviation. Pass the answer, as a list, to `adapt`.
-        """
-        root = density.clamp_min(0).sqrt()
-        mass = root.square().sum()
+        slope = _gradient(self._slope, strength)
+        flux = _gradient(self._difference, strength * density).addcmul_(slope, density, value=-1)
+        score = coming = self._fit(positive * self._inside, strength, flux * self._inside, outflow)
+        if self._last is not None:
+            # The score belongs at the middle of the interval. Beside a sampling error the lag does
+            # not show, and keeping half of it damps the waves that such an error sets off.
+            then, earlier = self._last
+            ahead = length / (4 if self._sampled else 2)
+            coming = torch.lerp(score, earlier, -min(ahead / (time - then), 2.0))
+        self._last = (time, score)
+
+        readings = [self._extent(density)]
+        if self._anchor and self._wait <= 0:
+            pull, statistic = self._anchor(density, strength, time, length)
+            coming = coming + pull
+            readings.append(statistic)
+        drift.add_(slope).addcmul_(strength, coming)
+        diffusion[::2] += strength
+        return readings
+
+    def adapt(self, readings: list[float], time: float, like: Tensor) -> None:
+        """Lay the splines out anew if the density has moved or changed its width."""
+        extent, statistic = readings[:6], readings[6:]
+        self._wait -= 1
+        if statistic:
+            value, mean, deviation = statistic
+            self.comparisons.append((time, value, mean, deviation))
+            self._wait = _QUIET_INTERVALS if value < mean else 0
+        moves = (abs(new - old) for new, old in zip(extent, self._laid_out, strict=True))
+        slack = [share * width for width in self._laid_out[2::3] for share in (0.8, 0.8, 0.2)]
+        if any(move > most for move, most in zip(moves, slack, strict=True)):
+            self._lay_out(extent, like)
+
+    def _extent(self, density: Tensor) -> Tensor:
+        """Per axis, the ends of the window that holds the mass, and the standard deviation."""
         found = []
-        for axis in (0, 1):
-            below = density.sum(1 - axis).cumsum(0)
+        for axis, nodes in enumerate(self._nodes):
+            marginal = density.sum(1 - axis).clamp_min_(0)
+            marginal /= marginal.sum()
+            below = marginal.cumsum(0)
             found += [
-                (below < _WINDOW_TAIL * below[-1]).sum() - 1,
-                (below < (1 - _WINDOW_TAIL) * below[-1]).sum() + 1,
-                (mass / root.diff(dim=axis).square().sum()).sqrt() / 2,
+                (below < _WINDOW_TAIL).sum() - 1,
+                (below < 1 - _WINDOW_TAIL).sum() + 1,
+                (marginal @ (nodes - marginal @ nodes).square()).sqrt().clamp_min(0.5),
             ]
         return torch.stack(found)
 
-    def adapt(self, measured: list[float], like: Tensor) -> None:
-        """Lay the splines out anew if the density has moved or changed its width."""
-        if self._shape and all(
-            abs(measured[k] - self._shape[k]) < (0.15 if k % 3 == 2 else 1.0) * measured[k // 3 * 3 + 2]
-            for k in range(6)
-        ):
-            return
-        self._shape, layout, blurs = measured, [], []
-        self._widths = (measured[2], measured[5])
-        for nodes, (low, high, width) in zip(self._nodes, (measured[:3], measured[3:]), strict=True):
-            low, high = max(low, 0), min(high, len(nodes) - 1)
-            count = round((high - low) / max(_KNOT_GAP * width, 2.5)) + 3
-            layout.append((low, high, min(max(count, _SPLINES[0]), _SPLINES[1])))
-            spread = max(_BLUR * width, 1.5)
-            distance = (nodes[:, None] - nodes) / spread
-            blur = torch.exp(-distance.square() / 2) * (distance.abs() < 6)
-            blurs.append(blur / blur.sum(1, keepdim=True))
-        self._blur_x, self._blur_y = blurs[0], blurs[1].T.contiguous()
-        self._fit = ScoreFit(like, layout)
-        aspect = self._widths[0] / self._widths[1]
-        self._metric = like.new_tensor([aspect, 1 / aspect])[:, None, None]
-        if os.environ.get("V"): print(layout, self._widths)
+    def _lay_out(self, extent: list[float], like: Tensor) -> None:
+        self._laid_out, widths = extent, extent[2::3]
+        windows = [
+            (max(low, 0.0), min(high, points - 1.0))
+            for points, low, high in zip(like.shape, extent[::3], extent[1::3], strict=True)
+        ]
+        self._strength = Strength(windows, widths, self._sampled, self._estimated_drift, like)
+        self._fit = ScoreFit(windows, widths, like)
+        self._anchor = Anchor(self._census, windows, widths, like) if self._census else None
 
-    def apply(self, density: Tensor, drift: Tensor, diffusion: Tensor, now: float, ahead: float) -> None:
-        """Add the term, in place, to a (2, n1, n2) and (b_11, b_12 + b_21, b_22).
 
-        The score is extrapolated from `now` by `ahead`, to the middle of the coming interval.
-        """
-        positive = density.clamp_min(0)
-        strength = self._strength(positive, diffusion) * self._metric
-        slope = torch.stack([torch.gradient(strength[i], dim=i)[0] for i in (0, 1)])
-        carried = strength * density
-        flux = torch.stack([self._along_x @ carried[0], carried[1] @ self._along_y])
-        score = self._fit(strength * positive, flux.addcmul_(slope, density, value=-1))
-        coming = score
-        if self._last is not None:
-            then, earlier = self._last
-            coming = torch.lerp(score, earlier, -min(ahead / (now - then), 2.0))
-        self._last = (now, score)
-        drift.add_(slope).addcmul_(strength, coming)
-        diffusion[::2] += strength
+def _sides(like: Tensor, along_x: np.ndarray, along_y: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Matrices to multiply a field by, from the left and from the right."""
+    return like.new_tensor(along_x), like.new_tensor(along_y.T.copy())
 
-    def _strength(self, positive: Tensor, diffusion: Tensor) -> Tensor:
-        """A smooth field above the size of b's negative eigenvalue, with lengths in widths."""
-        first, second = diffusion[::2] / self._metric
-        negative = (torch.hypot(first - second, diffusion[1]) - first - second).clamp_min_(0) / 2
-        typical = ((first + second).abs() * positive).sum() / positive.sum()
-        floor = _FLOOR * typical + _DRIFT_FLOOR * self._drift_rate * math.prod(self._widths)
-        # A blur of the fourth power follows the peaks from above.
-        scale = negative.max() + floor + torch.finfo(floor.dtype).tiny
-        peaks = (negative / scale).clamp_min_(1e-4).square_().square_()
-        envelope = (self._blur_x @ peaks @ self._blur_y).sqrt_().sqrt_() * (_MARGIN * scale)
-        return torch.maximum(envelope, negative) + floor
+
+def _gradient(sides: tuple[Tensor, Tensor], fields: Tensor) -> Tensor:
+    """The first field differenced along x, and the second along y."""
+    return torch.stack([sides[0] @ fields[0], fields[1] @ sides[1]])
+
+
+def _low_pass(points: int) -> np.ndarray:
+    """Removes waves under about five cells, which the grid cannot carry; keeps parabolas."""
+    third = np.diff(np.eye(points), 3, axis=0)
+    smoother = np.linalg.inv(np.eye(points) + 0.5 * third.T @ third)
+    return np.where(np.abs(smoother) > 1e-12, smoother, 0.0)

@@ -1,76 +1,69 @@
-"""A smooth fit to the score, grad(log p), by tensor-product cubic B-splines.
+"""A smooth fit to the score, grad(log p). Lengths are in cells.
 
-phi minimises the integral of  sum_i w_i (d_i log p - d_i phi)^2  with weights w_i = lam_i p. Since
-w_i d_i log p = lam_i d_i p, that is linear least squares with no logarithm in it. A penalty on third
-differences carries phi on as a quadratic where there is no mass, and leaves a Gaussian exact.
-Lengths are in cells.
+phi, a quintic spline, minimises
+
+    integral of p * sum_i lam_i [ (d_i log p - d_i phi)^2 + |(reach . grad)^4 d_i phi|^2 ]
+
+Since p d_i log p = d_i p, that is linear least squares with no logarithm in it. The second term
+sets the local resolution: waves longer than about `reach` are followed, shorter ones are not, and
+polynomials up to the fourth degree cost nothing. A slight penalty on third differences carries phi
+on as a quadratic where there is no mass. A Gaussian is fitted exactly.
 """
 
-import os
+from math import comb
 
 import numpy as np
 import torch
-from scipy.interpolate import BSpline
 from torch import Tensor
 
-_BAND = 4  # a cubic B-spline overlaps itself and three neighbours on each side
-_PENALTY = float(os.environ.get("PEN", 1e-6))
+from torchfpk.solver.splines import Axis, Splines, cholesky_solve
 
-
-class _Axis:
-    """`count` uniform splines over a window of the nodes, continued as parabolas outside it."""
-
-    def __init__(self, points: int, low: float, high: float, count: int, like: Tensor) -> None:
-        self.count, self.gap = count, (high - low) / (count - 3)
-        spline = BSpline(low + self.gap * np.arange(-3, count + 1), np.eye(count), 3)
-        nodes = np.arange(points, dtype=float)
-        nearest = nodes.clip(low, high)
-        beyond = (nodes - nearest)[:, None]
-        value, slope, bend = (spline(nearest, nu) for nu in range(3))
-        self.value = like.new_tensor(value + beyond * (slope + beyond * bend / 2))
-        self.slope = like.new_tensor(slope + beyond * bend)
-        first, second = np.nonzero(np.triu(np.tri(count, k=_BAND - 1)))
-        self.first, self.second = (torch.tensor(i, device=like.device) for i in (first, second))
-        self.values = self.value[:, self.first] * self.value[:, self.second]
-        self.slopes = self.slope[:, self.first] * self.slope[:, self.second]
-        differences = (np.diff(np.eye(count), n, axis=0) for n in range(4))
-        self.roughness = [like.new_tensor(d.T @ d) for d in differences]
+_DEGREE = 5
+_COUNT = 14  # splines per axis
+_REACH = 0.4  # reach^2 / lam: the fit drops waves that would grow faster than about 1 / this
+_EXTRAPOLATION = 1e-6  # the weight of the third differences, relative to the whole mass
 
 
 class ScoreFit:
-    """The fit for one choice of splines: per axis a window (low, high) and a count."""
+    """The fit on one window of the grid."""
 
-    def __init__(self, like: Tensor, layout: list[tuple[float, float, int]]) -> None:
-        like = like.double()
-        self._x, self._y = x, y = [
-            _Axis(points, *axis, like) for points, axis in zip(like.shape, layout, strict=True)
-        ]
-        self._penalty = sum(
-            weight * torch.kron(x.roughness[n], y.roughness[3 - n])
-            for n, weight in enumerate((1, 3, 3, 1))
-        ) + 1e-6 * torch.eye(x.count * y.count, dtype=like.dtype, device=like.device)
-        # Where each product of overlapping splines goes in the normal matrix: four places.
-        size = x.count * y.count
-        self._places = torch.stack(
-            [
-                ((a[:, None] * y.count + b) * size + c[:, None] * y.count + d).flatten()
-                for a, c in ((x.first, x.second), (x.second, x.first))
-                for b, d in ((y.first, y.second), (y.second, y.first))
-            ]
-        ).flatten()
-        self._gram = like.new_zeros(size, size)
+    def __init__(
+        self, windows: list[tuple[float, float]], widths: list[float], like: Tensor
+    ) -> None:
+        self._widest = like.new_tensor(widths, dtype=torch.float64)[:, None, None] ** 2
+        axes = [Axis(window, _COUNT, _DEGREE) for window in windows]
+        self._splines = Splines(axes, [np.arange(float(n)) for n in like.shape], like)
 
-    def __call__(self, weights: Tensor, weighted_score: Tensor) -> Tensor:
-        """grad(phi), (2, n1, n2), from w_i and w_i d_i log p of the same shape."""
-        x, y = self._x, self._y
-        weights, target = weights.double(), weighted_score.double()
-        band = x.slopes.T @ weights[0] @ y.values + x.values.T @ weights[1] @ y.slopes
-        self._gram.view(-1).scatter_(0, self._places, band.flatten().repeat(4))
-        strength = _PENALTY * (weights[0].sum() / x.gap**2 + weights[1].sum() / y.gap**2)
-        normal = torch.addcmul(self._gram, self._penalty, strength)
-        right = x.slope.T @ target[0] @ y.value + x.value.T @ target[1] @ y.slope
-        factor = torch.linalg.cholesky_ex(normal.T).L
-        halfway = torch.linalg.solve_triangular(factor, right.reshape(-1, 1), upper=False)
-        phi = torch.linalg.solve_triangular(factor.T, halfway, upper=True).view(x.count, y.count)
-        score = torch.stack([x.slope @ phi @ y.value.T, x.value @ phi @ y.slope.T])
-        return score.to(weighted_score.dtype)
+        def roughness(axis: Axis, order: int) -> Tensor:
+            differences = np.diff(np.eye(axis.count), order, axis=0)
+            packed = (differences.T @ differences)[axis.first, axis.second]
+            return like.new_tensor(packed, dtype=torch.float64)
+
+        # The last term only fixes the constant, which the gradient does not see.
+        terms = [(comb(3, n), n, 3 - n) for n in range(4)] + [(1e-6, 0, 0)]
+        self._roughness = torch.stack(
+            [w * torch.outer(roughness(axes[0], m), roughness(axes[1], n)) for w, m, n in terms]
+        ).sum(0)
+
+    def __call__(self, density: Tensor, strength: Tensor, flux: Tensor, lost: Tensor) -> Tensor:
+        """grad(phi) from p >= 0, and from lam_i and lam_i d_i p, each (2, n1, n2).
+
+        Tails that are lighter than the mass `lost` at the edges are extrapolated, not fitted.
+        """
+        splines = self._splines
+        strength, flux = strength.double(), flux.double()
+        weights, reach = strength * density, torch.minimum(_REACH * strength, self._widest)
+        x, y = splines.axes
+        whole = weights[0].sum() / x.gap**2 + weights[1].sum() / y.gap**2
+        packed = self._roughness * (whole * (_EXTRAPOLATION + (2 * lost.abs()).clamp_max(1e-3)))
+        packed += splines.overlaps(weights[0], (1, 0)) + splines.overlaps(weights[1], (0, 1))
+        # `reach` holds the squares, in proportion to lam, which makes the sum a binomial one.
+        term, ratio = weights[1] * reach[1].square().square(), reach[0] / reach[1]
+        for n in range(_DEGREE + 1):
+            packed.add_(splines.overlaps(term, (n, _DEGREE - n)), alpha=comb(_DEGREE, n))
+            term *= ratio
+        normal = splines.unpack(packed)
+        normal.diagonal().mul_(1 + 1e-12)  # lam can span many decades; keep round-off from winning
+        factor = torch.linalg.cholesky_ex(normal).L
+        right = splines.project(flux[0], (1, 0)) + splines.project(flux[1], (0, 1))
+        return splines.gradient(cholesky_solve(factor, right)).to(density.dtype)
