@@ -6,13 +6,14 @@ import numpy as np
 
 from torchfpk.grid import Grid
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments
+from torchfpk.solver.anchor import Comparison
 from torchfpk.solver.history import marginal_moments
 
 MASS_LOST = 1e-3
 NEGATIVE_MASS = 1e-3
 FINE_CONTENT = 2e-3
-SHAPE_DEVIATIONS = 4.0
-SHAPE_GAP = 0.1  # relative, root mean square
+TANGENT_ERROR = 0.035
+STEERING = 0.1
 STANDARD_ERRORS = 4.5
 MOMENT_SLACK = {"mean": 0.03, "std": 0.03, "skewness": 0.1, "kurtosis": 0.1, "correlation": 0.03}
 
@@ -23,7 +24,8 @@ class Evidence:
 
     moments: Moments  # at evenly spaced times
     samples: int
-    comparisons: np.ndarray  # rows of time, chi-square, and its mean and deviation by chance
+    scatter: np.ndarray  # the relative standard error of the mean tangent, at those times
+    comparisons: list[Comparison]
     handover: float  # when the solver took over from the paths; 0 if it ran from the start
 
 
@@ -35,7 +37,8 @@ def run_checks(
         return ()
     return (
         _moments(evolution, grid, names, evidence),
-        _shape(evidence),
+        _sampling(evidence),
+        _steering(evidence),
         _outflow(evolution),
         _negative_mass(evolution),
         _resolution(evolution, names, evidence.handover),
@@ -94,22 +97,33 @@ def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -
     return _check("resolution", content.max(), FINE_CONTENT, finding + ".", remedy)
 
 
-def _shape(evidence: Evidence) -> Check:
-    """Whether the density strayed from the paths' histogram, both significantly and by much."""
-    if not len(evidence.comparisons):
-        return _check("shape", 0.0, 1.0, "The shape was not compared with the paths.", "")
-    times, value, mean, deviation = evidence.comparisons.T
-    allowed = np.maximum(mean + SHAPE_DEVIATIONS * deviation, evidence.samples * SHAPE_GAP**2)
-    worst = (value / allowed).argmax()
-    gap, noise = np.sqrt(np.abs([value[worst], mean[worst]]) / evidence.samples)
+def _sampling(evidence: Evidence) -> Check:
+    worst = evidence.scatter.argmax()
+    value, time = evidence.scatter[worst], evidence.moments.times[worst]
     return _check(
-        "shape",
-        value[worst] / allowed[worst],
-        1.0,
-        f"The density differs most from the paths' histogram at t = {times[worst]:.4g}: "
-        f"by {gap:.0%}, where chance explains {noise:.0%}.",
-        "The error is of that size. Strong memory, or paths that part at a saddle, amplify "
-        "errors in b: raise samples, use estimator=neural, and check with reference=montecarlo.",
+        "sampling",
+        value,
+        TANGENT_ERROR,
+        f"The mean tangent is uncertain by up to {value:.1%}, at t = {time:.4g}.",
+        "The paths are too few, or a handful of them carry most of the tangent, as they do near "
+        "a saddle. Raise samples, and see how far the answer moves with replicates=4.",
+    )
+
+
+def _steering(evidence: Evidence) -> Check:
+    """Whether the solver had to be pulled back to the paths, and so is only as good as they are."""
+    if not evidence.comparisons:
+        return _check("steering", 0.0, STEERING, "The paths were not used to steer.", "")
+    worst = max(evidence.comparisons, key=lambda comparison: comparison.speed)
+    gap = np.sqrt(max(c.value for c in evidence.comparisons) / evidence.samples)
+    return _check(
+        "steering",
+        worst.speed,
+        STEERING,
+        f"The density was pulled towards the paths at up to {worst.speed:.2g} standard "
+        f"deviations per time scale, at t = {worst.time:.4g}.",
+        "Strong memory is amplifying the errors of the coefficients, and the density may be off "
+        f"by {gap:.0%} or more. Raise samples, and check with reference=montecarlo.",
     )
 
 

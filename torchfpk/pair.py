@@ -18,6 +18,7 @@ from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.survey import Survey
 from torchfpk.paths.tangent import Record
 from torchfpk.progress import Progress
+from torchfpk.scatter import Scatter
 from torchfpk.settings import Settings
 from torchfpk.solution import Solution
 from torchfpk.solver.anchor import Census
@@ -36,7 +37,6 @@ class Sample:
 
     ensemble: Ensemble
     survey: Survey
-    seed: int
 
 
 class PairSolver:
@@ -70,17 +70,19 @@ class PairSolver:
             survey.low[:, both],
             survey.high[:, both],
             mirror,
-            derive_seed(sample.seed, Stream.TRAINING),
+            derive_seed(ensemble.seed, Stream.TRAINING),
             ensemble.device,
         )
         self._estimator = settings.estimator.create(task)
         rows, columns = (min(points - 1, _CENSUS_BINS) for points in grid.points)
         self._census = Bins(grid, (rows, columns), len(survey.times), 0, ensemble.device)
+        self._scatter = Scatter(closure.targets, len(survey.times), ensemble.device)
 
     def add(self, record: Record, first: int) -> None:
         position, targets = self.closure.observe(record)
         self._estimator.add(record.index, first, position, targets)
         self._census.add(record.index, position, targets[:0])
+        self._scatter.add(record.index, targets)
 
     def solve(
         self, snapshots: tuple[float, ...], frames: int, stopwatch: Stopwatch, progress: Progress
@@ -92,7 +94,7 @@ class PairSolver:
         with stopwatch("solver"):
             stops = equation.stops
             like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)
-            start = choose_start(system, pair, grid, survey, clock, stops, sample.seed, like)
+            start = choose_start(system, pair, grid, survey, clock, stops, ensemble.seed, like)
             frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
             history = History(grid, snapshots, frame_times)
             outcome = march(equation, self._settings.solver, start, history, progress)
@@ -100,7 +102,8 @@ class PairSolver:
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimator.bins
             names, moments = (system.names[pair[0]], system.names[pair[1]]), survey.moments(pair)
-            evidence = Evidence(moments, survey.samples, outcome.comparisons, start.time)
+            scatter = self._scatter.relative_error(survey.std[:, list(pair)], survey.samples)
+            evidence = Evidence(moments, survey.samples, scatter, outcome.comparisons, start.time)
             checks = run_checks(evolution, grid, names, evidence)
             counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]
         statistics: dict[str, float | int | str] = {

@@ -22,7 +22,7 @@ from torchfpk.problem import Problem
 from torchfpk.progress import Progress, silent
 from torchfpk.references.exact import exact_references
 from torchfpk.references.metrics import all_errors
-from torchfpk.references.montecarlo import choose_step, monte_carlo
+from torchfpk.references.montecarlo import choose_step, monte_carlo, plan_passes
 from torchfpk.replicates import combine
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Reference, Solution
@@ -62,7 +62,7 @@ class Pipeline:
             self.pilot = fly_pilot(system, end, self.device, dt)
             self.structure = probe(system, self.pilot)
             exact = self.structure.exact_tangent
-            self.clock = choose_clock(self.pilot, end, settings.samples, exact, dt)
+            self.clock = choose_clock(self.pilot, end, exact, dt)
         if settings.reference.name == "exact" and not self.structure.linear:
             raise InputError(
                 "reference=exact needs a drift that is linear in the state, and a sigma that "
@@ -85,27 +85,36 @@ class Pipeline:
             solutions = self._with_reference(solutions, grids)
         return [replace(solution, seconds=self.stopwatch.read()) for solution in solutions]
 
+    def ensemble(self, replicate: int, halvings: int = 0) -> Ensemble:
+        """The paths of one replicate."""
+        settings, clock = self.settings, self.clock
+        return Ensemble(
+            self.problem.system,
+            Clock(clock.end, clock.steps * 2**halvings, clock.stride * 2**halvings),
+            settings.samples,
+            derive_seed(settings.seed, Stream.PATHS, replicate),
+            self.dtype,
+            self.device,
+            settings.paths.balanced,
+            reused=True,
+        )
+
+    def coarse_ensemble(self) -> Ensemble:
+        """As many paths at the least cost: independent ones, with Monte Carlo's step."""
+        clock = Clock(self.clock.end, self.reference_steps)
+        seed = derive_seed(self.settings.seed, Stream.PATHS)
+        samples = self.settings.samples
+        return Ensemble(self.problem.system, clock, samples, seed, self.dtype, self.device)
+
     def sample(self, replicate: int) -> Sample:
         """Integrate one set of paths, and see where they go."""
-        settings, clock = self.settings, self.clock
-        seed = derive_seed(settings.seed, Stream.PATHS, replicate)
-        for _ in range(1 if settings.paths.dt else 1 + _RETRIES):
+        for halvings in range(1 if self.settings.paths.dt else 1 + _RETRIES):
             with self.stopwatch("paths"):
-                ensemble = Ensemble(
-                    self.problem.system,
-                    clock,
-                    settings.samples,
-                    seed,
-                    self.dtype,
-                    self.device,
-                    settings.paths.balanced,
-                    reused=True,
-                )
+                ensemble = self.ensemble(replicate, halvings)
                 survey = survey_paths(ensemble, self._progress)
             if survey.escape_time is None:
-                return Sample(ensemble, survey, seed)
-            error = escape_error(survey.escape_time, clock.dt)
-            clock = Clock(clock.end, 2 * clock.steps, 2 * clock.stride)
+                return Sample(ensemble, survey)
+            error = escape_error(survey.escape_time, ensemble.clock.dt)
         raise error
 
     def grids(self, sample: Sample) -> list[Grid]:
@@ -165,11 +174,15 @@ class Pipeline:
     def reference_step(self) -> float:
         return self.settings.reference.dt or choose_step(self.pilot, self.problem.snapshots[-1])
 
+    @property
+    def reference_steps(self) -> int:
+        passes = plan_passes(self.problem.snapshots, self.reference_step)
+        return sum(clock.steps for clock, _ in passes)
+
     def _refuse_endless_reference(self) -> None:
-        steps = self.problem.snapshots[-1] / self.reference_step
-        work = steps * self.settings.reference.samples * len(self.problem.system.names)
+        states = len(self.problem.system.names)
+        work = self.reference_steps * self.settings.reference.samples * states
         remedy = "Lower reference.samples, or raise reference.dt."
-        limits.require(steps, limits.PATH_STEPS, "steps per path of the reference", remedy)
         limits.require(work, limits.PATH_WORK, "updates of a state in the reference", remedy)
 
     def _with_reference(self, solutions: list[Solution], grids: list[Grid]) -> list[Solution]:

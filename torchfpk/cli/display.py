@@ -12,6 +12,7 @@ from rich.table import Table
 
 from torchfpk.cli import ranks
 from torchfpk.progress import Progress, silent
+from torchfpk.studies.table import Row, columns, text
 
 _GRACE_SECONDS = 5
 
@@ -39,6 +40,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     Console(markup=False, highlight=False, emoji=False, width=10_000).print(table)
+
+
+def print_rows(rows: Sequence[Row]) -> None:
+    """A table of measurements."""
+    header = columns(rows)
+    print_table(header, ([text(row.get(key, "")) for key in header] for row in rows))
 
 
 @contextmanager

@@ -36,6 +36,22 @@ class Job:
             raise InputError(f"{key} is {value!r}. Write {key}=true or {key}=false.")
         return value
 
+    def several(self, key: str) -> list[Any]:
+        """A setting that is one value, or a list of them."""
+        value = self.config[key]
+        if value == []:
+            raise InputError(f"{key} is empty. Give it at least one value.")
+        return value if isinstance(value, list) else [value]
+
+    def seeds(self) -> list[int]:
+        """`seeds` of them counted from `seed`, or those that `seeds` lists."""
+        seeds, first = self.config["seeds"], self.settings.seed
+        if isinstance(seeds, list):
+            return [dataclasses.replace(self.settings, seed=s).seed for s in self.several("seeds")]
+        if type(seeds) is not int or not 1 <= seeds <= 1000:
+            raise InputError(f"seeds is {seeds!r}. Write how many, from 1 to 1000, or a list.")
+        return list(range(first, first + seeds))
+
     def claim(self, *names: str) -> None:
         """Before any long work, stop if these files may not or cannot be written in the folder."""
         if not os.access(self.folder, os.W_OK):

@@ -10,7 +10,7 @@ from torchfpk.grid import Grid
 
 
 def bin_index(place: Tensor, shape: tuple[int, int]) -> Tensor:
-    """The flat bin of each place (2, paths), given in bins. Outside gets the index after the last."""
+    """The flat bin of each place (2, paths), given in bins. Outside is one bin more."""
     row, column = place.floor()
     inside = (row >= 0) & (row < shape[0]) & (column >= 0) & (column < shape[1])
     return torch.where(inside, row * shape[1] + column, shape[0] * shape[1]).long()

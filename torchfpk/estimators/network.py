@@ -4,7 +4,7 @@ The loss is a weighted square, whose weights depend on the inputs alone, so its 
 whatever the tails. Extra outputs learn the size of the residuals, and noisy places count for less.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ _RATE = 0.02
 _NOISE_POWER = 0.8  # of the residuals' size, in the weights
 _CHECK_EVERY = 50  # steps
 _CHECK_ROWS = 8192
-_WORSE = 1.02  # a held-out loss this far above the best one, twice running, ends the training
+_PATIENCE = 3  # checks in a row with no better held-out loss
 _RIDGE = 1e-5
 _ROWS_AT_ONCE = 2**14
 
@@ -65,6 +65,38 @@ def _weights(log_size: Tensor) -> Tensor:
     return (log_size.detach().exp() + 0.1) ** -_NOISE_POWER
 
 
+class _Trainer:
+    """The network under training, and a running average of it that is the one to use."""
+
+    def __init__(self, sizes: list[int], like: Tensor, generator: torch.Generator) -> None:
+        layers = [
+            like.new_empty(before + 1, after).normal_(0, before**-0.5, generator=generator)
+            for before, after in pairwise(sizes)
+        ]
+        layers[-1].zero_()
+        self.average = Network([layer.clone() for layer in layers])
+        self._live = Network([layer.requires_grad_() for layer in layers])
+        self._optimiser, self._generator = Soap(layers), generator
+        self.steps = 0
+
+    def run(self, examples: Examples, rates: Sequence[float]) -> None:
+        """A step on a fresh batch for each learning rate."""
+        layers = self._live.layers
+        rows = examples.draw(_BATCH * len(rates), self._generator).view(_BATCH, -1).T
+        for rate, batch in zip(rates, rows, strict=True):
+            self.steps += 1
+            with torch.enable_grad():
+                mean, log_size = self._live(examples.inputs.index_select(0, batch))
+                residual = mean - examples.targets.index_select(0, batch)
+                weights = _weights(log_size)
+                size_loss = log_size + residual.detach().abs() * (-log_size).exp()
+                loss = (residual.square() * (weights / weights.mean()) + 0.1 * size_loss).mean()
+                gradients = torch.autograd.grad(loss, layers)
+            self._optimiser.step(gradients, rate * min(self.steps / 20, 1))
+            for smooth, layer in zip(self.average.layers, layers, strict=True):
+                smooth.lerp_(layer.detach(), min(1.0, 10 / self.steps))
+
+
 def train(
     training: Examples,
     held_out: Examples,
@@ -73,74 +105,51 @@ def train(
     generator: torch.Generator,
     progress: Callable[[float], None],
 ) -> Network:
-    """Train for `steps` steps, or until the loss on the held-out rows rises."""
-    like = training.inputs
-    sizes = [like.shape[1], *hidden, 2 * training.targets.shape[1]]
-    layers = [
-        like.new_empty(before + 1, after).normal_(0, before**-0.5, generator=generator)
-        for before, after in pairwise(sizes)
-    ]
-    layers[-1].zero_()
-    live = Network([layer.requires_grad_() for layer in layers])
-    average = Network([layer.detach().clone() for layer in layers])
-    optimiser = Soap(layers)
-    rows = held_out.draw(_CHECK_ROWS, generator)
-    check_inputs, check_targets = held_out.inputs[rows], held_out.targets[rows]
+    """Train until the held-out loss stops falling, then as long again on all rows, slowing down.
 
-    best_errors, strikes = check_targets.square(), 0
-    best = Network([layer.clone() for layer in average.layers])
-    for first in range(0, steps, _CHECK_EVERY):
-        count = min(_CHECK_EVERY, steps - first)
-        batches = training.draw(_BATCH * count, generator).view(_BATCH, count).T
-        for step, inputs, targets in zip(
-            range(first + 1, steps + 1), like[batches], training.targets[batches], strict=False
-        ):
-            with torch.enable_grad():
-                mean, log_size = live(inputs)
-                residual, weights = mean - targets, _weights(log_size)
-                size_loss = log_size + residual.detach().abs() * (-log_size).exp()
-                loss = (residual.square() * (weights / weights.mean()) + 0.1 * size_loss).mean()
-                gradients = torch.autograd.grad(loss, layers)
-            optimiser.step(gradients, _RATE * min(step / 20, 1, 2.02 - 2 * step / steps))
-            for smooth, layer in zip(average.layers, layers, strict=True):
-                smooth.lerp_(layer.detach(), min(1.0, 10 / step))
-        progress((first + count) / steps)
-
-        mean, log_size = average(check_inputs)
-        errors, weights = (mean - check_targets).square(), _weights(log_size)
-        ratio = float((errors * weights).sum() / (best_errors * weights).sum().clamp_min(1e-30))
-        strikes = 0 if ratio < _WORSE else strikes + 1
-        if not strikes:
-            best = Network([layer.clone() for layer in average.layers])
-        if ratio < 1:
-            best_errors = errors
-        if strikes == 2 and first >= 2 * _CHECK_EVERY:
-            break
-
+    Each of the two parts takes at most half of `steps`.
+    """
+    targets = training.targets.shape[1]
+    trainer = _Trainer([training.inputs.shape[1], *hidden, 2 * targets], training.inputs, generator)
+    network, rows = trainer.average, held_out.draw(_CHECK_ROWS, generator)
+    unseen, truth = held_out.inputs[rows], held_out.targets[rows]
+    best, strikes = truth.square(), 0
+    while 2 * trainer.steps < steps and strikes < _PATIENCE:
+        trainer.run(training, [_RATE] * min(_CHECK_EVERY, (steps + 1) // 2 - trainer.steps))
+        progress(trainer.steps / steps)
+        mean, log_size = network(unseen)
+        errors, weights = (mean - truth).square(), _weights(log_size)
+        if bool((errors * weights).sum() < (best * weights).sum()):
+            best, strikes = errors, 0
+        else:
+            strikes += 1
     # A target on which the network does little better than zero, on unseen paths, is mostly noise.
-    mean, log_size = best(check_inputs)
-    weighted = mean * _weights(log_size)
-    skill = (weighted * check_targets).sum(0) / (weighted * mean).sum(0).clamp_min(1e-30)
-    _solve_last_layer(best, (training, held_out))
-    best.layers[-1][:, : len(skill)] *= (skill / 0.7).clamp(0, 1)
-    return best
+    skill = (weights * mean * truth).sum(0) / (weights * mean * mean).sum(0).clamp_min(1e-30)
+
+    pooled = Examples(*map(torch.cat, zip(vars(training).values(), vars(held_out).values(), strict=True)))
+    rates = [_RATE * (1 - step / trainer.steps) for step in range(trainer.steps)]
+    for first in range(0, len(rates), _CHECK_EVERY):
+        trainer.run(pooled, rates[first : first + _CHECK_EVERY])
+        progress(trainer.steps / len(rates) / 2)
+    _solve_last_layer(network, pooled)
+    network.layers[-1][:, :targets] *= (skill / 0.7).clamp(0, 1)
+    return network
 
 
-def _solve_last_layer(network: Network, sets: tuple[Examples, ...]) -> None:
+def _solve_last_layer(network: Network, examples: Examples) -> None:
     """Correct the means by least squares on every row, which removes the noise of the batches."""
     last = network.layers[-1]
     size, targets = last.shape[0], last.shape[1] // 2
     sums = last.new_zeros(targets, size, size + 1, dtype=torch.float64)
-    for examples in sets:
-        for first in range(0, len(examples.inputs), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            features = network.features(examples.inputs[rows])
-            mean, log_size = network.head(features)
-            weights = _weights(log_size) * examples.importance[rows, None]
-            design = functional.pad(features, (0, 2), value=1.0)
-            for k, residual in enumerate((examples.targets[rows] - mean).T):
-                design[:, -1] = residual
-                sums[k] += (design[:, :-1] * weights[:, k, None]).T @ design
+    for first in range(0, len(examples.inputs), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        features = network.features(examples.inputs[rows])
+        mean, log_size = network.head(features)
+        weights = _weights(log_size) * examples.importance[rows, None]
+        design = functional.pad(features, (0, 2), value=1.0)
+        for k, residual in enumerate((examples.targets[rows] - mean).T):
+            design[:, -1] = residual
+            sums[k] += (design[:, :-1] * weights[:, k, None]).T @ design
     normal, right = sums[..., :-1], sums[..., -1]
     diagonal = normal.diagonal(dim1=1, dim2=2)
     diagonal += _RIDGE * diagonal.mean(1, keepdim=True)

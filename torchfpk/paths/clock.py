@@ -1,5 +1,6 @@
 """The uniform time grid of the paths."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,14 @@ class Clock:
         place = time / (self.dt * self.stride)
         index = min(int(place), self.records - 2)
         return index, place - index
+
+    def steps_after(self, times: Iterable[float]) -> dict[int, list[tuple[int, float]]]:
+        """For each step, the times that lie in the step before it: their number, and how far in."""
+        due: dict[int, list[tuple[int, float]]] = {}
+        for number, time in enumerate(times):
+            step, fraction = Clock(self.end, self.steps).bracket(time)
+            due.setdefault(step + 1, []).append((number, fraction))
+        return due
 
     def nearest_record(self, time: float) -> int:
         return min(round(time / (self.dt * self.stride)), self.records - 1)

@@ -48,13 +48,13 @@ class Ensemble:
             "Lower samples or reference.samples, or end the run sooner.",
         )
         self.system, self.clock, self.samples = system, clock, samples
-        self.dtype, self.device = dtype, device
+        self.seed, self.dtype, self.device = seed, dtype, device
         self._draws = Draws(system, clock, seed, dtype, device, balanced)
         size = samples * clock.steps * (len(system.names) + len(system.hurst)) * dtype.itemsize
         self._keep = reused and size <= _KEEP_BYTES
         self._kept: list[Chunk] = []
 
-    def chunks(self, cpu_paths: int) -> Iterator[Chunk]:
+    def chunks(self, cpu_paths: int = 2**17) -> Iterator[Chunk]:
         """The same paths on every call. `cpu_paths` is the chunk that suits the caller's cache."""
         if self._kept:
             yield from self._kept

@@ -67,6 +67,9 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
             continue
         rates = _local_rates(system, times, states).nan_to_num(0, 0)
         typical = float(rates.square().mean(1).sqrt().quantile(0.9))
+        if len(states) > 2:
+            # The stiffest modes of a structure hardly move. They need stability more than accuracy.
+            typical = min(typical, max(typical / 4, 1.5 * _response_rate(system, times, states)))
         rate = max(typical, _forcing_rate(system, end, states), 1 / end)
         pilot = Pilot(times, states, rate, float(rates.max()))
         needed = end * max(3 * rate, pilot.fastest)
@@ -76,12 +79,12 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
         steps = min(1.5 * needed, 8 * clock.steps) if clock.steps < 2**13 else 1.5 * needed
 
 
-def choose_clock(pilot: Pilot, end: float, samples: int, exact: bool, dt: float | None) -> Clock:
-    """Steps whose second-order error stays below the sampling error of the coefficients.
+def choose_clock(pilot: Pilot, end: float, exact: bool, dt: float | None) -> Clock:
+    """Steps whose second-order error, about 1e-3, is below the coefficients' sampling error.
 
     `exact` says that the tangent is the same on every path, so that there is no sampling error.
     """
-    resolution = 0.012 if exact else 0.06 * min(1.0, max(0.5, (2000 / samples) ** 0.25))
+    resolution = 0.012 if exact else 0.06
     steps = end / dt if dt else max(end * pilot.rate / resolution, 2 * end * pilot.fastest, 180)
     limits.require(steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt." if dt else STIFF)
     intervals = max(60.0, end * pilot.rate / (0.036 if exact else 0.2))
@@ -111,6 +114,14 @@ def _local_rates(system: System, times: Tensor, states: Sequence[Tensor]) -> Ten
             matrices = dense(jacobian, states).nan_to_num(0, 0, 0)
             total += torch.linalg.eigvals(matrices).abs().amax(-1) ** (1 / power)
     return total
+
+
+def _response_rate(system: System, times: Tensor, states: Sequence[Tensor]) -> float:
+    """The rate of the modes that carry the motion: from J^2 on the paths' scatter about the mean."""
+    jacobian = dense(differentiate(system.drift, times, states)[1], states).nan_to_num(0, 0, 0)
+    scatter = torch.stack([y - y.mean(1, keepdim=True) for y in states], dim=-1)[..., None]
+    size, pushed = (v.square().sum((0, 1)) for v in (scatter, jacobian @ (jacobian @ scatter)))
+    return float((pushed / size).nan_to_num(0, 0).max() ** 0.25)
 
 
 def _forcing_rate(system: System, end: float, states: Sequence[Tensor]) -> float:

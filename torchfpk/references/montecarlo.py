@@ -7,21 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk import distributed, limits
-from torchfpk.estimators.bins import bin_index
+from torchfpk import limits
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.pilot import STIFF, Pilot, escape_error
 from torchfpk.paths.survey import Survey, Surveyor
-from torchfpk.problem import Interval, Problem
+from torchfpk.problem import Problem
 from torchfpk.progress import Progress
+from torchfpk.references.histogram import Histogram
 from torchfpk.references.metrics import CELLS
 from torchfpk.solution import Moments, Reference
 
 RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
-_CPU_PATHS = 2**16
 _MOMENT_TIMES = 40
 
 
@@ -58,23 +57,6 @@ def plan_passes(snapshots: Sequence[float], dt: float) -> list[tuple[Clock, dict
     return passes
 
 
-class _Histogram:
-    def __init__(
-        self, bounds: Sequence[Interval], shape: tuple[int, int], snapshots: int, like: Tensor
-    ) -> None:
-        self._shape = shape
-        self._low = like.new_tensor(np.array(bounds)[:, :1])
-        self._width = like.new_tensor(np.diff(bounds) / np.array(shape)[:, None])
-        self._counts = like.new_zeros(snapshots, math.prod(shape) + 1, dtype=torch.int64)
-
-    def add(self, snapshot: int, position: Tensor) -> None:
-        index = bin_index((position - self._low) / self._width, self._shape)
-        self._counts[snapshot].index_add_(0, index, torch.ones_like(index))
-
-    def finish(self) -> np.ndarray:
-        return distributed.total(self._counts)[:, :-1].unflatten(1, self._shape).cpu().numpy()
-
-
 def monte_carlo(
     problem: Problem,
     grids: list[Grid],
@@ -91,8 +73,8 @@ def monte_carlo(
         around_nodes = np.array(grid.bounds) + np.outer(grid.spacing, [-0.5, 0.5])
         histograms.append(
             (
-                _Histogram(around_nodes.tolist(), grid.points, snapshots, like),
-                _Histogram(grid.bounds, (CELLS, CELLS), snapshots, like),
+                Histogram(around_nodes.tolist(), grid.points, snapshots, like),
+                Histogram(grid.bounds, (CELLS, CELLS), snapshots, like),
             )
         )
     surveys: list[Survey] = []
@@ -104,7 +86,7 @@ def monte_carlo(
         surveyor = Surveyor(
             np.array(looks) / clock.steps * clock.end, len(system.names), like.device
         )
-        for chunk in ensemble.chunks(_CPU_PATHS):
+        for chunk in ensemble.chunks():
             for step, state in enumerate(chunk.path):
                 if step in rows:
                     surveyor.add(rows[step], [state])

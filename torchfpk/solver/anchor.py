@@ -8,6 +8,7 @@ the fitted log-density. A solution that agrees with its paths is left alone. Len
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +32,16 @@ class Census:
     counts: Callable[[float], Tensor]
 
 
+class Comparison(NamedTuple):
+    """One look at the paths."""
+
+    time: float
+    value: float  # of the chi-square
+    mean: float  # of the chi-square, by chance alone
+    deviation: float  # likewise
+    speed: float  # at which the pull moves mass, in standard deviations per time scale
+
+
 class Anchor:
     """The comparison on one window of the grid."""
 
@@ -43,12 +54,12 @@ class Anchor:
         centres = [(np.arange(n) + 0.5) * h for n, h in zip(census.shape, self._bin, strict=True)]
         self._nodes = Splines(axes, [np.arange(float(n)) for n in like.shape], like)
         self._bins = Splines(axes, centres, like)
-        self._smoothing = _SMOOTHING * like.new_tensor(widths)[:, None, None] ** 2
+        self._variances = like.new_tensor(widths)[:, None, None] ** 2
 
     def __call__(
         self, density: Tensor, strength: Tensor, time: float, length: float
     ) -> tuple[Tensor, Tensor]:
-        """The addition to the score, and the chi-square's value, null mean and null deviation.
+        """The addition to the score, and the last four fields of a `Comparison`.
 
         `length` is that of the coming interval: a pull that would overshoot in it is smoothed.
         """
@@ -61,7 +72,7 @@ class Anchor:
 
         positive = density.clamp_min(0)
         packed = (nodes.overlaps(positive) + bins.overlaps(observed)) / 2
-        stiff = positive * (self._smoothing + _GAIN * length * strength)
+        stiff = positive * (_SMOOTHING * self._variances + _GAIN * length * strength)
         normal = nodes.unpack(
             packed + nodes.overlaps(stiff[0], (1, 0)) + nodes.overlaps(stiff[1], (0, 1))
         )
@@ -74,4 +85,5 @@ class Anchor:
         mean, deviation = smoother.trace(), (2 * (smoother * smoother.T).sum()).sqrt()
         excess = (1 - (mean + _SIGNIFICANCE * deviation) / value).clamp_min(0)
         pull = nodes.gradient(fit * (_GAIN * excess)).to(strength.dtype)
-        return pull, torch.stack([value, mean, deviation])
+        speed = ((strength * pull).square() / self._variances * positive).sum().sqrt()
+        return pull, torch.stack([value, mean, deviation, speed])

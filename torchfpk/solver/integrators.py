@@ -39,5 +39,5 @@ def stiffness(
     along = diffusion[::2].abs()
     damping = second * along.sum(0) + first**2 / 2 * diffusion[1].abs()
     if integrator == "rk4":
-        return torch.hypot(damping, first * drift.abs().sum(0)) / _RK4_RADIUS
+        return (damping.square() + (first * drift.abs().sum(0)).square()).sqrt() / _RK4_RADIUS
     return torch.maximum(damping / 1.8, (drift.square() / (along + rate / first**2)).sum(0) / 1.8)

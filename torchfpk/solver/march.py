@@ -17,7 +17,7 @@ from torchfpk import limits
 from torchfpk.grid import Grid
 from torchfpk.progress import Progress
 from torchfpk.solution import Evolution, Status
-from torchfpk.solver.anchor import Census
+from torchfpk.solver.anchor import Census, Comparison
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import advance, stiffness
 from torchfpk.solver.operator import FORMS, leak, term_coefficients
@@ -52,7 +52,7 @@ class Outcome:
     evolution: Evolution
     steps: int
     intervals: int
-    comparisons: np.ndarray  # rows of time, chi-square, and its mean and deviation by chance
+    comparisons: list[Comparison]
 
 
 class _Diverged(Exception):
@@ -184,7 +184,7 @@ def march(
         status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
     evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
     comparisons = stepper.regularizer.comparisons if stepper.regularizer else []
-    return Outcome(evolution, stepper.steps, stepper.intervals, np.reshape(comparisons, (-1, 4)))
+    return Outcome(evolution, stepper.steps, stepper.intervals, comparisons)
 
 
 def _cause(options: Regularized | Plain, stepper: _Stepper) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.solver.anchor import Anchor, Census
+from torchfpk.solver.anchor import Anchor, Census, Comparison
 from torchfpk.solver.score import ScoreFit
 from torchfpk.solver.stencil import Stencil
 from torchfpk.solver.strength import Strength
@@ -53,8 +53,7 @@ class Regularizer:
         self._last: tuple[float, Tensor] | None = None
         self._ringing = density.new_zeros(())
         self._wait = 0
-        self.comparisons: list[tuple[float, float, float, float]] = []
-        """Time, chi-square, and its mean and deviation by chance, at each look at the paths."""
+        self.comparisons: list[Comparison] = []
         self._lay_out(self._extent(density).tolist(), density)
 
     def apply(
@@ -98,9 +97,8 @@ class Regularizer:
         extent, statistic = readings[:6], readings[6:]
         self._wait -= 1
         if statistic:
-            value, mean, deviation = statistic
-            self.comparisons.append((time, value, mean, deviation))
-            self._wait = _QUIET_INTERVALS if value < mean else 0
+            self.comparisons.append(found := Comparison(time, *statistic))
+            self._wait = 0 if found.speed else _QUIET_INTERVALS
         moves = (abs(new - old) for new, old in zip(extent, self._laid_out, strict=True))
         slack = [share * width for width in self._laid_out[2::3] for share in (0.8, 0.8, 0.2)]
         if any(move > most for move, most in zip(moves, slack, strict=True)):

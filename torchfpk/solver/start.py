@@ -128,10 +128,8 @@ def _handover(
     draws = Draws(system, short, derive_seed(seed, Stream.START), like.dtype, like.device, True)
     low = like.new_tensor(np.array(grid.bounds)[:, :1], dtype=torch.float64)
     spacing = low.new_tensor(grid.spacing[:, None])
-    earlier = {stop: low.new_zeros(grid.points) for stop in stops[stops < time].tolist()}
-    due: dict[int, list[float]] = {}
-    for stop in earlier:
-        due.setdefault(min(int(stop / short.dt), steps - 1) + 1, []).append(stop)
+    earlier = stops[stops < time].tolist()
+    counts, due = low.new_zeros(len(earlier), *grid.points), short.steps_after(earlier)
 
     ends, batch = [], max(1, min(32, 2**24 // (BLOCK * steps * len(system.hurst))))
     blocks = range(_HANDOVER_PATHS // BLOCK)
@@ -139,13 +137,13 @@ def _handover(
         place = low
         for step, state in enumerate(heun(system, *draws(blocks[first : first + batch]), short.dt)):
             before, place = place, (torch.stack([state[i] for i in pair]) - low) / spacing
-            for stop in due.get(step, ()):
-                _deposit(earlier[stop], torch.lerp(before, place, stop / short.dt - step + 1))
+            for number, fraction in due.get(step, ()):
+                _deposit(counts[number], torch.lerp(before, place, fraction))
         ends.append(place)
     points = torch.cat(ends, dim=1)
     if not bool(points.isfinite().all()):
         raise escape_error(time, short.dt)
-    histograms = tuple((t, (d / _HANDOVER_PATHS).to(like)) for t, d in earlier.items())
+    histograms = tuple(zip(earlier, (counts / _HANDOVER_PATHS).to(like), strict=True))
     return Start(time, _on_nodes(grid, *fit_mixture(points)).to(like), histograms)
 
 

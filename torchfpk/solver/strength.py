@@ -45,7 +45,7 @@ class Strength:
         """lam (2, n1, n2) from p >= 0, (b_11, b_12 + b_21, b_22) and the recent negative mass."""
         first, mixed, second = diffusion / self._metric
         trace, skew, mixed = first + second, first - second, mixed.abs()
-        gap = torch.hypot(skew, mixed)
+        gap = (skew * skew).addcmul_(mixed, mixed).sqrt_()
         # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
         share = (gap - trace).clamp_min_(0).div_(4 * gap + 1e-30)
         negative = torch.stack([gap - skew, gap + skew]).add_(mixed).mul_(share)

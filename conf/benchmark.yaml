@@ -1,0 +1,30 @@
+defaults:
+  - config
+  - _self_
+
+study: stages
+seeds: 5  # how many, counted from `seed`
+cache: outputs/references  # where references are kept
+reference:
+  samples: 6000000
+
+hydra:
+  job:
+    name: benchmark
+  help:
+    app_name: benchmark
+    template: |
+      The measurements behind the figures in docs/.
+
+      Usage: python scripts/benchmark.py study=NAME [device=cuda] [model=NAME] [KEY=VALUE ...]
+
+      stages          seconds per stage, beside Monte Carlo
+      equal_error     error against wall time, beside Monte Carlo with a KDE
+      reference_step  the bias of Monte Carlo's step
+      scaling         ten times the paths, ten times the duration
+      memory          peak memory of the largest runs
+      peers           beside fbm, py-pde and fplanck (needs the bench extra)
+      linear          error against exact answers
+      refinement      error on finer grids
+      coverage        how often the bands hold the reference
+      sweep           divergence and negative mass, over models, memory and paths

@@ -1,0 +1,28 @@
+defaults:
+  - config
+  - _self_
+
+methods: [dlm, neural, kde]  # also: blend
+sample_counts: [500, 2000, 8000]
+seeds: 5  # how many, counted from `seed`
+cache: outputs/references  # where references are kept
+
+hydra:
+  job:
+    name: torchfpk-compare
+  help:
+    app_name: torchfpk-compare
+    template: |
+      torchfpk-compare: the estimators on the same paths, against a reference.
+
+      Usage: torchfpk-compare [KEY=VALUE ...]
+
+      == Models and other choices ==
+      $APP_CONFIG_GROUPS
+      == Common overrides ==
+      model=duffing  model_file=PATH   the system, and any override of it that torchfpk takes
+      'methods=[dlm,neural,blend,kde]' what to compare (default: all but blend)
+      'sample_counts=[500,2000,8000]'  numbers of paths; samples=2000 asks for just one
+      seeds=5                          runs of each
+      reference.samples=6e6            Monte Carlo's paths; a linear model's reference is exact
+      cache=DIR                        where references are kept (default: outputs/references)

@@ -1,0 +1,72 @@
+"""The `torchfpk-compare` command: the estimators on the same paths, against a reference."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from torchfpk.cli.display import print_rows, progress_bar
+from torchfpk.cli.job import Job
+from torchfpk.cli.launch import launch
+from torchfpk.options import choice
+from torchfpk.studies import comparison
+from torchfpk.studies.case import Case
+from torchfpk.studies.table import write_csv
+
+_DETAIL, _OVERVIEW = "comparison.csv", "table.csv"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return launch(compare_job, "compare", arguments)
+
+
+def compare_job(job: Job) -> None:
+    """Both CSV files are rewritten after each run, so that Ctrl-C loses only that run."""
+    plots, methods = job.flag("plots"), job.several("methods")
+    for method in methods:
+        choice(method, "methods", comparison.known_methods())
+    # `samples=` and `seed=` mean here what they mean in a run: one count, and the first seed.
+    given = any(override.startswith("samples=") for override in job.config["overrides"])
+    listed = [job.settings.samples] if given else job.several("sample_counts")
+    counts = sorted({replace(job.settings, samples=count).samples for count in listed})
+    seeds = job.seeds()
+    job.claim(_DETAIL, _OVERVIEW)
+
+    with progress_bar(shown=not job.swept) as progress:
+
+        def reference_progress(stage: str, done: float) -> None:
+            if stage == "reference":
+                progress(stage, done)
+
+        def finished(trials: comparison.Trials, done: float) -> None:
+            write_csv(comparison.detail(trials, case.problem.snapshots), job.folder / _DETAIL)
+            write_csv(comparison.overview(trials), job.folder / _OVERVIEW)
+            progress("runs", done)
+
+        case = Case(job.model, job.settings, Path(job.config["cache"]), reference_progress)
+        trials = comparison.compare(case, methods, counts, seeds, finished)
+
+    reference = case.reference
+    against = (
+        f"{reference.samples:,} Monte Carlo paths" if reference.samples else "the exact density"
+    )
+    print(f"{job.model.name}: errors at the worst snapshot against {against}; median (range)")
+    print_rows(comparison.overview(trials))
+    if plots:
+        _draw(case, trials, counts[0], seeds[0], job.folder)
+    print(f"Folder: {job.folder}", flush=True)
+
+
+def _draw(case: Case, trials: comparison.Trials, samples: int, seed: int, folder: Path) -> None:
+    from torchfpk.studies import figures  # matplotlib is slow to import
+
+    shown = {method: runs[seed] for (method, count), runs in trials.items() if count == samples}
+    solutions = {
+        method: trial.solution
+        for method, trial in shown.items()
+        if trial.solution and trial.solution.evolution.status == "complete"
+    }
+    if solutions:
+        figures.save(figures.fields(case, solutions), folder / "fields.png")
+    figures.save(figures.marginals(case, shown, samples), folder / "marginals.png")
+    curves = figures.error_curves("Error at the worst snapshot", {case.model.name: trials}, False)
+    figures.save(curves, folder / "error_against_paths.png")

@@ -1,0 +1,48 @@
+"""A sweep over models, memory, paths and seeds, looking for divergence and negative mass."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from torchfpk import pipeline
+from torchfpk.model import Model
+from torchfpk.studies.bench import NONLINEAR, Bench
+from torchfpk.studies.table import Row
+
+_HURSTS = (0.5, 0.55, 0.7, 0.85, 0.95)
+_SAMPLES = (200, 2000, 20_000)
+_WIDER = {"linear": [[-9, 9], [-8, 8]], "toggle": [[-3, 6], [-3, 6]]}  # than the paper's boxes
+
+
+def sweep(bench: Bench) -> Iterator[Row]:
+    """Every model, H and number of paths, with the seeds taken in turn; and a long run."""
+    for model in bench.models("linear", *NONLINEAR):
+        if not bench.model and model.name in _WIDER:
+            model = model.replace(bounds=_WIDER[model.name])
+        for i, hurst in enumerate(_HURSTS):
+            # Where the coefficients are exact, the paths only enter the checks.
+            exact = hurst == 0.5 or model.name == "linear"
+            for j, samples in enumerate([_SAMPLES[i % 3]] if exact else _SAMPLES):
+                seed = bench.seeds[(i + 2 * j) % len(bench.seeds)]
+                yield _run(bench, model.replace(hurst=hurst), samples, seed)
+        if model.name == "duffing":
+            yield _run(bench, model.replace(snapshots=[100]), 2000, bench.seeds[0])
+
+
+def _run(bench: Bench, model: Model, samples: int, seed: int) -> Row:
+    solution = pipeline.run(model.problem, replace(bench.settings, samples=samples, seed=seed))[0]
+    found = solution.evolution
+    return {
+        "model": model.name,
+        "hurst": model.problem.system.hurst[0],
+        "end": model.problem.snapshots[-1],
+        "samples": samples,
+        "seed": seed,
+        "status": found.status,
+        "negative mass": float(found.negative_mass.max()),
+        "outflow": float(found.outflow[-1]),
+        "mass unaccounted": float(np.ptp(found.mass + found.outflow)),
+        "failed checks": " ".join(check.name for check in solution.checks if not check.passed),
+        "seconds": solution.seconds["total"],
+    }

@@ -1,0 +1,71 @@
+"""How time and memory grow with the paths, the duration and the number of states."""
+
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import torch
+
+from torchfpk import pipeline
+from torchfpk.model import Model
+from torchfpk.settings import Settings
+from torchfpk.studies.bench import Bench
+from torchfpk.studies.table import Row
+
+
+def scaling(bench: Bench) -> Iterator[Row]:
+    """The cost of ten times the paths, and of ten times the duration."""
+    for model in bench.models("duffing"):
+        end = model.problem.snapshots[-1]
+        short, long = (bench.case(model.replace(snapshots=[t])) for t in (end, 10 * end))
+        for estimator in ("dlm", "neural"):
+            base, more, most = (
+                short.solve(estimator=estimator, samples=samples).seconds["total"]
+                for samples in (2000, 20_000, 200_000)
+            )
+            yield {
+                "model": model.name,
+                "estimator": estimator,
+                "seconds": base,
+                "20,000 / 2000 paths": more / base,
+                "200,000 / 20,000 paths": most / more,
+                "ten times the duration": long.solve(estimator=estimator).seconds["total"] / base,
+            }
+
+
+def memory(bench: Bench) -> Iterator[Row]:
+    """Seconds and peak memory of the largest runs, each in a new process."""
+    (model,) = bench.models("duffing")
+    jobs: list[tuple[str, Model, dict[str, Any]]] = [
+        (
+            "Monte Carlo",
+            model,
+            {"reference": {**vars(bench.settings.reference), "name": "montecarlo"}},
+        )
+    ]
+    for name in ("dlm", "neural"):
+        jobs.append((f"1e6 paths, {name}", model, {"estimator": name, "samples": 10**6}))
+        jobs.append((f"t = 200, {name}", model.replace(snapshots=[200]), {"estimator": name}))
+    frame = {"estimator": "neural", "samples": 20_000}
+    jobs.append(("20,000 paths, neural", Model.bundled("shear_frame"), frame))
+    for label, subject, changes in jobs:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            measured = pool.submit(_measure, subject.to_dict(), bench.settings.to_dict() | changes)
+            yield {"model": subject.name, "run": label, **measured.result()}
+
+
+def _measure(fields: dict[str, Any], settings: dict[str, Any]) -> Row:
+    import resource  # not on Windows
+
+    (solution, *_) = pipeline.run(Model.from_dict(fields).problem, Settings.from_dict(settings))
+    unit = 1 if sys.platform == "darwin" else 1024
+    row: Row = {
+        "status": solution.evolution.status,
+        "seconds": solution.seconds["total"] + solution.seconds["reference"],
+        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+    }
+    if torch.cuda.is_initialized():
+        row["peak GB on the GPU"] = torch.cuda.max_memory_allocated() / 1e9
+    return row
