@@ -1,3 +1,4 @@
+# A lightly damped hardening oscillator, over five periods.
 name: light_damping
 state: [x, v]
 params: {c: 0.06, k3: 0.2}

@@ -1,3 +1,4 @@
+# A hardening oscillator, driven near resonance by a periodic force.
 name: periodic_forcing
 state: [x, v]
 params: {c: 0.4, k3: 0.5, force: 0.6, omega: 1.4}

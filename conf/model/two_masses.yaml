@@ -1,3 +1,4 @@
+# A linear chain of two masses. The noise acts on the first alone.
 name: two_masses
 state: [x1, v1, x2, v2]
 params: {c: 0.3, k: 1.0}

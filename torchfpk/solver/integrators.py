@@ -1,43 +1,60 @@
 """Explicit time stepping of dp/dt = L p, with L held fixed over an interval.
 
-For such an equation every s-stage Runge-Kutta method of order s is the same polynomial in dt L,
-the Taylor polynomial of the exponential. It is evaluated here by Horner's rule.
+For such an equation a Runge-Kutta step is a polynomial in dt L, evaluated here by Horner's rule.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-STAGES = {"euler": 1, "rk4": 4}
-_RK4_RADIUS = 2.6  # of the largest half disc inside RK4's region of stability
+
+@dataclass(frozen=True)
+class Integrator:
+    """The polynomial 1 + z (1 + r_1 z (1 + r_2 z (...))), and where its size is at most one."""
+
+    order: int
+    ratios: tuple[float, ...]
+    real: float  # the semi-axes of a half ellipse of stable z
+    imaginary: float
+
+
+INTEGRATORS = {
+    "euler": Integrator(1, (), 1.8, 0.0),
+    "rk4": Integrator(4, (1 / 2, 1 / 3, 1 / 4), 2.6, 2.6),
+    # RK4's last two coefficients, moved by a linear programme to lengthen the real semi-axis.
+    "stabilized": Integrator(2, (1 / 2, 0.3523, 0.1562), 4.1, 2.4),
+}
 
 
 def advance(
-    operator: Callable[[Tensor], Tensor], density: Tensor, dt: float, steps: int, integrator: str
+    operator: Callable[[Tensor], Tensor], density: Tensor, dt: float, steps: int, method: Integrator
 ) -> tuple[Tensor, Tensor]:
     """The density after `steps` steps, and the w for which its change is L w."""
     density, stage, acted_on = density.clone(), torch.empty_like(density), torch.zeros_like(density)
     for _ in range(steps):
         latest = density
-        for divisor in range(STAGES[integrator], 1, -1):
-            latest = torch.add(density, operator(latest), alpha=dt / divisor, out=stage)
+        for ratio in reversed(method.ratios):
+            latest = torch.add(density, operator(latest), alpha=dt * ratio, out=stage)
         acted_on.add_(latest, alpha=dt)
         density.add_(operator(latest), alpha=dt)
     return density, acted_on
 
 
 def stiffness(
-    drift: Tensor, diffusion: Tensor, peaks: tuple[float, float], integrator: str, rate: float
+    drift: Tensor, diffusion: Tensor, peaks: tuple[float, float], method: Integrator
 ) -> Tensor:
     """1 / the largest stable step at each node, from the frozen coefficients there.
 
     `peaks` are those of the first and second difference. Euler amplifies any wave that diffusion
-    does not damp, so its step is also held to where that growth is slower than `rate`.
+    does not damp, so its step is also held to where that takes longer than one unit of time.
     """
     first, second = peaks
     along = diffusion[::2].abs()
-    damping = second * along.sum(0) + first**2 / 2 * diffusion[1].abs()
-    if integrator == "rk4":
-        return (damping.square() + (first * drift.abs().sum(0)).square()).sqrt() / _RK4_RADIUS
-    return torch.maximum(damping / 1.8, (drift.square() / (along + rate / first**2)).sum(0) / 1.8)
+    damping = (along[0] + along[1]).mul_(second).add_(diffusion[1].abs(), alpha=first**2 / 2)
+    if not method.imaginary:
+        growth = (drift.square() / (along + first**-2)).sum(0)
+        return torch.maximum(damping, growth) / method.real
+    turning = (drift[0].abs() + drift[1].abs()).mul_(first / method.imaginary)
+    return damping.div_(method.real).square_().addcmul_(turning, turning).sqrt_()

@@ -19,7 +19,7 @@ from torchfpk.progress import Progress
 from torchfpk.solution import Evolution, Status
 from torchfpk.solver.anchor import Census, Comparison
 from torchfpk.solver.history import History
-from torchfpk.solver.integrators import advance, stiffness
+from torchfpk.solver.integrators import INTEGRATORS, advance, stiffness
 from torchfpk.solver.operator import FORMS, leak, term_coefficients
 from torchfpk.solver.options import Plain, Regularized
 from torchfpk.solver.regularizer import Regularizer
@@ -27,7 +27,7 @@ from torchfpk.solver.start import Start
 from torchfpk.solver.stencil import Stencil
 
 DIVERGED = 0.1  # the negative mass at which a run is stopped
-EMPTY = 1e-8  # of the peak; nodes below this do not limit the step
+EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
 _CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
 _TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
 
@@ -72,6 +72,7 @@ class _Stepper:
         bits = 22 if like.dtype == torch.float32 else 50
         stencil = Stencil(options.order, isinstance(options, Regularized), bits)
         self._operator = FORMS[options.form](stencil, like)
+        self._method = INTEGRATORS[options.integrator]
         self._leak = leak(stencil, like)
         self._peaks = (stencil.peak(1), stencil.peak(2))
         spacing = equation.grid.spacing
@@ -108,7 +109,7 @@ class _Stepper:
             now = start * equation.rate
             readings = self.regularizer.apply(density, self.outflow, drift, diffusion, now, length)
         terms = term_coefficients(drift, diffusion)
-        local = stiffness(drift, diffusion, self._peaks, options.integrator, 1.0)
+        local = stiffness(drift, diffusion, self._peaks, self._method)
         if isinstance(options, Regularized):
             # Where there is no mass, slow the clock down to what the step allows. The flow keeps
             # its direction, and mass that does arrive there sets the step of the next interval.
@@ -127,7 +128,7 @@ class _Stepper:
             raise _Diverged
         self.overstep = max(self.overstep, stiffest * length / steps)
         after, acted_on = advance(
-            partial(self._operator, terms), density, length / steps, steps, options.integrator
+            partial(self._operator, terms), density, length / steps, steps, self._method
         )
         after *= after.abs() > _TINY
         self._speed = (after - density).abs().sum() / length

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from torchfpk.options import choice, flag, positive
-from torchfpk.solver.integrators import STAGES
+from torchfpk.solver.integrators import INTEGRATORS
 from torchfpk.solver.operator import FORMS
 from torchfpk.solver.stencil import ORDERS
 
@@ -18,7 +18,7 @@ class _Scheme:
 
     def __post_init__(self) -> None:
         choice(self.order, "solver.order", ORDERS)
-        choice(self.integrator, "solver.integrator", STAGES)
+        choice(self.integrator, "solver.integrator", INTEGRATORS)
         positive(self, "solver.dt")
         choice(self.form, "solver.form", FORMS)
 
@@ -38,7 +38,7 @@ class Regularized(_Scheme):
 
     name: ClassVar[str] = "regularized"
     order: int = 8
-    integrator: str = "rk4"
+    integrator: str = "stabilized"
     anchor: bool = True  # pull the solution back if it strays significantly from the paths
 
     def __post_init__(self) -> None:

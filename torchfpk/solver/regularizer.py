@@ -22,6 +22,7 @@ from torchfpk.solver.strength import Strength
 
 _WINDOW_TAIL = 1e-5  # the mass on each side that the splines need not cover
 _EDGE = 0.1  # the part of the box, on each side, that the fit does not look at
+_STALE = 0.02  # the change in the density, in L1, that calls for a new fit
 _QUIET_INTERVALS = 3  # between comparisons with the paths, while those find nothing
 
 
@@ -50,7 +51,8 @@ class Regularizer:
         rows, columns = (max(round(_EDGE * n), 1) for n in sizes)
         self._inside = torch.zeros_like(density)
         self._inside[rows:-rows, columns:-columns] = 1
-        self._last: tuple[float, Tensor] | None = None
+        self._fits: list[tuple[float, Tensor]] = []  # the last two scores, with their times
+        self._fitted, self._previous, self._stale = density, density, True
         self._ringing = density.new_zeros(())
         self._wait = 0
         self.comparisons: list[Comparison] = []
@@ -73,17 +75,22 @@ class Regularizer:
             torch.matmul(self._low_pass[0] @ diffusion, self._low_pass[1], out=diffusion)
 
         slope = _gradient(self._slope, strength)
-        flux = _gradient(self._difference, strength * density).addcmul_(slope, density, value=-1)
-        score = coming = self._fit(positive * self._inside, strength, flux * self._inside, outflow)
-        if self._last is not None:
+        if self._stale:
+            flux = _gradient(self._difference, strength * density)
+            flux.addcmul_(slope, density, value=-1).mul_(self._inside)
+            score = self._fit(positive * self._inside, strength, flux, outflow)
+            self._fits, self._fitted = [*self._fits[-1:], (time, score)], density
+        (then, earlier), (latest, coming) = self._fits[0], self._fits[-1]
+        if then < latest:
             # The score belongs at the middle of the interval. Beside a sampling error the lag does
             # not show, and keeping half of it damps the waves that such an error sets off.
-            then, earlier = self._last
-            ahead = length / (4 if self._sampled else 2)
-            coming = torch.lerp(score, earlier, -min(ahead / (time - then), 2.0))
-        self._last = (time, score)
+            ahead = (time + length / 2 - latest) * (0.5 if self._sampled else 1.0)
+            coming = torch.lerp(coming, earlier, -min(ahead / (latest - then), 2.0))
 
-        readings = [self._extent(density)]
+        # By how much, in L1, the density will have left the fit after this interval.
+        expected = (2 * density - self._previous - self._fitted).abs_().sum()
+        self._previous = density
+        readings = [self._extent(density), expected]
         if self._anchor and self._wait <= 0:
             pull, statistic = self._anchor(density, strength, time, length)
             coming = coming + pull
@@ -94,7 +101,8 @@ class Regularizer:
 
     def adapt(self, readings: list[float], time: float, like: Tensor) -> None:
         """Lay the splines out anew if the density has moved or changed its width."""
-        extent, statistic = readings[:6], readings[6:]
+        extent, expected, statistic = readings[:6], readings[6], readings[7:]
+        self._stale = expected > _STALE or not self._sampled or len(self._fits) < 2
         self._wait -= 1
         if statistic:
             self.comparisons.append(found := Comparison(time, *statistic))
