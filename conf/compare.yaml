@@ -6,6 +6,9 @@ methods: [dlm, neural, kde]  # also: blend
 sample_counts: [500, 2000, 8000]
 seeds: 5  # how many, counted from `seed`
 cache: outputs/references  # where references are kept
+reference:  # none: exact for a linear model, and Monte Carlo for any other
+  samples: 2000000
+  dt: null
 
 hydra:
   job:

@@ -1,5 +1,10 @@
+import dataclasses
+
 import pytest
 import torch
+
+from torchfpk import Model, pipeline
+from torchfpk.settings import Settings
 
 
 def pytest_configure(config):
@@ -9,3 +14,23 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
+
+
+@pytest.fixture(scope="session")
+def run():
+    """The first solution of a model, or of a bundled one by name. Fields and settings mix."""
+
+    def run(model, **changes):
+        model = Model.bundled(model) if isinstance(model, str) else model
+        names = {field.name for field in dataclasses.fields(Settings)}
+        fields = {key: changes.pop(key) for key in set(changes) - names}
+        settings = Settings.from_dict({"device": "cpu"} | changes)
+        return pipeline.run(model.replace(**fields).problem, settings)[0]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def failed():
+    """The checks that a solution failed, with their messages."""
+    return lambda solution: {c.name: c.message for c in solution.checks if not c.passed}

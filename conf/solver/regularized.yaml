@@ -1,5 +1,5 @@
 name: regularized
-order: 8
+order: 10
 integrator: stabilized
 dt: null  # an upper bound; null is the stability limit
 form: matrix  # or conv: two ways to apply the same stencils

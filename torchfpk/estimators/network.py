@@ -126,7 +126,9 @@ def train(
     # A target on which the network does little better than zero, on unseen paths, is mostly noise.
     skill = (weights * mean * truth).sum(0) / (weights * mean * mean).sum(0).clamp_min(1e-30)
 
-    pooled = Examples(*map(torch.cat, zip(vars(training).values(), vars(held_out).values(), strict=True)))
+    pooled = Examples(
+        *map(torch.cat, zip(vars(training).values(), vars(held_out).values(), strict=True))
+    )
     rates = [_RATE * (1 - step / trainer.steps) for step in range(trainer.steps)]
     for first in range(0, len(rates), _CHECK_EVERY):
         trainer.run(pooled, rates[first : first + _CHECK_EVERY])

@@ -117,7 +117,7 @@ def _local_rates(system: System, times: Tensor, states: Sequence[Tensor]) -> Ten
 
 
 def _response_rate(system: System, times: Tensor, states: Sequence[Tensor]) -> float:
-    """The rate of the modes that carry the motion: from J^2 on the paths' scatter about the mean."""
+    """The rate of the modes that carry the motion, from J^2 times the scatter of the paths."""
     jacobian = dense(differentiate(system.drift, times, states)[1], states).nan_to_num(0, 0, 0)
     scatter = torch.stack([y - y.mean(1, keepdim=True) for y in states], dim=-1)[..., None]
     size, pushed = (v.square().sum((0, 1)) for v in (scatter, jacobian @ (jacobian @ scatter)))

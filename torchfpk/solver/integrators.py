@@ -52,7 +52,7 @@ def stiffness(
     """
     first, second = peaks
     along = diffusion[::2].abs()
-    damping = (along[0] + along[1]).mul_(second).add_(diffusion[1].abs(), alpha=first**2 / 2)
+    damping = (along[0] + along[1]).mul_(second).add_(diffusion[1].abs(), alpha=first**2)
     if not method.imaginary:
         growth = (drift.square() / (along + first**-2)).sum(0)
         return torch.maximum(damping, growth) / method.real

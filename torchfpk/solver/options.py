@@ -37,7 +37,7 @@ class Regularized(_Scheme):
     """`solver=regularized`: the equation plus a term that makes it well-posed."""
 
     name: ClassVar[str] = "regularized"
-    order: int = 8
+    order: int = 10
     integrator: str = "stabilized"
     anchor: bool = True  # pull the solution back if it strays significantly from the paths
 

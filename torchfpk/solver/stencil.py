@@ -13,7 +13,7 @@ ORDERS = (2, 4, 6, 8, 10, 12)
 class Stencil:
     """The differences of one order, for derivatives 0, 1 and 2.
 
-    A `softened` second difference damps the sawtooth half as fast. It is a node wider on each side
+    A `softened` second difference damps the sawtooth about half as fast. It is a node wider on each side
     and of the same order. No solution needs that damping, and it is what limits the step.
     """
 
@@ -37,9 +37,14 @@ class Stencil:
                 k**derivative * factorial(half - k) * factorial(half + k),
             )
         if derivative == 2 and self.softened:
-            # Take away half the sawtooth's damping, times sin(kh/2)^(order + 2).
+            # Take away a multiple of sin(kh/2)^(order + 2). What is left must not fall below the
+            # square of the first difference, or the mixed term could make some wave grow.
+            offsets, waves = np.arange(1, reach + 1), np.linspace(1, np.pi, 200)[:, None]
+            damping = 2 * (1 - np.cos(waves * offsets)) @ right
+            turning = 2 * np.sin(waves * offsets) @ self.weights(1)[reach + 1 :]
+            room = ((damping - turning**2) / np.sin(waves[:, 0] / 2) ** (2 * reach)).min()
             power = np.array([(-1) ** k * comb(2 * reach, reach + k) for k in range(1, reach + 1)])
-            right += 2 * right[::2].sum() * power / 4**reach
+            right += min(damping[-1] / 2, 0.98 * room) * power / 4**reach
         right = np.round(right * 2.0**self.bits) / 2.0**self.bits
         left = (-1) ** derivative * right[::-1]
         return np.r_[left, -left.sum() - right.sum(), right]

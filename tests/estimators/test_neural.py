@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from torchfpk.estimators import dlm
+from torchfpk.estimators.base import Mirror
+from torchfpk.estimators.neural import Options
+from torchfpk.grid import Grid
+
+GRID = Grid(((-10.0, 10.0), (-1e4, 1e4)), (41, 41))
+X, Y = np.meshgrid(GRID.axes[0], GRID.axes[1] / 1e3, indexing="ij")
+WEIGHT = np.exp(-(X**2 + Y**2) / 2) / np.exp(-(X**2 + Y**2) / 2).sum()
+RANDOM = np.random.default_rng(0)
+POSITIONS = RANDOM.normal(size=(20, 2, 1500)) * np.array([1, 1e3])[:, None]
+
+
+def truth(x, y):
+    return 1e-4 * (1 + np.cos(x) + 0.3 * np.tanh(x * y))
+
+
+# The noise is skewed: its median is 0.69 of its mean.
+TARGETS = truth(POSITIONS[:, :1], POSITIONS[:, 1:] / 1e3) * RANDOM.exponential(size=(20, 1, 1500))
+
+
+def error(means):
+    return float(np.sqrt((WEIGHT * (means(10)[0].numpy() - truth(X, Y)) ** 2).sum())) / 1e-4
+
+
+def test_it_finds_the_mean_of_skewed_noise_in_any_units_and_stays_bounded(estimate):
+    _, means = estimate(Options(), GRID, POSITIONS, TARGETS)
+    _, local = estimate(dlm.Options(), GRID, POSITIONS, TARGETS)
+    assert error(means) < min(0.1, error(local) / 2)
+    field = means(10)[0].numpy()
+    assert np.abs(field).max() < 4e-4
+    np.testing.assert_allclose(field[0], field[3], atol=1e-6)  # ten deviations out, it is level
+
+
+def test_noise_alone_is_not_learned(estimate):
+    noise = np.repeat(np.random.default_rng(1).normal(size=(1, 1, 1500)), 20, axis=0)
+    _, means = estimate(Options(), GRID, np.repeat(POSITIONS[:1], 20, axis=0), noise)
+    assert np.sqrt((WEIGHT * means(10)[0].numpy() ** 2).sum()) < 0.1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_symmetry_is_kept_exactly(estimate, sign):
+    targets = TARGETS * (POSITIONS[:, :1] if sign < 0 else 1)
+    _, means = estimate(Options(steps=100), GRID, POSITIONS, targets, Mirror(np.zeros(2), (sign,)))
+    field = means(5)[0].numpy()
+    assert np.ptp(field) > 1e-4
+    np.testing.assert_allclose(field, sign * field[::-1, ::-1], atol=1e-9)
+
+
+def test_the_blend_is_dlm_where_bins_are_full_and_the_network_where_they_are_empty(estimate):
+    blend, network, local = (
+        estimate(options, GRID, POSITIONS, TARGETS)[1](10)[0].numpy()
+        for options in (Options(blend=True, steps=100), Options(steps=100), dlm.Options())
+    )
+    share = (blend - network) / (local - network)
+    assert share[20, 20] > 0.6
+    assert abs(share[0, 0]) < 1e-3
+
+
+def test_it_beats_dlm_against_monte_carlo(run):
+    common = {"snapshots": [1], "points": 51, "reference": {"name": "montecarlo", "samples": 10**6}}
+    neural, local = (run("vanderpol", estimator=e, **common).errors for e in ("neural", "dlm"))
+    assert neural["l1"][0] < min(0.022, local["l1"][0])  # the reference's own noise is 0.016
+    assert neural["tail"][0] < min(0.2, local["tail"][0])

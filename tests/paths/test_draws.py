@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from torchfpk import Model
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import BLOCK, Draws, balanced_normals
+
+CPU = torch.device("cpu")
+
+
+def draws(balanced, **fields):
+    system = Model.bundled("toggle").replace(**fields).problem.system
+    return Draws(system, Clock(2.0, 40), 7, torch.float64, CPU, balanced)
+
+
+def test_balanced_normals_are_gaussian_and_far_more_even_than_independent_ones():
+    generator = torch.Generator().manual_seed(0)
+    blocks = torch.stack([balanced_normals(128, generator) for _ in range(40)])
+    assert stats.kstest(blocks[:, 0].flatten(), "norm").pvalue > 0.01
+    assert (blocks**4).mean().item() == pytest.approx(3, abs=0.03)
+    assert (blocks.abs() > 3.5).double().mean().item() == pytest.approx(4.65e-4, rel=0.15)
+    assert blocks.mean(1).std() < 0.2 / BLOCK**0.5
+    assert (blocks.var(1, correction=0) - 1).std() < 0.2 * (2 / BLOCK) ** 0.5
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_each_noise_has_its_own_memory_and_they_are_independent(balanced):
+    starts, increments = draws(balanced)(range(80))
+    covariance = torch.cov(torch.cat([increments.sum(1), starts]))
+    expected = np.diag([2**1.6, 2**1.4, 0.05, 0.05])
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(covariance.numpy() / scale, expected / scale, atol=0.04)
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_a_path_does_not_depend_on_the_chunk_it_is_drawn_in(balanced, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)  # the large chunk uses threads
+    for whole, part in zip(draws(balanced)(range(40)), draws(balanced)(range(3, 5)), strict=True):
+        assert torch.equal(whole[..., 3 * BLOCK : 5 * BLOCK], part)
+
+
+def test_a_mixture_with_a_singular_part():
+    parts = [
+        {"weight": 0.25, "mean": [-3, 0], "cov": [[0.04, 0.02], [0.02, 0.01]]},
+        {"weight": 0.75, "mean": [3, 1], "cov": 0},
+    ]
+    starts, _ = draws(True, initial={"mixture": parts}, bounds=None)(range(80))
+    left = starts[0] < 0
+    assert left.double().mean().item() == pytest.approx(0.25, abs=0.01)
+    np.testing.assert_allclose(torch.cov(starts[:, left]), parts[0]["cov"], rtol=0.06)
+    assert (torch.tensor([3.0, 1.0]) == starts[:, ~left].T).all()

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from torchfpk.references.montecarlo import plan_passes
+
+
+@pytest.mark.parametrize(
+    ("snapshots", "count"), [((0, 2.5, 3, 8), 1), ((1e-4, 1, np.sqrt(2), np.pi), None)]
+)
+def test_every_snapshot_falls_on_a_step(snapshots, count):
+    passes = plan_passes(snapshots, 0.03)
+    landed = {index: step * clock.dt for clock, hits in passes for step, index in hits.items()}
+    np.testing.assert_allclose([landed[i] for i in range(len(snapshots))], snapshots, atol=1e-7)
+    assert all(clock.dt <= 0.03 for clock, _ in passes)
+    assert len(passes) == count or count is None
+
+
+def test_it_agrees_with_the_exact_gaussian_to_its_sampling_error(run):
+    samples, case = 150_000, {"snapshots": [0, np.sqrt(0.5), 2], "points": 41, "samples": 50}
+    exact, sampled = (
+        run("linear", reference=reference, **case).reference
+        for reference in ("exact", {"name": "montecarlo", "samples": samples})
+    )
+    for expected, found in zip(exact.cells * samples, sampled.cells * samples, strict=True):
+        full = expected > 20
+        chi_square = ((found - expected)[full] ** 2 / expected[full]).mean()
+        assert abs(chi_square - 1) < 4 * np.sqrt(2 / full.sum())
+    np.testing.assert_allclose(sampled.moments.values[-1], exact.moments.values[-1], atol=0.04)
+    np.testing.assert_allclose(sampled.pdf.sum((1, 2)) * 0.3**2, 1, atol=1e-3)
