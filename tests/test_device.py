@@ -16,7 +16,10 @@ RUNS = {
     "dlm": ("duffing", {"reference": {"name": "montecarlo", "samples": 500}}),
     "neural": ("tuned_damper", {"estimator": NEURAL, "bounds": None}),
     "conv": ("parametric", {"solver": {"name": "plain", "form": "conv"}, "points": 61}),
-    "handover": ("linear", {"initial": {"mean": [0, 0]}, "bounds": None, "reference": "exact", "points": 81}),
+    "handover": (
+        "linear",
+        {"initial": {"mean": [0, 0]}, "bounds": None, "reference": "exact", "points": 81},
+    ),
 }
 
 

@@ -89,3 +89,18 @@ def test_the_callers_autograd_mode_does_not_matter(run):
 def test_a_run_past_a_limit_is_refused_with_its_remedy(run, changes, message):
     with pytest.raises(InputError, match=f"the limit is .*{message}"):
         run("duffing", **changes)
+
+
+def test_a_state_far_from_zero_needs_float64(run):
+    far = {"drift": ["v", "1e6 - x - v"], "params": {}, "initial": {"mean": [1e6, 0], "cov": 0.2}}
+    case = far | {"bounds": None, "snapshots": [0.5], "samples": 200, "reference": "exact"}
+    with pytest.raises(InputError, match=r"'x' is about 1e\+06.*dtype=float64"):
+        run("linear", **case)
+    assert run("linear", dtype="float64", **case).errors["l1"][0] < 1e-3
+
+
+def test_a_start_where_autograd_meets_zero_times_infinity(run, failed):
+    drift = ["v", "-x - v*sqrt(abs(v))"]
+    case = {"params": {}, "initial": {"mean": [1, 0]}, "bounds": None, "snapshots": [1.5]}
+    solution = run("linear", drift=drift, **case)
+    assert solution.evolution.status == "complete" and not failed(solution)

@@ -5,7 +5,7 @@ from torchfpk.errors import InputError
 PATH_STEPS = 1_000_000
 PATH_WORK = 1e13  # paths x steps x states
 SOLVER_STEPS = 100_000_000
-SOLVER_WORK = 1e13  # steps x nodes
+SOLVER_WORK = 1e12  # steps x nodes
 TABLE_BYTES = 8e9  # bin sums, or stored densities
 
 

@@ -90,6 +90,8 @@ class PairSolver:
         closure, grid, sample = self.closure, self._grid, self._sample
         ensemble, survey, pair = sample.ensemble, sample.survey, closure.pair
         clock, system = ensemble.clock, ensemble.system
+        std = survey.std[:, list(pair)]
+        scatter = self._scatter.relative_error(survey.times, std, survey.samples)
         equation = self._equation(snapshots, stopwatch, progress)
         with stopwatch("solver"):
             stops = equation.stops
@@ -102,7 +104,6 @@ class PairSolver:
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimator.bins
             names, moments = (system.names[pair[0]], system.names[pair[1]]), survey.moments(pair)
-            scatter = self._scatter.relative_error(survey.std[:, list(pair)], survey.samples)
             evidence = Evidence(moments, survey.samples, scatter, outcome.comparisons, start.time)
             checks = run_checks(evolution, grid, names, evidence)
             counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]

@@ -16,7 +16,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.pilot import choose_clock, escape_error, fly_pilot
-from torchfpk.paths.survey import CPU_PATHS, survey_paths
+from torchfpk.paths.survey import CPU_PATHS, refuse_coarse_numbers, survey_paths
 from torchfpk.paths.tangent import tangent_records
 from torchfpk.problem import Problem
 from torchfpk.progress import Progress, silent
@@ -113,6 +113,7 @@ class Pipeline:
                 ensemble = self.ensemble(replicate, halvings)
                 survey = survey_paths(ensemble, self._progress)
             if survey.escape_time is None:
+                refuse_coarse_numbers(survey, ensemble)
                 return Sample(ensemble, survey)
             error = escape_error(survey.escape_time, ensemble.clock.dt)
         raise error

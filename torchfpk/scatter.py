@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfpk import distributed
 from torchfpk.closure import Target
+from torchfpk.errors import EscapeError
 
 
 class Scatter:
@@ -23,13 +24,19 @@ class Scatter:
         values = values.double()
         self._sums[record] += torch.stack([values, values.abs(), values * values]).sum(-1)
 
-    def relative_error(self, std: np.ndarray, samples: int) -> np.ndarray:
+    def relative_error(self, times: np.ndarray, std: np.ndarray, samples: int) -> np.ndarray:
         """At each record, the standard error of the mean tangent over its mean size.
 
         Components are measured in the pair's standard deviations `std` (records, 2). Of several
         noises the worst counts.
         """
         mean, size, square = (distributed.total(self._sums).cpu().numpy() / samples).swapaxes(0, 1)
+        if (lost := ~np.isfinite(square).all(1)).any():
+            raise EscapeError(
+                f"The tangent of some path is not finite by t = {times[lost.argmax()]:.4g}. Either "
+                "the drift or sigma has an infinite slope, as sqrt(abs(x)) has at 0: round it off. "
+                "Or neighbouring paths part without end, as in chaos: end the run sooner."
+            )
         worst = np.zeros(len(std))
         groups: dict[tuple[int, int], list[int]] = {}
         for index, target in enumerate(self._targets):

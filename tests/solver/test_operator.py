@@ -33,7 +33,7 @@ def test_softening_nearly_halves_the_stiffest_rate_and_still_damps_every_wave():
 @pytest.mark.parametrize("order", ORDERS)
 def test_the_forms_agree_and_the_leak_is_all_that_is_lost(order):
     fields = torch.randn(6, 17, 12, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    density, terms = fields[0], term_coefficients(fields[1:3], fields[3:])
+    density, terms = fields[0], term_coefficients(fields[1:3], fields[3:], 0.5)
     stencil = Stencil(order, softened=True)
     matrix, conv = (FORMS[form](stencil, density)(terms, density) for form in ("matrix", "conv"))
     np.testing.assert_allclose(matrix, conv, atol=1e-12)

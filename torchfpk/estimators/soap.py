@@ -1,7 +1,7 @@
-"""Adam in the eigenbasis of each layer's gradient covariance: SOAP (Vyas et al., 2024).
+"""Adam in the eigenbasis of each layer's gradient covariance: SOAP (arXiv 2409.11321).
 
-The solver needs the conditional means to about a percent, which on so small a network takes Adam
-many times the steps. torch.optim has no such method.
+The solver needs the conditional means to about a percent, within a few hundred steps, which calls
+for a preconditioner. torch.optim has none of this kind.
 """
 
 from collections.abc import Sequence

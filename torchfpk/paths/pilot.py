@@ -43,7 +43,8 @@ def escape_error(time: float, dt: float) -> EscapeError:
         f"Paths escape to infinity, or leave the domain of the equations, by t = {time:.4g} "
         f"(with a step of {dt:.3g}). Check the signs in the drift: it must pull large states "
         "back, and keep the arguments of log, sqrt and fractional powers positive. Or end the "
-        "run sooner. If the system is only very stiff, set a smaller paths.dt or reference.dt."
+        "run sooner. If the system is only very stiff, set a smaller paths.dt or reference.dt; if "
+        "its units are extreme, dtype=float64."
     )
 
 
@@ -96,7 +97,7 @@ def _visit(system: System, clock: Clock, device: torch.device) -> list[Tensor]:
     """Each state at the recorded times, (looks, paths), for as long as all are finite."""
     draws = Draws(system, clock, derive_seed(0, Stream.PILOT), torch.float64, device)
     starts, increments = (draw[..., :_PATHS] for draw in draws(range(1)))
-    looks = []
+    looks: list[Tensor] = []
     for state in islice(heun(system, starts, increments, clock.dt), 0, None, clock.stride):
         look = torch.stack(state)
         if looks and not bool((look.abs() < 1e60).all()):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfpk import distributed
+from torchfpk.errors import InputError
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.heun import State
 from torchfpk.progress import Progress
@@ -102,6 +103,18 @@ class Surveyor:
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
     return left[:, :, None] * right[:, None, :]
+
+
+def refuse_coarse_numbers(survey: Survey, ensemble: Ensemble) -> None:
+    """Refuse a state so far from zero that rounding it swallows a part of each step."""
+    size, spread = np.abs(survey.mean).max(0), survey.std.max(0)
+    coarse = (spread > 0) & (torch.finfo(ensemble.dtype).eps * size > 1e-3 * spread)
+    for state in np.flatnonzero(coarse):
+        raise InputError(
+            f"'{ensemble.system.names[state]}' is about {size[state]:.3g} and varies by only "
+            f"{spread[state]:.2g}, which is too fine for {ensemble.dtype}. Measure it from a "
+            "nearer origin, or use dtype=float64."
+        )
 
 
 def survey_paths(ensemble: Ensemble, progress: Progress) -> Survey:

@@ -10,6 +10,7 @@ Each mode of the kernel is a vector that is carried by products with the sparse 
 matrix is formed or inverted, so the cost is linear in the steps and in the Jacobian's entries.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -115,6 +116,9 @@ def _linearised(system: System, path: Iterable[State], dt: float) -> Iterator[_N
         times = (steps * dt).to(like)[:, None]
         (_, drift), *noises = (differentiate(f, times, stacked) for f in functions(system))
         drift = {key: slope * dt for key, slope in drift.items()}
+        if not first:
+            # A start at a point can sit where autograd meets 0 * inf, as in v * sqrt(abs(v)).
+            drift = {key: slope.nan_to_num(0, math.inf, -math.inf) for key, slope in drift.items()}
         for row, state in enumerate(states):
             yield _Node(
                 times[row, 0],

@@ -34,7 +34,8 @@ def plan_passes(snapshots: Sequence[float], dt: float) -> list[tuple[Clock, dict
 
     Exact noise needs equal steps. Snapshots that no step near `dt` divides get a pass of their own.
     """
-    left, passes = dict(enumerate(snapshots)), []
+    left = dict(enumerate(snapshots))
+    passes: list[tuple[Clock, dict[int, int]]] = []
     while left:
         end = max(left.values())
         limits.require(

@@ -26,8 +26,8 @@ from torchfpk.solver.regularizer import Regularizer
 from torchfpk.solver.start import Start
 from torchfpk.solver.stencil import Stencil
 
-DIVERGED = 0.1  # the negative mass at which a run is stopped
-EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
+_DIVERGED = 0.1  # the negative mass at which a run is stopped
+_EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
 _CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
 _TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
 
@@ -73,6 +73,7 @@ class _Stepper:
         stencil = Stencil(options.order, isinstance(options, Regularized), bits)
         self._operator = FORMS[options.form](stencil, like)
         self._method = INTEGRATORS[options.integrator]
+        self._absorption = float(stencil.weights(1)[stencil.half_width + 1])
         self._leak = leak(stencil, like)
         self._peaks = (stencil.peak(1), stencil.peak(2))
         spacing = equation.grid.spacing
@@ -96,7 +97,7 @@ class _Stepper:
         """Stop if the density is unsound. Other values ride along on the same copy to the host."""
         negative = -self.density.clamp_max(0).sum() + 0 * self.density.sum()
         found, *values = torch.cat([x.reshape(-1) for x in (negative, *extras)]).tolist()
-        if not (found < DIVERGED and all(map(math.isfinite, values))):
+        if not (found < _DIVERGED and all(map(math.isfinite, values))):
             raise _Diverged
         return values
 
@@ -108,13 +109,13 @@ class _Stepper:
         if self.regularizer:
             now = start * equation.rate
             readings = self.regularizer.apply(density, self.outflow, drift, diffusion, now, length)
-        terms = term_coefficients(drift, diffusion)
+        terms = term_coefficients(drift, diffusion, self._absorption)
         local = stiffness(drift, diffusion, self._peaks, self._method)
         if isinstance(options, Regularized):
             # Where there is no mass, slow the clock down to what the step allows. The flow keeps
             # its direction, and mass that does arrive there sets the step of the next interval.
             size = density.abs()
-            limit = (local * (size > EMPTY * size.max())).max().clamp_min(1e-6)
+            limit = (local * (size > _EMPTY * size.max())).max().clamp_min(1e-6)
             terms *= limit / torch.maximum(local, limit)
         else:
             limit = local.max()
@@ -199,6 +200,8 @@ def _cause(options: Regularized | Plain, stepper: _Stepper) -> str:
             "The equation as the paper states it diffuses backwards in one direction, and a finer "
             "grid or sharper coefficients make that worse. Use solver=regularized."
         )
+    if 0.05 < float(stepper.outflow) < 1.05:
+        return "Much of the mass has reached the edge of the box. Widen model.bounds."
     return (
         "Most likely the grid does not resolve the density, or the coefficients are too noisy. "
         "Raise grid.points or tighten model.bounds; or raise samples."

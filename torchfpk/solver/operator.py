@@ -21,17 +21,18 @@ Operator = Callable[[Tensor, Tensor], Tensor]
 """L p from coefficients (terms, n1, n2) and p (n1, n2). The next call may overwrite the answer."""
 
 
-def term_coefficients(drift: Tensor, diffusion: Tensor) -> Tensor:
+def term_coefficients(drift: Tensor, diffusion: Tensor, absorption: float) -> Tensor:
     """c_mn from a (2, n1, n2) and (b_11, b_12 + b_21, b_22), in the order of TERMS.
 
-    Zero padding lets through only half of what the drift carries out of the box, and reflects
-    the rest as a sawtooth. The last term takes that other half from the outermost nodes.
+    With zero padding alone, what the drift carries to an edge comes back as a sawtooth. The last
+    term takes it from the outermost nodes, at `absorption` times the outward speed. The least is
+    reflected when that is the first difference's weight for the nearest neighbour.
     """
     sink = torch.zeros_like(drift[0])
-    sink[0].add_(drift[0, 0].clamp_max(0), alpha=0.5)
-    sink[-1].sub_(drift[0, -1].clamp_min(0), alpha=0.5)
-    sink[:, 0].add_(drift[1, :, 0].clamp_max(0), alpha=0.5)
-    sink[:, -1].sub_(drift[1, :, -1].clamp_min(0), alpha=0.5)
+    sink[0].add_(drift[0, 0].clamp_max(0), alpha=absorption)
+    sink[-1].sub_(drift[0, -1].clamp_min(0), alpha=absorption)
+    sink[:, 0].add_(drift[1, :, 0].clamp_max(0), alpha=absorption)
+    sink[:, -1].sub_(drift[1, :, -1].clamp_min(0), alpha=absorption)
     return torch.stack([-drift[0], diffusion[0], diffusion[1], -drift[1], diffusion[2], sink])
 
 

@@ -45,7 +45,7 @@ class Regularizer:
         sizes = density.shape
         self._nodes = [density.new_tensor(np.arange(n)) for n in sizes]
         self._difference = _sides(density, *(stencil.matrix(1, n) for n in sizes))
-        self._slope = _sides(density, *(np.gradient(np.eye(n), axis=0) for n in sizes))
+        self._slope = _sides(density, *(np.asarray(np.gradient(np.eye(n), axis=0)) for n in sizes))
         self._low_pass = _sides(density, *(_low_pass(n) for n in sizes))
         # Near an edge the stencil reads zeros, and the density has a boundary layer.
         rows, columns = (max(round(_EDGE * n), 1) for n in sizes)

@@ -13,8 +13,8 @@ ORDERS = (2, 4, 6, 8, 10, 12)
 class Stencil:
     """The differences of one order, for derivatives 0, 1 and 2.
 
-    A `softened` second difference damps the sawtooth about half as fast. It is a node wider on each side
-    and of the same order. No solution needs that damping, and it is what limits the step.
+    A `softened` second difference damps the sawtooth about half as fast. It is a node wider on
+    each side, and of the same order. No solution needs that damping, and it limits the step.
     """
 
     order: int
@@ -37,8 +37,8 @@ class Stencil:
                 k**derivative * factorial(half - k) * factorial(half + k),
             )
         if derivative == 2 and self.softened:
-            # Take away a multiple of sin(kh/2)^(order + 2). What is left must not fall below the
-            # square of the first difference, or the mixed term could make some wave grow.
+            # Take away a multiple of sin(kh/2)^(order + 2). For short waves, what is left must
+            # stay above the square of the first difference, or the mixed term makes them grow.
             offsets, waves = np.arange(1, reach + 1), np.linspace(1, np.pi, 200)[:, None]
             damping = 2 * (1 - np.cos(waves * offsets)) @ right
             turning = 2 * np.sin(waves * offsets) @ self.weights(1)[reach + 1 :]

@@ -49,21 +49,28 @@ def compare(
 def detail(trials: Trials, times: Sequence[float]) -> list[Row]:
     """A row per run and snapshot."""
     return [
-        {"method": method, "samples": samples, "seed": seed, "time": time}
-        | {measure: trial.errors[measure][index] for measure in MEASURES}
-        | {"seconds": trial.seconds, "warnings": trial.warnings}
+        {
+            "method": method,
+            "samples": samples,
+            "seed": seed,
+            "time": time,
+            **{measure: trial.errors[measure][index] for measure in MEASURES},
+            "seconds": trial.seconds,
+            "warnings": trial.warnings,
+        }
         for (method, samples), by_seed in trials.items()
         for seed, trial in by_seed.items()
         for index, time in enumerate(times)
     ]
 
 
-def overview(trials: Trials, measures: Sequence[str] = MEASURES) -> list[Row]:
+def overview(trials: Trials) -> list[Row]:
     """The worst snapshot of each run, as the median and range over the seeds."""
     return [
-        {"method": method, "samples": samples}
-        | {m: median_and_range(trial.worst(m) for trial in runs.values()) for m in measures}
-        | {
+        {
+            "method": method,
+            "samples": samples,
+            **{m: median_and_range(trial.worst(m) for trial in runs.values()) for m in MEASURES},
             "seconds": median_and_range(trial.seconds for trial in runs.values()),
             "warned": f"{sum(trial.warnings > 0 for trial in runs.values())} of {len(runs)}",
         }

@@ -89,7 +89,7 @@ def _py_pde(points: int) -> Solved:
     """Compiled Euler steps, as long as stability allows. Compilation is not timed."""
     import pde
 
-    grid = pde.CartesianGrid([[-_HALF, _HALF]] * 2, points)
+    grid = pde.CartesianGrid([(-_HALF, _HALF)] * 2, points)
     rate = f"-d_dx(y*p) - d_dy((x - x**3 - y)*p) + {_DIFFUSION}*d2_dy2(p)"
     equation = pde.PDE({"p": rate}, bc={"value": 0})
     field = pde.ScalarField(grid, _start(*np.moveaxis(grid.cell_coords, -1, 0)))
