@@ -139,10 +139,8 @@ class PairSolver:
         def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:
             return closure.coefficients(start, stop, _between(means, clock, (start + stop) / 2))
 
-        def counts(scaled_time: float) -> Tensor:
-            return _between(self._census.counts, clock, scaled_time / structure.rate)
-
-        census = Census(self._sample.survey.samples, self._census.shape, counts)
+        gap = clock.dt * clock.stride * structure.rate
+        census = Census(self._sample.survey.samples, self._census.shape, gap, self._census.counts)
         return Equation(
             self._grid,
             coefficients,

@@ -25,11 +25,17 @@ _GAIN = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """The paths' positions: their number in equal bins that tile the box, at any time."""
+    """The paths' positions: their number in equal bins that tile the box, at each record."""
 
     samples: int
     shape: tuple[int, int]
-    counts: Callable[[float], Tensor]
+    gap: float  # between records, in time scales
+    counts: Callable[[int], Tensor]
+
+    def record_at(self, time: float) -> int | None:
+        """None between records: a blend of two histograms is wider than a moving density."""
+        place = time / self.gap
+        return round(place) if abs(place - round(place)) < 1e-6 else None
 
 
 class Comparison(NamedTuple):
@@ -56,15 +62,13 @@ class Anchor:
         self._bins = Splines(axes, centres, like)
         self._variances = like.new_tensor(widths)[:, None, None] ** 2
 
-    def __call__(
-        self, density: Tensor, strength: Tensor, time: float, length: float
-    ) -> tuple[Tensor, Tensor]:
+    def __call__(self, density: Tensor, strength: Tensor, record: int) -> tuple[Tensor, Tensor]:
         """The addition to the score, and the last four fields of a `Comparison`.
 
-        `length` is that of the coming interval: a pull that would overshoot in it is smoothed.
+        The pull lasts until the next record, and is smoothed where it would overshoot by then.
         """
         nodes, bins, samples = self._nodes, self._bins, self._census.samples
-        observed, density = self._census.counts(time) / samples, density.double()
+        observed, density = self._census.counts(record) / samples, density.double()
         # Moving paths to the centres of their bins adds a variance of bin^2 / 12 (Sheppard).
         gap = bins.project(observed) - nodes.project(density)
         for width, orders in zip(self._bin, ((2, 0), (0, 2)), strict=True):
@@ -72,7 +76,7 @@ class Anchor:
 
         positive = density.clamp_min(0)
         packed = (nodes.overlaps(positive) + bins.overlaps(observed)) / 2
-        stiff = positive * (_SMOOTHING * self._variances + _GAIN * length * strength)
+        stiff = positive * (_SMOOTHING * self._variances + _GAIN * self._census.gap * strength)
         normal = nodes.unpack(
             packed + nodes.overlaps(stiff[0], (1, 0)) + nodes.overlaps(stiff[1], (0, 1))
         )

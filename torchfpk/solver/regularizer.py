@@ -22,8 +22,10 @@ from torchfpk.solver.strength import Strength
 
 _WINDOW_TAIL = 1e-5  # the mass on each side that the splines need not cover
 _EDGE = 0.1  # the part of the box, on each side, that the fit does not look at
-_STALE = 0.02  # the change in the density, in L1, that calls for a new fit
-_QUIET_INTERVALS = 3  # between comparisons with the paths, while those find nothing
+_STALE = 0.002  # the error from an old fit, in L1 per time scale, that calls for a new one
+_LEAST_GRIP = 0.1  # per time scale; lam can be larger in the tails than under the mass
+_LEAD = 0.5
+_QUIET_RECORDS = 2  # skipped between comparisons with the paths, while those find nothing
 
 
 class Regularizer:
@@ -53,7 +55,7 @@ class Regularizer:
         self._inside[rows:-rows, columns:-columns] = 1
         self._fits: list[tuple[float, Tensor]] = []  # the last two scores, with their times
         self._fitted, self._previous, self._stale = density, density, True
-        self._ringing = density.new_zeros(())
+        self._ringing, self._pull = density.new_zeros(()), density.new_zeros(())
         self._wait = 0
         self.comparisons: list[Comparison] = []
         self._lay_out(self._extent(density).tolist(), density)
@@ -84,18 +86,23 @@ class Regularizer:
         if then < latest:
             # The score belongs at the middle of the interval. Beside a sampling error the lag does
             # not show, and keeping half of it damps the waves that such an error sets off.
-            ahead = (time + length / 2 - latest) * (0.5 if self._sampled else 1.0)
+            ahead = (time + length / 2 - latest) * (_LEAD if self._sampled else 1.0)
             coming = torch.lerp(coming, earlier, -min(ahead / (latest - then), 2.0))
 
         # By how much, in L1, the density will have left the fit after this interval.
         expected = (2 * density - self._previous - self._fitted).abs_().sum()
         self._previous = density
-        readings = [self._extent(density), expected]
-        if self._anchor and self._wait <= 0:
-            pull, statistic = self._anchor(density, strength, time, length)
-            coming = coming + pull
-            readings.append(statistic)
-        drift.add_(slope).addcmul_(strength, coming)
+        extent = self._extent(density)
+        # An old fit holds the density back, at about the rate lam / variance.
+        grip = ((strength * positive).sum((1, 2)) / extent[2::3].square()).sum()
+        readings = [extent, expected * grip.clamp_min(_LEAST_GRIP)]
+        record = self._census.record_at(time) if self._census else None
+        if self._anchor and record is not None:
+            self._wait -= 1
+            if self._wait < 0:
+                self._pull, statistic = self._anchor(density, strength, record)
+                readings.append(statistic)
+        drift.add_(slope).addcmul_(strength, coming + self._pull)
         diffusion[::2] += strength
         return readings
 
@@ -103,10 +110,9 @@ class Regularizer:
         """Lay the splines out anew if the density has moved or changed its width."""
         extent, expected, statistic = readings[:6], readings[6], readings[7:]
         self._stale = expected > _STALE or not self._sampled or len(self._fits) < 2
-        self._wait -= 1
         if statistic:
             self.comparisons.append(found := Comparison(time, *statistic))
-            self._wait = 0 if found.speed else _QUIET_INTERVALS
+            self._wait = 0 if found.speed else _QUIET_RECORDS
         moves = (abs(new - old) for new, old in zip(extent, self._laid_out, strict=True))
         slack = [share * width for width in self._laid_out[2::3] for share in (0.8, 0.8, 0.2)]
         if any(move > most for move, most in zip(moves, slack, strict=True)):

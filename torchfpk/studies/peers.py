@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from torchfpk.studies.table import Row
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
 _LADDER = (31, 41, 51, 61, 81, 101, 121, 161, 201)
 _TOLERANCES = (1e-2, 1e-3)
+_SPREAD = 0.2  # fplanck's diffusion along x, per unit of spacing
 _PATIENCE = 20.0  # seconds, after which no finer grid is tried
 
 Solved = tuple[np.ndarray, np.ndarray, float]
@@ -108,12 +110,13 @@ def _fplanck(points: int) -> Solved:
 
     step = 2 * _HALF / points
     start = perf_counter()
-    solver = fplanck.fokker_planck(
-        temperature=np.array([0.2 * step, _DIFFUSION]) / fplanck.k,
-        drag=1.0,
-        extent=[2 * _HALF] * 2,
-        resolution=step,
-        force=lambda x, v: np.array([v, x - x**3 - v]),
-    )
+    with patch.object(np, "product", np.prod, create=True):  # NumPy 2 has dropped that name
+        solver = fplanck.fokker_planck(
+            temperature=np.array([_SPREAD * step, _DIFFUSION]) / fplanck.k,
+            drag=1.0,
+            extent=[2 * _HALF] * 2,
+            resolution=step,
+            force=lambda x, v: np.array([v, x - x**3 - v]),
+        )
     masses = solver.propagate(_start, _END)
     return solver.axes[0], masses / step**2, perf_counter() - start

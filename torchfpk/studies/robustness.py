@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,18 @@ from torchfpk.studies.table import Row
 
 _HURSTS = (0.5, 0.55, 0.7, 0.85, 0.95)
 _SAMPLES = (200, 2000, 20_000)
-_WIDER = {"linear": [[-9, 9], [-8, 8]], "toggle": [[-3, 6], [-3, 6]]}  # than the paper's boxes
+# Strong memory carries the mass out of the paper's boxes.
+_WIDER: dict[str, dict[str, Any]] = {
+    "linear": {"bounds": [[-9, 9], [-8, 8]]},
+    "vanderpol": {"bounds": [[-4.5, 4.5], [-2.5, 2.5]], "points": [121, 81]},
+    "toggle": {"bounds": [[-3, 6], [-3, 6]]},
+}
 
 
 def sweep(bench: Bench) -> Iterator[Row]:
     """Every model, H and number of paths, with the seeds taken in turn; and a long run."""
     for model in bench.models("linear", *NONLINEAR):
-        if not bench.model and model.name in _WIDER:
-            model = model.replace(bounds=_WIDER[model.name])
+        model = model.replace(**_WIDER.get(model.name, {}))
         for i, hurst in enumerate(_HURSTS):
             # Where the coefficients are exact, the paths only enter the checks.
             exact = hurst == 0.5 or model.name == "linear"
