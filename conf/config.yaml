@@ -17,6 +17,7 @@ replicates: 1
 paths:
   dt: null  # null is chosen from the model
   balanced: true
+  shorten: true
 device: auto
 dtype: float32
 

@@ -9,10 +9,11 @@ def example(request, run):
 
 
 def test_the_papers_examples_pass_every_check(example, failed):
-    names = ["moments", "sampling", "steering", "outflow", "negative_mass", "resolution"]
+    names = "moments sampling shortening steering outflow negative_mass resolution".split()
     assert [check.name for check in example.checks] == names
     assert example.evolution.status == "complete"
     assert not failed(example)
+    assert example.checks[2].value == 0  # the estimator saw every tangent as it was
     assert max(example.errors.get("max", [0])) < 2e-4
 
 
@@ -44,6 +45,7 @@ def test_wrong_coefficients_fail_the_moments(run, failed, monkeypatch):
             {"solver": "plain", "points": 41, "snapshots": [1]},
         ),
         ("sampling", "Raise samples", "duffing", {"samples": 100}),
+        ("shortening", "paths.shorten=false", "duffing", {"hurst": 0.85, "snapshots": [8]}),
         ("steering", "Strong memory", "duffing", {"hurst": 0.85}),
     ],
 )
@@ -51,3 +53,9 @@ def test_a_bad_run_fails_its_check_and_is_told_the_remedy(
     run, failed, name, remedy, model, changes
 ):
     assert remedy in failed(run(model, **{"snapshots": [4]} | changes))[name]
+
+
+def test_a_density_that_moves_fast_is_not_steered_between_the_records(run):
+    """It travels half its width from one record to the next."""
+    solution = run("tuned_damper", snapshots=[1], samples=20_000, paths={"dt": 0.04})
+    assert {check.name: check.value for check in solution.checks}["steering"] < 0.02

@@ -15,6 +15,7 @@ NEURAL = {"name": "neural", "steps": 20, "blend": True}
 RUNS = {
     "dlm": ("duffing", {"reference": {"name": "montecarlo", "samples": 500}}),
     "neural": ("tuned_damper", {"estimator": NEURAL, "bounds": None}),
+    "guide": ("strong_memory", {"snapshots": [2]}),
     "conv": ("parametric", {"solver": {"name": "plain", "form": "conv"}, "points": 61}),
     "handover": (
         "linear",

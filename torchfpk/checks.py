@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchfpk.grid import Grid
+from torchfpk.scatter import Spread
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments
 from torchfpk.solver.anchor import Comparison
 from torchfpk.solver.history import marginal_moments
@@ -13,7 +14,8 @@ MASS_LOST = 1e-3
 NEGATIVE_MASS = 1e-3
 FINE_CONTENT = 2e-3
 TANGENT_ERROR = 0.035
-STEERING = 0.1
+SHORTENED = 0.005
+STEERING = 0.06
 STANDARD_ERRORS = 4.5
 MOMENT_SLACK = {"mean": 0.03, "std": 0.03, "skewness": 0.1, "kurtosis": 0.1, "correlation": 0.03}
 
@@ -24,7 +26,7 @@ class Evidence:
 
     moments: Moments  # at evenly spaced times
     samples: int
-    scatter: np.ndarray  # the relative standard error of the mean tangent, at those times
+    spread: Spread  # at those times
     comparisons: list[Comparison]
     handover: float  # when the solver took over from the paths; 0 if it ran from the start
 
@@ -38,6 +40,7 @@ def run_checks(
     return (
         _moments(evolution, grid, names, evidence),
         _sampling(evidence),
+        _shortening(evidence),
         _steering(evidence),
         _outflow(evolution),
         _negative_mass(evolution),
@@ -98,8 +101,8 @@ def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -
 
 
 def _sampling(evidence: Evidence) -> Check:
-    worst = evidence.scatter.argmax()
-    value, time = evidence.scatter[worst], evidence.moments.times[worst]
+    worst = evidence.spread.error.argmax()
+    value, time = evidence.spread.error[worst], evidence.moments.times[worst]
     return _check(
         "sampling",
         value,
@@ -107,6 +110,22 @@ def _sampling(evidence: Evidence) -> Check:
         f"The mean tangent is uncertain by up to {value:.1%}, at t = {time:.4g}.",
         "The paths are too few, or a handful of them carry most of the tangent, as they do near "
         "a saddle. Raise samples, and see how far the answer moves with replicates=4.",
+    )
+
+
+def _shortening(evidence: Evidence) -> Check:
+    counts = evidence.spread.shortened
+    most, time = counts.max(), evidence.moments.times[counts.argmax()]
+    finding = (
+        f"Tangents above the ceiling were shortened: up to {most:.0f} at once (t = {time:.4g})."
+    )
+    return _check(
+        "shortening",
+        most / evidence.samples,
+        SHORTENED,
+        finding if most else "No tangent was shortened.",
+        "So many can bias the density. Raise samples, which raises the ceiling, or compare with "
+        "paths.shorten=false.",
     )
 
 

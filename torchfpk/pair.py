@@ -1,7 +1,7 @@
 """From the tangents of one set of paths to the solution for one pair of states."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -22,13 +22,16 @@ from torchfpk.scatter import Scatter
 from torchfpk.settings import Settings
 from torchfpk.solution import Solution
 from torchfpk.solver.anchor import Census
+from torchfpk.solver.guide import FIRM_GRIP, Guide
 from torchfpk.solver.history import History
 from torchfpk.solver.march import Equation, march
+from torchfpk.solver.options import Regularized
 from torchfpk.solver.start import choose_start
 from torchfpk.stopwatch import Stopwatch
 from torchfpk.structure import Structure
 
 _CENSUS_BINS = 80  # per axis, or as many as the grid has cells
+_GRIP_LOOKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Sample:
 
 
 class PairSolver:
-    """Takes the records of every chunk through `add`, and then solves."""
+    """Takes the records of every chunk through `add`; then `review`, and `solve`."""
 
     def __init__(
         self,
@@ -76,13 +79,39 @@ class PairSolver:
         self._estimator = settings.estimator.create(task)
         rows, columns = (min(points - 1, _CENSUS_BINS) for points in grid.points)
         self._census = Bins(grid, (rows, columns), len(survey.times), 0, ensemble.device)
-        self._scatter = Scatter(closure.targets, len(survey.times), ensemble.device)
+        self._scatter = Scatter(
+            closure, survey, structure.rate, settings.paths.shorten, ensemble.device
+        )
+        self.guide: Guide | None = None
 
     def add(self, record: Record, first: int) -> None:
         position, targets = self.closure.observe(record)
+        targets = self._scatter.add(record, position, targets)
         self._estimator.add(record.index, first, position, targets)
         self._census.add(record.index, position, targets[:0])
-        self._scatter.add(record.index, targets)
+
+    def review(self) -> None:
+        """Call on every rank after the last chunk. It sets `guide` if the solver will need one."""
+        self._spread, solver = self._scatter.finish(), self._settings.solver
+        wanted = isinstance(solver, Regularized) and solver.guide and self.closure.noises
+        if wanted and not self._structure.exact_tangent and self._grip() > FIRM_GRIP:
+            sample = self._sample
+            self.guide = Guide(self.closure.pair, self._grid, sample.survey, sample.ensemble.device)
+
+    def _grip(self) -> float:
+        """How fast the mean b diffuses backwards, in variances per time scale, at its worst."""
+        survey, pair, axes = self._sample.survey, list(self.closure.pair), self._grid.axes
+        worst, device = 0.0, self._sample.ensemble.device
+        for record in np.linspace(0, len(survey.times) - 1, _GRIP_LOOKS + 1)[1:].astype(int):
+            time, std = survey.times[record], survey.std[record, pair]
+            means = torch.tensor(self._spread.mean[record, :, None, None], device=device)
+            i, j = (
+                np.abs(x - m).argmin() for x, m in zip(axes, survey.mean[record, pair], strict=True)
+            )
+            b = self.closure.coefficients(time, time, means)[1][:, :, i, j].cpu().numpy()
+            if std.all():
+                worst = max(worst, -np.linalg.eigvalsh((b + b.T) / 2 / np.outer(std, std))[0])
+        return worst / self._structure.rate
 
     def solve(
         self, snapshots: tuple[float, ...], frames: int, stopwatch: Stopwatch, progress: Progress
@@ -90,8 +119,6 @@ class PairSolver:
         closure, grid, sample = self.closure, self._grid, self._sample
         ensemble, survey, pair = sample.ensemble, sample.survey, closure.pair
         clock, system = ensemble.clock, ensemble.system
-        std = survey.std[:, list(pair)]
-        scatter = self._scatter.relative_error(survey.times, std, survey.samples)
         equation = self._equation(snapshots, stopwatch, progress)
         with stopwatch("solver"):
             stops = equation.stops
@@ -104,7 +131,9 @@ class PairSolver:
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimator.bins
             names, moments = (system.names[pair[0]], system.names[pair[1]]), survey.moments(pair)
-            evidence = Evidence(moments, survey.samples, scatter, outcome.comparisons, start.time)
+            evidence = Evidence(
+                moments, survey.samples, self._spread, outcome.comparisons, start.time
+            )
             checks = run_checks(evolution, grid, names, evidence)
             counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]
         statistics: dict[str, float | int | str] = {
@@ -113,6 +142,7 @@ class PairSolver:
             "path_steps": clock.steps,
             "path_dt": clock.dt,
             "records": clock.records,
+            "guided": int(self.guide is not None),
             "handover_time": start.time,
             "solver_steps": outcome.steps,
             "solver_intervals": outcome.intervals,
@@ -129,6 +159,8 @@ class PairSolver:
         clock = self._sample.ensemble.clock
         with stopwatch("estimator"):
             self._census.combine_ranks()
+            if self.guide:
+                self.guide.combine_ranks()
             fitted = self._estimator.fit(progress)
 
         @lru_cache(maxsize=2)
@@ -139,6 +171,7 @@ class PairSolver:
         def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:
             return closure.coefficients(start, stop, _between(means, clock, (start + stop) / 2))
 
+        guide = partial(_between, lru_cache(maxsize=2)(self.guide), clock) if self.guide else None
         gap = clock.dt * clock.stride * structure.rate
         census = Census(self._sample.survey.samples, self._census.shape, gap, self._census.counts)
         return Equation(
@@ -149,6 +182,7 @@ class PairSolver:
             bool(closure.targets),
             closure.estimates_drift,
             None if structure.exact_tangent else census,
+            guide,
         )
 
 

@@ -18,6 +18,7 @@ from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.pilot import choose_clock, escape_error, fly_pilot
 from torchfpk.paths.survey import CPU_PATHS, refuse_coarse_numbers, survey_paths
 from torchfpk.paths.tangent import tangent_records
+from torchfpk.paths.twin import Twin
 from torchfpk.problem import Problem
 from torchfpk.progress import Progress, silent
 from torchfpk.references.exact import exact_references
@@ -26,6 +27,7 @@ from torchfpk.references.montecarlo import choose_step, monte_carlo, plan_passes
 from torchfpk.replicates import combine
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Reference, Solution
+from torchfpk.solver.guide import Guide
 from torchfpk.stopwatch import Stopwatch
 from torchfpk.structure import probe
 
@@ -131,7 +133,7 @@ class Pipeline:
         return grids
 
     def solve(self, sample: Sample, grids: list[Grid]) -> list[Solution]:
-        """Every view, from one pass over the paths and their tangents."""
+        """Every view, from one set of paths and their tangents."""
         problem, ensemble = self.problem, sample.ensemble
         with self.stopwatch("setup"):
             pairs = [
@@ -147,6 +149,10 @@ class Pipeline:
                     for pair in pairs:
                         pair.add(record, chunk.first)
                 self._progress("tangents", chunk.done)
+            for pair in pairs:
+                pair.review()
+            if guides := [pair.guide for pair in pairs if pair.guide]:
+                self._follow_twins(sample, guides)
         solutions: list[Solution] = []
         for pair in pairs:
             try:
@@ -161,6 +167,14 @@ class Pipeline:
             if solution.evolution.status == "interrupted":
                 break
         return solutions
+
+    def _follow_twins(self, sample: Sample, guides: list[Guide]) -> None:
+        twin = Twin(sample.ensemble, sample.survey)
+        for chunk in sample.ensemble.chunks(CPU_PATHS):
+            for record in twin.records(chunk):
+                for guide in guides:
+                    guide.add(record)
+            self._progress("twins", chunk.done)
 
     def references(self, grids: list[Grid]) -> list[Reference]:
         problem, options = self.problem, self.settings.reference

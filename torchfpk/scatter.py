@@ -1,35 +1,72 @@
-"""How uncertain the tangents' means are, as a sign of heavy tails.
+"""Heavy tails of the tangents: how uncertain they make the means, and a ceiling on the worst.
 
 Near a saddle, or in a system that fires, a few paths carry enormous tangents. The mean then rests
-on those few, and no estimator can make up for it.
+on those few, and in a long run one of them alone can wreck the solution. The ceiling grows like the
+root of the number of paths, so that the estimates still converge to the conditional means.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk import distributed
-from torchfpk.closure import Target
+from torchfpk.closure import Closure
 from torchfpk.errors import EscapeError
+from torchfpk.paths.survey import Survey
+from torchfpk.paths.tangent import Record
+
+_CEILING = 8.0  # up to 2000 paths; a typical tangent is between 0.3 and 1.3 in the same units
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The targets as they were before any was shortened, at each of R records."""
+
+    mean: np.ndarray  # (R, targets)
+    error: np.ndarray  # (R,), the standard error of the mean tangent over its mean size
+    shortened: np.ndarray  # (R,), the number of tangents above the ceiling
 
 
 class Scatter:
     """Sums of each target, its size and its square, at each record."""
 
-    def __init__(self, targets: list[Target], records: int, device: torch.device) -> None:
-        self._targets = targets
-        self._sums = torch.zeros(records, 3, len(targets), dtype=torch.float64, device=device)
+    def __init__(
+        self, closure: Closure, survey: Survey, rate: float, shorten: bool, device: torch.device
+    ) -> None:
+        self._closure, self._survey, self._shorten = closure, survey, shorten
+        size = (len(survey.times), 3, len(closure.targets))
+        self._sums = torch.zeros(size, dtype=torch.float64, device=device)
+        self._shortened = self._sums.new_zeros(len(survey.times))
+        self._std = std = survey.std[:, list(closure.pair)]
+        self._mean, self._width = (
+            self._sums.new_tensor(array)[:, :, None]
+            for array in (survey.mean[:, list(closure.pair)], np.where(std > 0, std, np.inf))
+        )
+        # D is of the order of the state times the noise's mean over one time scale.
+        times, hurst = survey.times[1:, None], np.array(closure.system.hurst)
+        natural = np.maximum(rate, 1 / times) ** (1 - hurst) / (hurst * times ** (2 * hurst - 1))
+        self._ceiling = _CEILING * max(survey.samples / 2000, 1) ** 0.5 * natural
 
-    def add(self, record: int, values: Tensor) -> None:
-        values = values.double()
-        self._sums[record] += torch.stack([values, values.abs(), values * values]).sum(-1)
+    def add(self, record: Record, position: Tensor, targets: Tensor) -> Tensor:
+        """Count the targets (targets, paths), and return them with the ceiling applied."""
+        closure, index, values = self._closure, record.index, targets.double()
+        self._sums[index] += torch.stack([values, values.abs(), values * values]).sum(-1)
+        if not (self._shorten and index and closure.noises):
+            return targets
+        scale = torch.hypot(position - self._mean[index], self._width[index])
+        factors = {}
+        for k in closure.noises:
+            size = torch.hypot(*torch.stack([record.tangents[k][i] for i in closure.pair]) / scale)
+            factors[k] = (float(self._ceiling[index - 1, k]) / size).clamp_max_(1).to(targets.dtype)
+            self._shortened[index] += (factors[k] < 1).sum()
+        rows = zip(closure.targets, targets, strict=True)
+        return torch.stack([row if t.kind == "drift" else row * factors[t.k] for t, row in rows])
 
-    def relative_error(self, times: np.ndarray, std: np.ndarray, samples: int) -> np.ndarray:
-        """At each record, the standard error of the mean tangent over its mean size.
-
-        Components are measured in the pair's standard deviations `std` (records, 2). Of several
-        noises the worst counts.
-        """
+    def finish(self) -> Spread:
+        """Combine the ranks. Sizes are in standard deviations, and the worst noise counts."""
+        times, samples, std = self._survey.times, self._survey.samples, self._std
         mean, size, square = (distributed.total(self._sums).cpu().numpy() / samples).swapaxes(0, 1)
         if (lost := ~np.isfinite(square).all(1)).any():
             raise EscapeError(
@@ -39,7 +76,7 @@ class Scatter:
             )
         worst = np.zeros(len(std))
         groups: dict[tuple[int, int], list[int]] = {}
-        for index, target in enumerate(self._targets):
+        for index, target in enumerate(self._closure.targets):
             if target.kind in ("tangent", "product"):
                 groups.setdefault((target.k, target.i), []).append(index)
         for both in groups.values():
@@ -47,4 +84,4 @@ class Scatter:
                 variance = ((square - mean**2)[:, both].clip(0) / std**2).sum(1)
                 ratio = np.sqrt(variance / samples / ((size[:, both] / std) ** 2).sum(1))
             worst = np.fmax(worst, ratio)
-        return worst
+        return Spread(mean, worst, distributed.total(self._shortened).cpu().numpy())

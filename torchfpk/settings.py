@@ -19,10 +19,12 @@ class PathOptions:
 
     dt: float | None = None  # an upper bound on the step; None: from the system's time scale
     balanced: bool = True  # spread the random draws evenly; each path stays exactly Gaussian
+    shorten: bool = True  # hold the rare enormous tangent to a ceiling, and report it
 
     def __post_init__(self) -> None:
         positive(self, "paths.dt")
         flag(self, "paths.balanced")
+        flag(self, "paths.shorten")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 # Strong memory (H = 0.9) on a hardening oscillator.
 name: strong_memory
 state: [x, v]
-params: {c: 1.2, k3: 0.5}
+params: {c: 0.6, k3: 0.5}
 drift: ["v", "-c*v - x - k3*x^3"]
 sigma: [[0], [0.8]]
 hurst: 0.9

@@ -68,7 +68,11 @@ class Draws:
         start = system.initial
         self._thresholds, self._means, self._roots = (
             torch.tensor(array, dtype=dtype, device=device)
-            for array in (np.cumsum(start.weights)[:-1], start.means, _roots(start.covariances))
+            for array in (
+                np.cumsum(start.weights)[:-1],
+                start.means,
+                covariance_roots(start.covariances),
+            )
         )
 
     def __call__(self, blocks: range) -> tuple[Tensor, Tensor]:
@@ -122,9 +126,9 @@ class Draws:
                 increments[k, :, rows] = sample.T
 
 
-def _roots(covariances: np.ndarray) -> np.ndarray:
+def covariance_roots(covariances: np.ndarray) -> np.ndarray:
     """R with R R^T = C, for singular C too, and in a way that does not depend on units."""
-    scale = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    scale = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(0))
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariances / safe[:, :, None] / safe[:, None, :])
     root = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)

@@ -35,6 +35,8 @@ class Record:
     time: Tensor  # ()
     states: State
     tangents: list[State]  # the scaled tangent of each noise
+    columns: list[list[Entry]]  # of sigma
+    jacobians: tuple[Jacobian, Jacobian]  # of f dt + g dB, at both ends of the step that led here
 
 
 def memory_factor(hurst: float, start: float, stop: float) -> float:
@@ -42,6 +44,20 @@ def memory_factor(hurst: float, start: float, stop: float) -> float:
     if start == stop:
         return float(hurst * start ** (2 * hurst - 1))
     return float((stop ** (2 * hurst) - start ** (2 * hurst)) / (2 * (stop - start)))
+
+
+def carry_doubled(modes: State, guess: State, old: Jacobian, new: Jacobian) -> None:
+    """One step of Heun's method for linearised vectors, in place, which leaves twice the result."""
+    untouched = set(range(len(modes)))
+    for (i, j), slope in old.items():
+        torch.addcmul(modes[i] if i in untouched else guess[i], slope, modes[j], out=guess[i])
+        untouched.discard(i)
+    for i in untouched:
+        guess[i].copy_(modes[i])
+    for z, ahead in zip(modes, guess, strict=True):
+        z.add_(ahead)
+    for (i, j), slope in new.items():
+        modes[i].addcmul_(slope, guess[j])
 
 
 class _Memory:
@@ -61,23 +77,13 @@ class _Memory:
     def advance(self, step: int, column: Sequence[Entry], old: Jacobian, new: Jacobian) -> None:
         """Take in the noise's column at `step`, then follow Heun's method to the next step."""
         weights = self._inner if step else self._oldest
-        modes, guess = self._doubled, self._guess
-        for z, entry in zip(modes, column, strict=True):
+        for z, entry in zip(self._doubled, column, strict=True):
             z.mul_(self._decay)
             if isinstance(entry, Tensor):
                 z.addcmul_(weights, entry)
             elif entry:
                 z.add_(weights, alpha=entry)
-        untouched = set(range(len(modes)))
-        for (i, j), slope in old.items():
-            torch.addcmul(modes[i] if i in untouched else guess[i], slope, modes[j], out=guess[i])
-            untouched.discard(i)
-        for i in untouched:
-            guess[i].copy_(modes[i])
-        for z, ahead in zip(modes, guess, strict=True):
-            z.add_(ahead)
-        for (i, j), slope in new.items():
-            modes[i].addcmul_(slope, guess[j])
+        carry_doubled(self._doubled, self._guess, old, new)
 
     def scaled(self, step: int, column: Sequence[Entry]) -> State:
         """The scaled tangent at `step` >= 1."""
@@ -146,22 +152,22 @@ def tangent_records(
         if system.hurst[k] > 0.5 and not all(map(is_zero, old.columns[k]))
     }
 
-    def record(step: int, node: _Node) -> Record:
+    def record(step: int, node: _Node, jacobians: tuple[Jacobian, Jacobian]) -> Record:
         tangents: list[State] = [[] for _ in node.columns]
         for k in wanted:
             if step and k in memories:
                 tangents[k] = memories[k].scaled(step, node.columns[k])
             else:
                 tangents[k] = [filled(g, node.states[0]) for g in node.columns[k]]
-        return Record(step // clock.stride, node.time, node.states, tangents)
+        index = step // clock.stride
+        return Record(index, node.time, node.states, tangents, node.columns, jacobians)
 
-    yield record(0, old)
+    yield record(0, old, ({}, {}))
     for step, new in enumerate(nodes):
-        if memories:
-            kicks = increments[:, step]
-            before, after = old.jacobian(kicks), new.jacobian(kicks)
-            for k, memory in memories.items():
-                memory.advance(step, old.columns[k], before, after)
+        kicks = increments[:, step]
+        jacobians = old.jacobian(kicks), new.jacobian(kicks)
+        for k, memory in memories.items():
+            memory.advance(step, old.columns[k], *jacobians)
         if (step + 1) % clock.stride == 0:
-            yield record(step + 1, new)
+            yield record(step + 1, new, jacobians)
         old = new

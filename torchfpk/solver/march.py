@@ -43,6 +43,7 @@ class Equation:
     estimated: bool  # False for the classical equation, which needs no regularisation
     estimated_drift: bool = False
     census: Census | None = None  # with time in units of the time scale; None if b is exact
+    guide: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,10 @@ class _Stepper:
         start, readings = self.time, []
         if self.regularizer:
             now = start * equation.rate
-            readings = self.regularizer.apply(density, self.outflow, drift, diffusion, now, length)
+            guide = equation.guide((start + stop) / 2) if equation.guide else None
+            readings = self.regularizer.apply(
+                density, self.outflow, drift, diffusion, guide, now, length
+            )
         terms = term_coefficients(drift, diffusion, self._absorption)
         local = stiffness(drift, diffusion, self._peaks, self._method)
         if isinstance(options, Regularized):

@@ -39,8 +39,10 @@ class Regularized(_Scheme):
     name: ClassVar[str] = "regularized"
     order: int = 10
     integrator: str = "stabilized"
+    guide: bool = True  # under strong memory, take the score from the paths' linear twins
     anchor: bool = True  # pull the solution back if it strays significantly from the paths
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        flag(self, "solver.guide")
         flag(self, "solver.anchor")

@@ -24,7 +24,6 @@ _WINDOW_TAIL = 1e-5  # the mass on each side that the splines need not cover
 _EDGE = 0.1  # the part of the box, on each side, that the fit does not look at
 _STALE = 0.002  # the error from an old fit, in L1 per time scale, that calls for a new one
 _LEAST_GRIP = 0.1  # per time scale; lam can be larger in the tails than under the mass
-_LEAD = 0.5
 _QUIET_RECORDS = 2  # skipped between comparisons with the paths, while those find nothing
 
 
@@ -66,6 +65,7 @@ class Regularizer:
         outflow: Tensor,
         drift: Tensor,
         diffusion: Tensor,
+        guide: Tensor | None,
         time: float,
         length: float,
     ) -> list[Tensor]:
@@ -84,10 +84,11 @@ class Regularizer:
             self._fits, self._fitted = [*self._fits[-1:], (time, score)], density
         (then, earlier), (latest, coming) = self._fits[0], self._fits[-1]
         if then < latest:
-            # The score belongs at the middle of the interval. Beside a sampling error the lag does
-            # not show, and keeping half of it damps the waves that such an error sets off.
-            ahead = (time + length / 2 - latest) * (_LEAD if self._sampled else 1.0)
+            ahead = time + length / 2 - latest  # the score belongs at the middle of the interval
             coming = torch.lerp(coming, earlier, -min(ahead / (latest - then), 2.0))
+
+        if guide is not None:
+            coming = coming + (guide[0] * coming[0] + guide[1] * coming[1] + guide[2]).to(coming)
 
         # By how much, in L1, the density will have left the fit after this interval.
         expected = (2 * density - self._previous - self._fitted).abs_().sum()
