@@ -9,7 +9,15 @@ def example(request, run):
 
 
 def test_the_papers_examples_pass_every_check(example, failed):
-    names = "moments sampling shortening steering outflow negative_mass resolution".split()
+    names = [
+        "moments",
+        "sampling",
+        "shortening",
+        "steering",
+        "outflow",
+        "negative_mass",
+        "resolution",
+    ]
     assert [check.name for check in example.checks] == names
     assert example.evolution.status == "complete"
     assert not failed(example)

@@ -5,13 +5,16 @@ from torchfpk import InputError, Model
 from torchfpk.studies.closed_forms import marginal_error, stationary
 
 
-def test_the_linear_oscillator_is_within_its_target_and_a_finer_grid_is_better(run):
-    coarse, fine = (
-        run("linear", snapshots=[1, 5], points=n, reference="exact", samples=50).errors["max"]
-        for n in (81, 121)
-    )
-    assert max(coarse) < 1e-4
-    assert max(fine) < 5e-5 and fine[0] < coarse[0] / 2
+@pytest.mark.parametrize(("points", "target"), [(81, 1e-4), (121, 5e-5)])
+def test_the_linear_oscillator_is_within_its_target(run, points, target):
+    solution = run("linear", snapshots=[1, 5], points=points, reference="exact", samples=50)
+    assert max(solution.errors["max"]) < target
+
+
+def test_a_finer_grid_is_better_in_a_box_that_no_mass_leaves(run):
+    changes = {"snapshots": [1], "bounds": [[-8, 8]] * 2, "reference": "exact", "samples": 50}
+    coarse, fine = (run("linear", points=n, **changes).errors["max"][0] for n in (81, 121))
+    assert fine < coarse / 2
 
 
 def test_linear_tails_on_a_box_that_holds_them(run):

@@ -1,6 +1,7 @@
 """Error against exact answers and under refinement, and what the bands are worth."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def linear(bench: Bench) -> Iterator[Row]:
     """The answers that are exact: the linear oscillator, and two stationary densities."""
     model = Model.bundled("linear")
     settings = Settings.from_dict(bench.settings.to_dict() | {"reference": "exact"})
-    for points, half in ((81, 6), (161, 6), (241, 6), (81, 8)):
+    for half, points in product((6, 8), (81, 161, 241)):
         boxed = model.replace(points=points, bounds=[[-half, half]] * 2)
         (solution,) = pipeline.run(boxed.problem, settings)
         row: Row = {"model": model.name, "points": points, "box": half}

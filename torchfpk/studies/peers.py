@@ -24,8 +24,8 @@ from torchfpk.studies.closed_forms import stationary
 from torchfpk.studies.table import Row
 
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
-_LADDER = (31, 41, 51, 61, 81, 101, 121, 161, 201)
-_TOLERANCES = (1e-2, 1e-3)
+_LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 181, 321, 481)
+_TOLERANCES = (1e-2, 1e-3, 1e-4)
 _SPREAD = 0.2  # fplanck's diffusion along x, per unit of spacing
 _PATIENCE = 20.0  # seconds, after which no finer grid is tried
 
@@ -46,7 +46,8 @@ def peers(bench: Bench) -> Iterator[Row]:
 
     solvers: dict[str, Callable[[int], Solved]] = {
         "torchfpk": ours,
-        "py-pde": _py_pde,
+        "py-pde, Euler": partial(_py_pde, euler=True),
+        "py-pde, Runge-Kutta": partial(_py_pde, euler=False),
         "fplanck": _fplanck,
     }
     for name, solver in solvers.items():
@@ -87,17 +88,20 @@ def _start(x: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.exp(-(x**2 + v**2) / (2 * _VARIANCE)) / (2 * math.pi * _VARIANCE)
 
 
-def _py_pde(points: int) -> Solved:
-    """Compiled Euler steps, as long as stability allows. Compilation is not timed."""
+def _py_pde(points: int, euler: bool) -> Solved:
+    """Compiled steps, as long as stability allows. Compilation is not timed."""
     import pde
 
     grid = pde.CartesianGrid([(-_HALF, _HALF)] * 2, points)
     rate = f"-d_dx(y*p) - d_dy((x - x**3 - y)*p) + {_DIFFUSION}*d2_dy2(p)"
     equation = pde.PDE({"p": rate}, bc={"value": 0})
     field = pde.ScalarField(grid, _start(*np.moveaxis(grid.cell_coords, -1, 0)))
-    # The limits set by diffusion, and by the fastest drift where there is mass.
-    dt = min(0.9 * (2 * _HALF / points) ** 2 / (2 * _DIFFUSION), 0.004)
-    stepper = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+    spacing = 2 * _HALF / points
+    decay, turning = 4 * _DIFFUSION / spacing**2, _HALF**3 / spacing  # the fastest rates
+    # Euler's steps amplify every wave that the drift carries: at 0.004 they overflow.
+    dt = min(1.8 / decay, 0.002) if euler else 2.5 / max(decay, turning)
+    solver = pde.solvers.EulerSolver if euler else pde.solvers.RungeKuttaSolver
+    stepper = solver(equation, backend="numba").make_stepper(field, dt)
     stepper(field.copy(), 0, dt)
     start = perf_counter()
     stepper(field, 0, _END)
