@@ -99,9 +99,12 @@ class PairSolver:
             self.guide = Guide(self.closure.pair, self._grid, sample.survey, sample.ensemble.device)
 
     def _grip(self) -> float:
-        """How fast the mean b diffuses backwards, in variances per time scale, at its worst."""
+        """How fast the mean b diffuses backwards, in variances per time scale.
+
+        It is the upper quartile over the run: at any one time a single path can make it large.
+        """
         survey, pair, axes = self._sample.survey, list(self.closure.pair), self._grid.axes
-        worst, device = 0.0, self._sample.ensemble.device
+        rates, device = [], self._sample.ensemble.device
         for record in np.linspace(0, len(survey.times) - 1, _GRIP_LOOKS + 1)[1:].astype(int):
             time, std = survey.times[record], survey.std[record, pair]
             means = torch.tensor(self._spread.mean[record, :, None, None], device=device)
@@ -109,9 +112,9 @@ class PairSolver:
                 np.abs(x - m).argmin() for x, m in zip(axes, survey.mean[record, pair], strict=True)
             )
             b = self.closure.coefficients(time, time, means)[1][:, :, i, j].cpu().numpy()
-            if std.all():
-                worst = max(worst, -np.linalg.eigvalsh((b + b.T) / 2 / np.outer(std, std))[0])
-        return worst / self._structure.rate
+            b = (b + b.T) / 2 / np.outer(std, std) if std.all() else 0 * b
+            rates.append(-np.linalg.eigvalsh(b)[0])
+        return float(np.quantile(rates, 0.75)) / self._structure.rate
 
     def solve(
         self, snapshots: tuple[float, ...], frames: int, stopwatch: Stopwatch, progress: Progress

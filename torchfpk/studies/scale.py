@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchfpk import pipeline
@@ -16,22 +17,27 @@ from torchfpk.studies.table import Row
 
 
 def scaling(bench: Bench) -> Iterator[Row]:
-    """The cost of ten times the paths, and of ten times the duration."""
-    for model in bench.models("duffing"):
+    """The cost of ten times the paths, and of ten times the duration: medians over the seeds."""
+    for model in bench.models("vanderpol", "duffing"):
         end = model.problem.snapshots[-1]
         short, long = (bench.case(model.replace(snapshots=[t])) for t in (end, 10 * end))
+        runs = ((short, 2000), (short, 20_000), (short, 200_000), (long, 2000))
         for estimator in ("dlm", "neural"):
-            base, more, most = (
-                short.solve(estimator=estimator, samples=samples).seconds["total"]
-                for samples in (2000, 20_000, 200_000)
-            )
+            seconds = [
+                [
+                    case.solve(estimator=estimator, samples=samples, seed=seed).seconds["total"]
+                    for case, samples in runs
+                ]
+                for seed in bench.seeds
+            ]
+            base, more, most, longer = np.median(seconds, axis=0).tolist()
             yield {
                 "model": model.name,
                 "estimator": estimator,
                 "seconds": base,
                 "20,000 / 2000 paths": more / base,
                 "200,000 / 20,000 paths": most / more,
-                "ten times the duration": long.solve(estimator=estimator).seconds["total"] / base,
+                "ten times the duration": longer / base,
             }
 
 
