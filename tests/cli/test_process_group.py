@@ -31,8 +31,10 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def test_two_ranks_write_one_result_equal_to_that_of_one_process(quick, workdir):
-    arguments = [*quick, "samples=501", "dtype=float64", "device=cpu"]
+@pytest.mark.parametrize("guided", [False, True])
+def test_two_ranks_write_one_result_equal_to_that_of_one_process(quick, workdir, guided):
+    strong = ["model=strong_memory", "model.snapshots=[3]", "grid.points=41", "plots=false"]
+    arguments = [*(strong if guided else quick), "samples=501", "dtype=float64", "device=cpu"]
     arguments += ["reference=montecarlo", "reference.samples=3001"]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
@@ -47,6 +49,7 @@ def test_two_ranks_write_one_result_equal_to_that_of_one_process(quick, workdir)
     assert done.stdout.count("Folder:") == 1
     (folder,) = workdir.glob("outputs/*/*")
     assert main([*arguments, "hydra.run.dir=alone"]) == 0
+    assert torchfpk.load(folder).summary["statistics"]["guided"] == guided
     shared, alone = torchfpk.load(folder).dataset, torchfpk.load("alone").dataset
     for name in ("pdf", "counts", "reference_pdf", "reference_std"):
         np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10)
