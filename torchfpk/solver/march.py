@@ -29,7 +29,6 @@ from torchfpk.solver.stencil import Stencil
 _DIVERGED = 0.1  # the negative mass at which a run is stopped
 _EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
 _CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
-_RIPPLE = 1e-6  # the negative mass after which the intervals are kept shorter
 _TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
 
 
@@ -81,7 +80,7 @@ class _Stepper:
         spacing = equation.grid.spacing
         self._per_cell = self.outflow.new_tensor(1 / spacing)[:, None, None]
         self._longest = float(np.diff(equation.stops).max())
-        self._wanted, self._change = self._longest / 16, _CHANGE
+        self._wanted = self._longest / 16
         self._speed = like.new_zeros(())
         self.regularizer = None
         if isinstance(options, Regularized) and equation.estimated:
@@ -101,8 +100,6 @@ class _Stepper:
         found, *values = torch.cat([x.reshape(-1) for x in (negative, *extras)]).tolist()
         if not (found < _DIVERGED and all(map(math.isfinite, values))):
             raise _Diverged
-        if found > _RIPPLE and self._equation.census:
-            self._change = _CHANGE / 2
         return values
 
     def _interval(self, stop: float) -> None:
@@ -145,7 +142,7 @@ class _Stepper:
         self.steps += steps
         self.intervals += 1
 
-        allowed = self._change / max(density.shape) / max(speed, 1e-9) / equation.rate
+        allowed = _CHANGE / max(density.shape) / max(speed, 1e-9) / equation.rate
         shortest = min(1 / per_time, self._longest) if per_time else self._longest
         self._wanted = max(min(allowed, 2 * self._wanted, self._longest), shortest)
         if self.regularizer:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
+_PEAK_SHARE = 0.75  # of the margin, kept at peaks too narrow for the blur to follow
 _BLUR = 0.05  # as a fraction of the window
 _FLOOR = 0.02  # lam everywhere, over the mean trace of b
 _RINGING_GAIN = 50.0  # how far the floor rises when the density rings
@@ -49,9 +50,11 @@ class Strength:
         # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
         share = (gap - trace).clamp_min_(0).div_(4 * gap + 1e-30)
         negative = torch.stack([gap - skew, gap + skew]).add_(mixed).mul_(share)
-        # A blur of the square follows the peaks from above.
+        # A blur of the square follows the peaks from above. Where b + lam fell to nothing, mass
+        # would pile up in a ridge that no grid resolves.
         squares = negative.square().add_(1e-18)
-        envelope = torch.maximum(self._blur(squares).sqrt_().mul_(self._margin), negative)
+        least = negative.mul_(1 + _PEAK_SHARE * (self._margin - 1))
+        envelope = torch.maximum(self._blur(squares).sqrt_().mul_(self._margin), least)
         floor = _FLOOR * (trace.abs_() * positive).sum() + self._least
         present = self._blur(positive / (positive + _PRESENT * positive.max()))
         raised = _RINGING_GAIN * floor * (ringing / _RINGING).clamp_max(1).square()
