@@ -23,6 +23,7 @@ hydra:
       reference_step  the bias of Monte Carlo's step
       scaling         ten times the paths, ten times the duration
       memory          peak memory of the largest runs
+      states          time and memory of the 20-state frame
       peers           beside fbm, py-pde and fplanck (needs the bench extra)
       linear          error against exact answers
       refinement      error on finer grids

@@ -22,6 +22,7 @@ STUDIES: dict[str, Study] = {
     "reference_step": speed.reference_step,
     "scaling": scale.scaling,
     "memory": scale.memory,
+    "states": scale.states,
     "peers": peers.peers,
     "linear": accuracy.linear,
     "refinement": accuracy.refinement,

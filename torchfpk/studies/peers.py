@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from time import perf_counter
+from typing import TypeVar
 from unittest.mock import patch
 
 import numpy as np
@@ -24,11 +25,12 @@ from torchfpk.studies.closed_forms import stationary
 from torchfpk.studies.table import Row
 
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
-_LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 181, 321, 481)
+_LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
 _TOLERANCES = (1e-2, 1e-3, 1e-4)
 _SPREAD = 0.2  # fplanck's diffusion along x, per unit of spacing
-_PATIENCE = 20.0  # seconds, after which no finer grid is tried
+_PATIENCE = 10.0  # seconds, after which no finer grid is tried
 
+_T = TypeVar("_T")
 Solved = tuple[np.ndarray, np.ndarray, float]
 """The nodes along either axis, the density, and the seconds."""
 
@@ -38,16 +40,15 @@ def peers(bench: Bench) -> Iterator[Row]:
         raise InputError('study=peers needs the bench extra: pip install ".[bench]" in a checkout.')
     yield from _noise(bench)
     model = Model.bundled("duffing").replace(hurst=0.5, snapshots=[_END])
-    exact = stationary("duffing", model.to_dict()["params"])
+    exact, case = stationary("duffing", model.to_dict()["params"]), bench.case(model)
 
     def ours(points: int) -> Solved:
-        solution = bench.case(model).solve(points)
-        return solution.axes[0], solution.evolution.pdf[-1], solution.seconds["total"]
+        solution, seconds = _timed(partial(case.solve, points))
+        return solution.axes[0], solution.evolution.pdf[-1], seconds
 
     solvers: dict[str, Callable[[int], Solved]] = {
         "torchfpk": ours,
-        "py-pde, Euler": partial(_py_pde, euler=True),
-        "py-pde, Runge-Kutta": partial(_py_pde, euler=False),
+        "py-pde": _py_pde,
         "fplanck": _fplanck,
     }
     for name, solver in solvers.items():
@@ -84,28 +85,38 @@ def _noise(bench: Bench) -> Iterator[Row]:
         yield {"package": name, "task": "noise", "increments per second": rate}
 
 
+def _timed(work: Callable[[], _T]) -> tuple[_T, float]:
+    """What `work` returns, and the median seconds of up to seven calls."""
+    times: list[float] = []
+    while len(times) < 7 and sum(times) < _PATIENCE / 2:
+        start = perf_counter()
+        found = work()
+        times.append(perf_counter() - start)
+    return found, float(np.median(times))
+
+
 def _start(x: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.exp(-(x**2 + v**2) / (2 * _VARIANCE)) / (2 * math.pi * _VARIANCE)
 
 
-def _py_pde(points: int, euler: bool) -> Solved:
-    """Compiled steps, as long as stability allows. Compilation is not timed."""
+def _py_pde(points: int) -> Solved:
+    """Compiled Euler steps, which on fine grids beat its Runge-Kutta. Compilation is not timed."""
     import pde
 
     grid = pde.CartesianGrid([(-_HALF, _HALF)] * 2, points)
     rate = f"-d_dx(y*p) - d_dy((x - x**3 - y)*p) + {_DIFFUSION}*d2_dy2(p)"
     equation = pde.PDE({"p": rate}, bc={"value": 0})
     field = pde.ScalarField(grid, _start(*np.moveaxis(grid.cell_coords, -1, 0)))
-    spacing = 2 * _HALF / points
-    decay, turning = 4 * _DIFFUSION / spacing**2, _HALF**3 / spacing  # the fastest rates
     # Euler's steps amplify every wave that the drift carries: at 0.004 they overflow.
-    dt = min(1.8 / decay, 0.002) if euler else 2.5 / max(decay, turning)
-    solver = pde.solvers.EulerSolver if euler else pde.solvers.RungeKuttaSolver
-    stepper = solver(equation, backend="numba").make_stepper(field, dt)
-    stepper(field.copy(), 0, dt)
-    start = perf_counter()
-    stepper(field, 0, _END)
-    return grid.axes_coords[0], field.data, perf_counter() - start
+    dt = min(0.9 * (2 * _HALF / points) ** 2 / (2 * _DIFFUSION), 0.002)
+    stepper = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+
+    def advance(end: float) -> np.ndarray:
+        stepper(state := field.copy(), 0, end)
+        return state.data
+
+    advance(dt)
+    return grid.axes_coords[0], *_timed(partial(advance, _END))
 
 
 def _fplanck(points: int) -> Solved:

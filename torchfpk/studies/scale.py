@@ -54,12 +54,21 @@ def memory(bench: Bench) -> Iterator[Row]:
     for name in ("dlm", "neural"):
         jobs.append((f"1e6 paths, {name}", model, {"estimator": name, "samples": 10**6}))
         jobs.append((f"t = 200, {name}", model.replace(snapshots=[200]), {"estimator": name}))
-    frame = {"estimator": "neural", "samples": 20_000}
-    jobs.append(("20,000 paths, neural", Model.bundled("shear_frame"), frame))
-    for label, subject, changes in jobs:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            measured = pool.submit(_measure, subject.to_dict(), bench.settings.to_dict() | changes)
-            yield {"model": subject.name, "run": label, **measured.result()}
+    for job in jobs:
+        yield _in_new_process(bench, *job)
+
+
+def states(bench: Bench) -> Iterator[Row]:
+    """Seconds and peak memory of a system with many states."""
+    for model in bench.models("shear_frame"):
+        changes = {"estimator": "neural", "samples": 20_000}
+        yield _in_new_process(bench, "20,000 paths, neural", model, changes)
+
+
+def _in_new_process(bench: Bench, label: str, model: Model, changes: dict[str, Any]) -> Row:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        measured = pool.submit(_measure, model.to_dict(), bench.settings.to_dict() | changes)
+        return {"model": model.name, "run": label, **measured.result()}
 
 
 def _measure(fields: dict[str, Any], settings: dict[str, Any]) -> Row:
