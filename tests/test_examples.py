@@ -32,3 +32,11 @@ def test_the_model_in_the_manual_is_valid(tmp_path):
     manual = (ROOT / "docs" / "models.md").read_text(encoding="utf-8")
     (tmp_path / "manual.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1])
     assert torchfpk.Model.from_file(tmp_path / "manual.yaml").problem.snapshots == (1, 4, 8)
+
+
+def test_the_program_in_the_readme(tmp_path, monkeypatch):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("readme.py").write_text(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
+    assert runpy.run_path("readme.py")["result"].warnings == []
+    assert torchfpk.load("oscillator.nc").names == ("x", "v")
