@@ -10,5 +10,11 @@ def test_diffusion_is_left_at_a_negative_spike_one_cell_wide():
     diffusion[2, 20, 20] = -10
     strength = Strength([(0, 40)] * 2, [8, 8], True, False, density)
     total = diffusion[2] + strength(density, diffusion, torch.zeros(()))[1]
-    assert total[20, 20] > 5
+    assert total[20, 20] > 2  # a fifth of the spike
     assert total.min() >= 1
+
+
+def test_sharp_coefficients_excite_no_sawtooth(run, failed):
+    solution = run("duffing", hurst=0.85)
+    assert "resolution" not in failed(solution)
+    assert solution.evolution.negative_mass.max() < 1e-4

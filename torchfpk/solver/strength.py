@@ -7,7 +7,8 @@ from torch import Tensor
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
-_PEAK_SHARE = 0.75  # of the margin, kept at peaks too narrow for the blur to follow
+_PEAK_MARGINS = (1.5, 1.2)  # the aim and the least, at peaks of a sampled b that the blur misses
+_REFILL = 2.5  # about how much the blur lowers such a peak
 _BLUR = 0.05  # as a fraction of the window
 _FLOOR = 0.02  # lam everywhere, over the mean trace of b
 _RINGING_GAIN = 50.0  # how far the floor rises when the density rings
@@ -38,6 +39,7 @@ class Strength:
             blurs.append(blur / blur.sum(1, keepdim=True))
         self._blur_x, self._blur_y = blurs[0], blurs[1].T.contiguous()
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
+        self._peak_margins = _PEAK_MARGINS if sampled else (1.0, 1.0)
         aspect = widths[0] / widths[1]
         self._metric = like.new_tensor([aspect, 1, 1 / aspect])[:, None, None]
         self._least = 1e-9 + estimated_drift * _DRIFT_FLOOR * math.prod(widths)
@@ -50,11 +52,14 @@ class Strength:
         # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
         share = (gap - trace).clamp_min_(0).div_(4 * gap + 1e-30)
         negative = torch.stack([gap - skew, gap + skew]).add_(mixed).mul_(share)
-        # A blur of the square follows the peaks from above. Where b + lam fell to nothing, mass
-        # would pile up in a ridge that no grid resolves.
+        # A blur of the square follows the peaks from above.
         squares = negative.square().add_(1e-18)
-        least = negative.mul_(1 + _PEAK_SHARE * (self._margin - 1))
-        envelope = torch.maximum(self._blur(squares).sqrt_().mul_(self._margin), least)
+        envelope = self._blur(squares).sqrt_().mul_(self._margin)
+        # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves. The
+        # shortfall is made up smoothly, since a kink in lam excites the shortest waves.
+        aim, least = self._peak_margins
+        envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
+        envelope = torch.maximum(envelope, negative.mul_(least))
         floor = _FLOOR * (trace.abs_() * positive).sum() + self._least
         present = self._blur(positive / (positive + _PRESENT * positive.max()))
         raised = _RINGING_GAIN * floor * (ringing / _RINGING).clamp_max(1).square()
