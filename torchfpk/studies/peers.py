@@ -27,7 +27,7 @@ from torchfpk.studies.table import Row
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
 _LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
 _TOLERANCES = (1e-2, 1e-3, 1e-4)
-_SPREAD = 0.2  # fplanck's diffusion along x, per unit of spacing
+_SPREAD = 0.11  # fplanck's best diffusion along x, over the spacing to the power 2/3
 _PATIENCE = 10.0  # seconds, after which no finer grid is tried
 
 _T = TypeVar("_T")
@@ -120,14 +120,17 @@ def _py_pde(points: int) -> Solved:
 
 
 def _fplanck(points: int) -> Solved:
-    """Its scheme needs diffusion along both axes, so x gets about the least that it can bear."""
+    """Its scheme needs diffusion along both axes, so x gets a little.
+
+    A diffusion D errs like D, and the scheme's drift like (spacing / D)^2. The two are balanced.
+    """
     import fplanck
 
     step = 2 * _HALF / points
     start = perf_counter()
     with patch.object(np, "product", np.prod, create=True):  # NumPy 2 has dropped that name
         solver = fplanck.fokker_planck(
-            temperature=np.array([_SPREAD * step, _DIFFUSION]) / fplanck.k,
+            temperature=np.array([_SPREAD * step ** (2 / 3), _DIFFUSION]) / fplanck.k,
             drag=1.0,
             extent=[2 * _HALF] * 2,
             resolution=step,
