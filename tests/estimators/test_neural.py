@@ -40,6 +40,13 @@ def test_noise_alone_is_not_learned(estimate):
     assert np.sqrt((WEIGHT * means(10)[0].numpy() ** 2).sum()) < 0.1
 
 
+def test_no_one_of_many_noises_is_learned_by_luck(estimate):
+    noise = np.random.default_rng(2).normal(size=(20, 16, 1500))
+    _, means = estimate(Options(), GRID, POSITIONS, noise)
+    fields = means(10).numpy()
+    assert np.ptp(fields, axis=(1, 2)).max() < 1e-12
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_symmetry_is_kept_exactly(estimate, sign):
     targets = TARGETS * (POSITIONS[:, :1] if sign < 0 else 1)

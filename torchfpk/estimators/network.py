@@ -20,6 +20,8 @@ _NOISE_POWER = 0.8  # of the residuals' size, in the weights
 _CHECK_EVERY = 50  # steps
 _CHECK_ROWS = 8192
 _PATIENCE = 3  # checks in a row with no better held-out loss
+_FULL_SKILL = 0.7  # at which a fit is used unshrunk
+_DOUBT = 0.5  # the skill's sampling error, over its value if a path counted as a single row
 _RIDGE = 1e-5
 _ROWS_AT_ONCE = 2**14
 
@@ -100,6 +102,7 @@ class _Trainer:
 def train(
     training: Examples,
     held_out: Examples,
+    held_out_paths: float,
     hidden: list[int],
     steps: int,
     generator: torch.Generator,
@@ -123,8 +126,7 @@ def train(
             best, strikes = errors, 0
         else:
             strikes += 1
-    # A target on which the network does little better than zero, on unseen paths, is mostly noise.
-    skill = (weights * mean * truth).sum(0) / (weights * mean * mean).sum(0).clamp_min(1e-30)
+    trust = _trust(mean, truth, weights, held_out_paths)
 
     pooled = Examples(
         *map(torch.cat, zip(vars(training).values(), vars(held_out).values(), strict=True))
@@ -134,8 +136,20 @@ def train(
         trainer.run(pooled, rates[first : first + _CHECK_EVERY])
         progress(trainer.steps / len(rates) / 2)
     _solve_last_layer(network, pooled)
-    network.layers[-1][:, :targets] *= (skill / 0.7).clamp(0, 1)
+    network.layers[-1][:, :targets] *= trust
     return network
+
+
+def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor:
+    """The share of each target's fit to keep, from rows of unseen paths.
+
+    The skill, the slope of the truth on the fit, is 1 for a signal and 0 for noise. For a faint fit
+    it is mostly chance, so its sampling error is taken off. The targets' variance is about 1.
+    """
+    weighted = mean * weights / weights.sum(0)
+    power = (weighted * mean).sum(0).clamp_min(1e-30)
+    skill = (weighted * truth).sum(0) / power - _DOUBT * (power * paths).rsqrt()
+    return (skill / _FULL_SKILL).clamp(0, 1)
 
 
 def _solve_last_layer(network: Network, examples: Examples) -> None:

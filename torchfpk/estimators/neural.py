@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Means, Task
-from torchfpk.estimators.cells import Cells, Table
+from torchfpk.estimators.cells import HELD_OUT, Cells, Table
 from torchfpk.estimators.network import Examples, train
 from torchfpk.options import flag, whole
 from torchfpk.progress import Progress
@@ -75,6 +75,7 @@ class NeuralMean:
         network = train(
             training,
             held_out,
+            task.samples / HELD_OUT,
             [options.width] * options.depth,
             options.steps or 50 * round(np.clip(9 * effort, 6, 60)),
             generator,
