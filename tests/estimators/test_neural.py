@@ -41,8 +41,10 @@ def test_noise_alone_is_not_learned(estimate):
 
 
 def test_no_one_of_many_noises_is_learned_by_luck(estimate):
-    noise = np.random.default_rng(2).normal(size=(20, 16, 1500))
-    _, means = estimate(Options(), GRID, POSITIONS, noise)
+    # With this many independent records, chance stays about four deviations short of the gate.
+    random = np.random.default_rng(2)
+    positions = random.normal(size=(200, 2, 240)) * np.array([1, 1e3])[:, None]
+    _, means = estimate(Options(), GRID, positions, random.normal(size=(200, 16, 240)))
     fields = means(10).numpy()
     assert np.ptp(fields, axis=(1, 2)).max() < 1e-12
 
