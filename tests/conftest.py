@@ -6,6 +6,19 @@ import torch
 from torchfpk import Model, pipeline
 from torchfpk.settings import Settings
 
+SMALL = """\
+name: small
+state: [x, v]
+params: {damping: 0.5}
+drift: [v, -damping*v - sin(x)]
+sigma: [[0], [0.5]]
+hurst: 0.7
+initial: {mean: [0, 0], cov: 0.1}
+snapshots: [0.2, 0.5]
+bounds: [[-2.5, 2.5], [-2.5, 2.5]]
+points: 41
+"""
+
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cuda: needs a GPU, and is skipped without one")
@@ -34,3 +47,12 @@ def run():
 def failed():
     """The checks that a solution failed, with their messages."""
     return lambda solution: {c.name: c.message for c in solution.checks if not c.passed}
+
+
+@pytest.fixture
+def workdir(tmp_path, monkeypatch):
+    """An empty working folder but for small.yaml, which solves in a fraction of a second."""
+    (tmp_path / "small.yaml").write_text(SMALL)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    return tmp_path

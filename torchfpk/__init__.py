@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from torchfpk.errors import EscapeError, InputError, TorchfpkError
+from torchfpk.errors import AccuracyWarning, EscapeError, InputError, TorchfpkError
 
 __version__ = "0.1.0"
 
@@ -23,20 +23,19 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchfpk.api import DivergenceError, Interrupted, solve, solve_pairs
+    from torchfpk.api.result import Result, load
+    from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
     from torchfpk.model import Model
-    from torchfpk.result import AccuracyWarning, Result, load
 else:
     # Imported on first use: reading a result needs no torch, and the core needs no xarray.
     _HOMES = {
-        "AccuracyWarning": "result",
-        "DivergenceError": "api",
-        "Interrupted": "api",
+        "DivergenceError": "api.solving",
+        "Interrupted": "api.solving",
         "Model": "model",
-        "Result": "result",
-        "load": "result",
-        "solve": "api",
-        "solve_pairs": "api",
+        "Result": "api.result",
+        "load": "api.result",
+        "solve": "api.solving",
+        "solve_pairs": "api.solving",
     }
 
     def __getattr__(name: str) -> object:

@@ -16,6 +16,10 @@ class EscapeError(TorchfpkError):
     """Sample paths left every finite bound, or the domain of the equations."""
 
 
+class AccuracyWarning(UserWarning):
+    """A number may be wrong. The message names the cause and the remedy."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or lists them all."""
     words = sorted(known)

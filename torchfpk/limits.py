@@ -1,6 +1,19 @@
-"""Limits on work and memory, far above real use. Past them a run is refused before it starts."""
+"""Limits on a model, and on work and memory, far above real use. Past them a run is refused."""
 
 from torchfpk.errors import InputError
+
+FILE_BYTES = 1_000_000
+FILE_VALUES = 200_000  # with every alias expanded
+FILE_DEPTH = 20
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 50
+STATES = 200
+NOISES = 200
+COMPONENTS = 1000  # of a mixture
+SNAPSHOTS = 1000
+PAIRS = 100
+MIN_POINTS = 11
+MAX_POINTS = 2001
 
 PATH_STEPS = 1_000_000
 PATH_WORK = 1e13  # paths x steps x states

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from torchfpk.noise.base import Noise
+
 Entry = Tensor | float
 """One component of the drift or of sigma. A plain float is a constant, and 0.0 costs nothing."""
 
@@ -25,7 +27,7 @@ class Mixture:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """dY = drift(t, Y) dt + sigma(t, Y) dB^H, read pathwise.
+    """dY = drift(t, Y) dt + sigma(t, Y) dB, read pathwise.
 
     Both functions take the time and one tensor per state. These broadcast against each other,
     and the functions act element by element. `drift` returns an entry per state, `sigma` a row
@@ -35,7 +37,7 @@ class System:
     names: tuple[str, ...]
     drift: Drift
     sigma: Sigma
-    hurst: tuple[float, ...]  # one per noise
+    noises: tuple[Noise, ...]  # one per column of sigma
     initial: Mixture
 
 

@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchfpk import estimators
-from torchfpk.device import DTYPES, resolve_device
 from torchfpk.errors import InputError
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import EstimatorOptions
-from torchfpk.options import build, choice, flag, positive, whole
-from torchfpk.solver.options import Plain, Regularized
+from torchfpk.runtime.device import DTYPES, resolve_device
+from torchfpk.solver.schemes import Plain, Regularized
+from torchfpk.validation import build, choice, flag, positive, whole
 
 
 @dataclass(frozen=True)

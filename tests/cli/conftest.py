@@ -2,27 +2,10 @@ import pytest
 
 from torchfpk.cli.launch import launch
 
-SMALL = """\
-name: small
-state: [x, v]
-params: {damping: 0.5}
-drift: [v, -damping*v - sin(x)]
-sigma: [[0], [0.5]]
-hurst: 0.7
-initial: {mean: [0, 0], cov: 0.1}
-snapshots: [0.2, 0.5]
-bounds: [[-2.5, 2.5], [-2.5, 2.5]]
-points: 41
-"""
-
 
 @pytest.fixture(autouse=True)
-def workdir(tmp_path, monkeypatch):
-    """An empty working folder but for small.yaml, which solves in a fraction of a second."""
-    (tmp_path / "small.yaml").write_text(SMALL)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    return tmp_path
+def in_workdir(workdir):
+    """Every command runs in a folder of its own."""
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from torchfpk.cli.compare import main
-from torchfpk.studies.case import Case
+from torchfpk.comparison.case import Case
 
 COMMON = ["model_file=small.yaml", "reference.samples=1e5", "model.snapshots=[0.5]"]
 

@@ -17,10 +17,10 @@ SCRIPT = str(Path(__file__).parents[2] / "scripts" / "run.py")
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 DIES = """
 import os
-from torchfpk import api
+from torchfpk.api import solving
 from torchfpk.cli.run import main
 
-api.run = lambda *arguments: os._exit(9)
+solving.run = lambda *arguments: os._exit(9)
 main()
 """
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import torchfpk
-from torchfpk import api
+from torchfpk.api import solving
 from torchfpk.cli import display, run
 from torchfpk.cli.run import main
 from torchfpk.output import figures
@@ -35,7 +35,7 @@ def test_a_result_is_replaced_only_on_request(quick, capsys, monkeypatch):
     assert main(command) == 0
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     with monkeypatch.context() as patch:
-        patch.setattr(api, "run", lambda *arguments: pytest.fail("it began to solve"))
+        patch.setattr(solving, "run", lambda *arguments: pytest.fail("it began to solve"))
         assert main([*command, "seed=1"]) == 1
         assert "overwrite=true" in capsys.readouterr().err
         assert main([*command, "seed=1", "overwrite=no"]) == 1

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torchfpk.estimators.base import Task
-from torchfpk.progress import silent
+from torchfpk.runtime.progress import silent
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ def test_callables_take_the_time_and_one_tensor_per_state(make):
     sigma = system.sigma(t, [x, v])
     assert sigma == [[0, 1], [2, 0.5]]
     assert type(sigma[0][0]) is type(sigma[1][1]) is float
-    assert system.hurst == (0.7, 0.7)
+    assert tuple(noise.hurst for noise in system.noises) == (0.7, 0.7)
     assert model.replace(hurst=0.6).to_dict()["drift"] == "<callable pendulum>"
 
 

@@ -37,7 +37,7 @@ def test_the_papers_models(name, drift, sigma, hurst):
     model = Model.bundled(name)
     assert drift_at(model, 2, -3) == pytest.approx(drift)
     assert model.problem.system.sigma(None, None) == sigma
-    assert model.problem.system.hurst == hurst
+    assert tuple(noise.hurst for noise in model.problem.system.noises) == hurst
 
 
 @pytest.mark.parametrize("name", choices("model"))
@@ -65,7 +65,7 @@ def test_snapshots_are_sorted_and_distinct_and_exact(make):
 def test_arrays_and_tensors_serve_as_lists(make):
     model = make(snapshots=np.linspace(0, 1, 3), sigma=torch.eye(2), points=np.int64(31))
     assert model.problem.snapshots == (0, 0.5, 1)
-    assert model.problem.system.hurst == (0.7, 0.7)
+    assert tuple(noise.hurst for noise in model.problem.system.noises) == (0.7, 0.7)
     assert json.loads(json.dumps(model.to_dict()))["points"] == [31, 31]
 
 
@@ -86,7 +86,9 @@ def test_replace_changes_only_what_is_named():
     assert drift_at(changed, 2, -3) == [-3, -11]
     assert changed.problem.views == (View((0, 1), points=(61, 61)),)
     assert drift_at(model, 2, -3) == [-3, -3]
-    assert model.replace(sigma=[[1, 0], [0, 1]]).problem.system.hurst == (0.65, 0.65)
+    assert tuple(
+        noise.hurst for noise in model.replace(sigma=[[1, 0], [0, 1]]).problem.system.noises
+    ) == (0.65, 0.65)
     with pytest.raises(InputError, match="Did you mean 'beta'"):
         model.replace(params={"betta": 2})
 

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.heun import heun
-from torchfpk.paths.tangent import memory_factor, tangent_records
+from torchfpk.paths.tangent import tangent_records
 
 
 def tangents(system, start, increments, clock):
@@ -15,7 +15,7 @@ def tangents(system, start, increments, clock):
     path = heun(system, start, increments, clock.dt)
     records = tangent_records(system, path, increments, clock, [0])
     return [
-        torch.stack(record.tangents[0])[:, 0].numpy() * memory_factor(system.hurst[0], t, t)
+        torch.stack(record.tangents[0])[:, 0].numpy() * system.noises[0].tangent_scale(t, t)
         for record, t in zip(records, clock.record_times, strict=True)
     ]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import multivariate_normal, norm
 
-from torchfpk.result import Result
+from torchfpk.api.result import Result
 from torchfpk.result.layout import to_dataset
 from torchfpk.solution import Check, Evolution, Moments, Reference, Solution
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from benchmarks.closed_forms import marginal_error, stationary
 from torchfpk import InputError, Model
-from torchfpk.studies.closed_forms import marginal_error, stationary
 
 
 @pytest.mark.parametrize(("points", "target"), [(81, 1e-4), (121, 5e-5)])

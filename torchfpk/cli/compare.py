@@ -7,10 +7,10 @@ from pathlib import Path
 from torchfpk.cli.display import print_rows, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.options import choice
-from torchfpk.studies import comparison
-from torchfpk.studies.case import Case
-from torchfpk.studies.table import write_csv
+from torchfpk.comparison import trials as comparison
+from torchfpk.comparison.case import Case
+from torchfpk.comparison.table import write_csv
+from torchfpk.validation import choice
 
 _DETAIL, _OVERVIEW = "comparison.csv", "table.csv"
 
@@ -57,7 +57,7 @@ def compare_job(job: Job) -> None:
 
 
 def _draw(case: Case, trials: comparison.Trials, samples: int, seed: int, folder: Path) -> None:
-    from torchfpk.studies import figures  # matplotlib is slow to import
+    from torchfpk.comparison import side_by_side  # matplotlib is slow to import
 
     shown = {method: runs[seed] for (method, count), runs in trials.items() if count == samples}
     solutions = {
@@ -66,7 +66,9 @@ def _draw(case: Case, trials: comparison.Trials, samples: int, seed: int, folder
         if trial.solution and trial.solution.evolution.status == "complete"
     }
     if solutions:
-        figures.save(figures.fields(case, solutions), folder / "fields.png")
-    figures.save(figures.marginals(case, shown, samples), folder / "marginals.png")
-    curves = figures.error_curves("Error at the worst snapshot", {case.model.name: trials}, False)
-    figures.save(curves, folder / "error_against_paths.png")
+        side_by_side.save(side_by_side.fields(case, solutions), folder / "fields.png")
+    side_by_side.save(side_by_side.marginals(case, shown, samples), folder / "marginals.png")
+    curves = side_by_side.error_curves(
+        "Error at the worst snapshot", {case.model.name: trials}, False
+    )
+    side_by_side.save(curves, folder / "error_against_paths.png")

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from torchfpk.cli import ranks
-from torchfpk.progress import Progress, silent
-from torchfpk.studies.table import Row, columns, text
+from torchfpk.comparison.table import Row, columns, text
+from torchfpk.runtime.progress import Progress, silent
 
 _GRACE_SECONDS = 5
 

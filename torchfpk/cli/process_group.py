@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 
 from torchfpk.cli.ranks import rank, world_size
-from torchfpk.device import resolve_device
 from torchfpk.errors import InputError, TorchfpkError
+from torchfpk.runtime.device import resolve_device
 
 _LOST_PEER = ("closed by peer", "reset by peer", "Broken pipe")  # gloo has no error type for it
 

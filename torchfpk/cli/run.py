@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from torchfpk import api
+from torchfpk.api import solving
+from torchfpk.api.result import Result
 from torchfpk.cli import ranks
 from torchfpk.cli.display import print_table, progress_bar
 from torchfpk.cli.job import Job
@@ -12,7 +13,6 @@ from torchfpk.cli.launch import launch
 from torchfpk.cli.process_group import joined, local_device
 from torchfpk.errors import TorchfpkError
 from torchfpk.output.folder import SUMMARY, write_run
-from torchfpk.result import Result
 from torchfpk.result.storage import FILE_NAME
 
 _FRAMES = 60
@@ -32,7 +32,7 @@ def solve_job(job: Job) -> None:
         if ranks.rank() == 0:
             job.claim(*(str(sub / name) for sub in subfolders for name in (FILE_NAME, SUMMARY)))
         with progress_bar(shown=not job.swept) as progress:
-            results = api.run(job.model, settings, progress, _FRAMES if animation else 0)
+            results = solving.run(job.model, settings, progress, _FRAMES if animation else 0)
     if ranks.rank() > 0:
         return
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfpk.estimators.bins import Bins
 from torchfpk.grid import Grid
-from torchfpk.progress import Progress
+from torchfpk.runtime.progress import Progress
 
 Means = Callable[[int], Tensor]
 """From a record's index to the targets' conditional means on the grid, (targets, n1, n2)."""

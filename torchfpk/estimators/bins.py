@@ -5,8 +5,9 @@ import torch
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
-from torchfpk import distributed, limits
+from torchfpk import limits
 from torchfpk.grid import Grid
+from torchfpk.runtime import distributed
 
 
 def bin_index(place: Tensor, shape: tuple[int, int]) -> Tensor:

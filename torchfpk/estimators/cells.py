@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk import distributed, limits
+from torchfpk import limits
 from torchfpk.estimators.base import Task
 from torchfpk.estimators.bins import add_to_bins
+from torchfpk.runtime import distributed
 
 HELD_OUT = 8  # one path in this many
 _SIDE = 48  # cells per axis

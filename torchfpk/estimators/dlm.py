@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from torchfpk.estimators.base import Means, Task
 from torchfpk.estimators.bins import Bins
-from torchfpk.options import whole
-from torchfpk.progress import Progress
+from torchfpk.runtime.progress import Progress
+from torchfpk.validation import whole
 
 _WIDTH = 0.3  # of a bin at 2000 paths, in standard deviations
 

@@ -16,8 +16,8 @@ from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Means, Task
 from torchfpk.estimators.cells import HELD_OUT, Cells, Table
 from torchfpk.estimators.network import Examples, train
-from torchfpk.options import flag, whole
-from torchfpk.progress import Progress
+from torchfpk.runtime.progress import Progress
+from torchfpk.validation import flag, whole
 
 _HALF_WEIGHT = 10.0  # paths per bin at which a blend takes half of DLM's value
 _MARGIN = 1.2  # inputs level off at this multiple of the paths' range

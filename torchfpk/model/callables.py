@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import limits, values
+from torchfpk.model import values
 from torchfpk.problem import Drift, Entry, Mixture, Sigma
 
 _PROBE_SHAPE = (3, 5)

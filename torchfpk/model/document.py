@@ -14,9 +14,9 @@ from typing import Any
 
 import yaml
 
+from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import limits
-from torchfpk.model.parser import NUMBER
+from torchfpk.expressions.parser import NUMBER
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

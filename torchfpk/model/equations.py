@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
-from torchfpk.model import kernels, limits, values
-from torchfpk.model.algebra import Sum, Variable, term
-from torchfpk.model.parser import NAME, parse
+from torchfpk.expressions import evaluation
+from torchfpk.expressions.algebra import Sum, Variable, term
+from torchfpk.expressions.parser import NAME, parse
+from torchfpk.model import values
 from torchfpk.problem import Drift, Sigma
 
 Written = str | float
@@ -67,9 +69,9 @@ def _row(
         field = f"{where}[{index}]"
         if isinstance(item, str):
             written.append(item.strip())
-            entries.append(kernels.entry(parse(item, known, field)))
+            entries.append(evaluation.entry(parse(item, known, field)))
         else:
             constant = values.number(item, field)
             written.append(constant)
-            entries.append(kernels.entry(Sum(constant)))
+            entries.append(evaluation.entry(Sum(constant)))
     return tuple(written), lambda t, y: [entry(t, y) for entry in entries]

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import limits, values
+from torchfpk.model import values
 from torchfpk.problem import Mixture
 
 _ROUND_OFF = 1e-9  # on correlations, so that the tests below hold in any units

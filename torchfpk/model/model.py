@@ -6,13 +6,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import callables, equations, limits, values
+from torchfpk.model import callables, equations, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.document import parse_document, read_text
 from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.names import read_params, read_state
 from torchfpk.model.views import read_bounds, read_observe, read_points
+from torchfpk.noise.fractional import Fractional
 from torchfpk.problem import Problem, System, View
 
 _REQUIRED = ("state", "drift", "sigma", "hurst", "initial", "snapshots")
@@ -79,7 +81,7 @@ class Model:
         nodes = read_points(points)
 
         self._problem = Problem(
-            System(names, drift_function, sigma_function, indices, start),
+            System(names, drift_function, sigma_function, tuple(map(Fractional, indices)), start),
             tuple(
                 View((names.index(a), names.index(b)), (box.get(a), box.get(b)), nodes)
                 for a, b in pairs

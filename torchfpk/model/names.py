@@ -4,9 +4,11 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import functions, limits, values
-from torchfpk.model.parser import NAME
+from torchfpk.expressions import functions
+from torchfpk.expressions.parser import NAME
+from torchfpk.model import values
 
 _TAKEN = {"t": "the time", "pi": "the constant pi"} | {
     name: f"the function {name}" for name in functions.ALLOWED

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.model.parser import parse
+from torchfpk.expressions.parser import parse
 
 
 def plain(value: Any) -> Any:

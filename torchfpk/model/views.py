@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
-from torchfpk.model import limits, values
+from torchfpk.model import values
 from torchfpk.problem import Interval, Mixture
 
 Pair = tuple[str, str]

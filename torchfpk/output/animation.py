@@ -12,13 +12,13 @@ from torchfpk.errors import InputError
 from torchfpk.output.fields import DENSITY_COLOURS, mark_negative, nodes
 from torchfpk.output.kinds import KINDS
 from torchfpk.output.sheet import Panels, picture, time_label
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 _MILLISECONDS = 5000  # for the whole run
 _SHORTEST, _LONGEST = 40, 1000  # for one frame
 
 
-def gif(result: Result) -> bytes:
+def gif(result: Quantities) -> bytes:
     """A picture for each of the result's frames, or for each snapshot if it has no frames."""
     data = result.dataset
     densities = data["frames" if "frames" in data.data_vars else "pdf"]

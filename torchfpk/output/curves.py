@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from torchfpk.output.fields import nodes
 from torchfpk.output.kinds import KINDS
 from torchfpk.output.sheet import Panels, Sheet, log_ticks, reference_label, time_label
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 from torchfpk.solution import MOMENTS
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
@@ -27,7 +27,7 @@ _DASHES: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
 _DOTS: dict[str, Any] = {"color": _COLOURS[1], "ls": ":", "lw": 1.2}
 
 
-def marginals(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
+def marginals(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """Both marginals on linear and log axes, a colour per snapshot."""
     times, grid, reference = result.times[list(shown)], nodes(result), reference_label(result)
     colours = _colours(len(times))
@@ -61,7 +61,7 @@ def marginals(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     return panels.sheet
 
 
-def moments(result: Result) -> Sheet:
+def moments(result: Quantities) -> Sheet:
     """Four moments of both states over time, beside those of the paths and the reference."""
     data, reference = result.dataset, reference_label(result)
     overlays = {"path": ("sampled paths", _DOTS)}
@@ -92,7 +92,7 @@ def moments(result: Result) -> Sheet:
     return panels.sheet
 
 
-def exceedance(result: Result) -> Sheet:
+def exceedance(result: Quantities) -> Sheet:
     """P(|x| > a) over time for both states, at three levels in the tail."""
     curves = [result.exceedance(name, _levels(result, name)) for name in result.names]
     floor = 10.0**-_DECADES
@@ -123,7 +123,7 @@ def exceedance(result: Result) -> Sheet:
     return panels.sheet
 
 
-def _levels(result: Result, state: str) -> np.ndarray:
+def _levels(result: Quantities, state: str) -> np.ndarray:
     """Round levels that |state| passes with probabilities near 0.1, 0.01 and 0.001 at the end."""
     grid = nodes(result)[result.names.index(state)]
     quantiles = result.quantile(state, [*_TAILS, *(1 - _TAILS)]).values[-1]
@@ -155,10 +155,10 @@ def _colours(count: int) -> Sequence[Any]:
     return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
-def _replicates(result: Result) -> int:
+def _replicates(result: Quantities) -> int:
     stored = result.dataset.data_vars.get("replicate_mean")
     return 0 if stored is None else len(stored)
 
 
-def _band_note(result: Result) -> list[str]:
+def _band_note(result: Quantities) -> list[str]:
     return [_BAND_NOTE.format(_replicates(result))] if _replicates(result) else []

@@ -21,7 +21,7 @@ from torchfpk.output.sheet import (
     reference_label,
     time_label,
 )
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 DENSITY_COLOURS = LinearSegmentedColormap.from_list(
     "density", ["white", *colormaps["YlGnBu"](np.linspace(0.12, 1, 10))]
@@ -32,13 +32,13 @@ _FACETS = 81  # at most, per axis of a surface
 _SUBSCRIPTS = "₁₂"
 
 
-def nodes(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def nodes(result: Quantities) -> tuple[np.ndarray, np.ndarray]:
     """The grid's two axes."""
     first, second = (result.dataset[dim].values for dim in result.dataset["pdf"].dims[1:])
     return first, second
 
 
-def density(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
+def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """Filled contours of the joint density, under the contour lines of the reference."""
     pdf, grid = result.dataset["pdf"].values, nodes(result)
     reference = reference_label(result)
@@ -64,7 +64,7 @@ def density(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     return panels.sheet
 
 
-def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
+def surface(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The joint density in three dimensions."""
     mesh = np.meshgrid(*nodes(result), indexing="ij")
     last = result.dataset["correlation"].sel(dense_time=result.times[shown[-1]], method="nearest")
@@ -94,7 +94,7 @@ def surface(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     return panels.sheet
 
 
-def error(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
+def error(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """Contours of the density less the reference."""
     data = result.dataset
     if data["reference_pdf"].attrs["kind"] == "exact":
@@ -116,7 +116,7 @@ def error(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
     return panels.sheet
 
 
-def coefficients(result: Result, shown: Sequence[int], notes: list[str]) -> Sheet:
+def coefficients(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """A row for each b_ij that is not zero, and one for the paths that they rest on."""
     data, grid = result.dataset, nodes(result)
     fields, zero = {}, []

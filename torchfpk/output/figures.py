@@ -8,7 +8,7 @@ from torchfpk.errors import InputError, suggestion
 from torchfpk.output import curves, fields
 from torchfpk.output.kinds import KINDS, obstacle
 from torchfpk.output.sheet import Sheet
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 _OVER_TIME = {"moments": curves.moments, "exceedance": curves.exceedance}
 _AT_SNAPSHOTS = {  # with the most snapshots that are shown unasked
@@ -20,7 +20,7 @@ _AT_SNAPSHOTS = {  # with the most snapshots that are shown unasked
 }
 
 
-def draw(result: Result, kind: str, shown: Sequence[int] | None = None) -> Sheet:
+def draw(result: Quantities, kind: str, shown: Sequence[int] | None = None) -> Sheet:
     """One figure. `shown` holds the positions of the snapshots to show."""
     if kind not in KINDS:
         raise InputError(f"There is no figure '{kind}'. {suggestion(str(kind), KINDS)}")

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from torchfpk.output.kinds import KINDS, available
-from torchfpk.result import Result
 from torchfpk.result.atomic import atomic, refuse_existing
 from torchfpk.result.layout import to_json
-from torchfpk.result.storage import FILE_NAME
+from torchfpk.result.quantities import Quantities
+from torchfpk.result.storage import FILE_NAME, write
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -18,7 +18,7 @@ ANIMATION = "density.gif"
 
 
 def write_run(
-    result: Result,
+    result: Quantities,
     folder: str | PathLike[str],
     *,
     plots: bool = True,
@@ -44,11 +44,11 @@ def write_run(
     """
     folder = Path(folder)
     if config is not None:
-        result = Result(result.dataset.assign_attrs(config=to_json(config)))
+        result = Quantities(result.dataset.assign_attrs(config=to_json(config)))
     if not overwrite:
         for name in (FILE_NAME, SUMMARY):
             refuse_existing(folder / name)
-    result.save(folder / FILE_NAME, overwrite=overwrite)
+    write(result.dataset, folder / FILE_NAME, overwrite=overwrite)
     summary = result.summary
     _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
     if overwrite:
@@ -62,7 +62,7 @@ def write_run(
     return faults
 
 
-def _write_pictures(result: Result, folder: Path, plots: bool, animation: bool) -> list[str]:
+def _write_pictures(result: Quantities, folder: Path, plots: bool, animation: bool) -> list[str]:
     """The imports are inside, since matplotlib is slow to import and may itself be at fault."""
     faults: list[str] = []
 

@@ -1,6 +1,6 @@
 """The kinds of figure, and which of them a result can show."""
 
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 KINDS = {
     "density": "Joint density",
@@ -14,7 +14,7 @@ KINDS = {
 _OVER_TIME = ("moments", "exceedance")
 
 
-def obstacle(result: Result, kind: str) -> str:
+def obstacle(result: Quantities, kind: str) -> str:
     """Why the result cannot show this kind, or nothing if it can."""
     if kind in _OVER_TIME:
         started = result.dataset.sizes["dense_time"] > 1
@@ -26,6 +26,6 @@ def obstacle(result: Result, kind: str) -> str:
     return ""
 
 
-def available(result: Result) -> list[str]:
+def available(result: Quantities) -> list[str]:
     """The kinds that the result can show."""
     return [kind for kind in KINDS if not obstacle(result, kind)]

@@ -7,7 +7,7 @@ from html import escape
 from typing import Any
 
 from torchfpk.output.kinds import KINDS
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -32,7 +32,7 @@ class _Html(str):
     """Markup made here, as against text, which is escaped."""
 
 
-def report(result: Result, images: Mapping[str, bytes], faults: Sequence[str] = ()) -> str:
+def report(result: Quantities, images: Mapping[str, bytes], faults: Sequence[str] = ()) -> str:
     """The page, with the PNG `images` by kind, and the `faults` met in making them."""
     summary, model = result.summary, json.loads(result.dataset.attrs["model"])
     settings = {key: value for key, value in summary["config"].items() if key != "model"}
@@ -98,7 +98,7 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield prefix + key, "not set" if value is None else value
 
 
-def _verdict(result: Result, faults: Sequence[str]) -> list[_Html]:
+def _verdict(result: Quantities, faults: Sequence[str]) -> list[_Html]:
     messages = [*result.warnings, *faults]
     if result.status != "complete":
         messages.insert(0, f"This result is incomplete ({result.status}).")
@@ -107,7 +107,7 @@ def _verdict(result: Result, faults: Sequence[str]) -> list[_Html]:
     return [_tag("p", message, style="bad") for message in messages]
 
 
-def _equations(model: Mapping[str, Any], result: Result) -> list[_Html]:
+def _equations(model: Mapping[str, Any], result: Quantities) -> list[_Html]:
     drift, sigma = model["drift"], model["sigma"]
     lines = []
     for i, state in enumerate(model["state"]):

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 from PIL import Image
 
-from torchfpk.result import Result
+from torchfpk.result.quantities import Quantities
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which the user's words are drawn as they are."""
@@ -63,7 +63,7 @@ class Panels:
 
     def __init__(
         self,
-        result: Result,
+        result: Quantities,
         title: str,
         shape: tuple[int, int],
         size: tuple[float, float],
@@ -168,7 +168,7 @@ def time_label(time: float) -> str:
     return f"t = {time:.6g}"
 
 
-def reference_label(result: Result) -> str:
+def reference_label(result: Quantities) -> str:
     """How the reference is named, or nothing if there is none."""
     if "reference_pdf" not in result.dataset.data_vars:
         return ""
@@ -180,7 +180,7 @@ def _power_of_ten(value: float, position: int) -> str:
     return ("10" if digit == "1" else f"{digit}·10") + str(int(power)).translate(_SUPERSCRIPTS)
 
 
-def _alert(result: Result) -> str:
+def _alert(result: Quantities) -> str:
     if result.status != "complete":
         return f"Incomplete ({result.status}): only the times that the run reached are shown."
     return "A self-check failed: read the warnings of this run." if result.warnings else ""

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.noise import FractionalNoise
 from torchfpk.paths.clock import Clock
 from torchfpk.problem import System
 
@@ -63,7 +62,7 @@ class Draws:
     ) -> None:
         self._seed, self._balanced, self._steps = seed, balanced, clock.steps
         self._noises = [
-            FractionalNoise(hurst, clock.steps, clock.dt, dtype, device) for hurst in system.hurst
+            noise.sampler(clock.steps, clock.dt, dtype, device) for noise in system.noises
         ]
         start = system.initial
         self._thresholds, self._means, self._roots = (

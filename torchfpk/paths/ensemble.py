@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfpk import distributed, limits
+from torchfpk import limits
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Draws
 from torchfpk.paths.heun import State, heun
 from torchfpk.problem import System
+from torchfpk.runtime import distributed
 
 _CHUNK_BYTES = 2**28
 _KEEP_BYTES = 2**28
@@ -50,7 +51,7 @@ class Ensemble:
         self.system, self.clock, self.samples = system, clock, samples
         self.seed, self.dtype, self.device = seed, dtype, device
         self._draws = Draws(system, clock, seed, dtype, device, balanced)
-        size = samples * clock.steps * (len(system.names) + len(system.hurst)) * dtype.itemsize
+        size = samples * clock.steps * (len(system.names) + len(system.noises)) * dtype.itemsize
         self._keep = reused and size <= _KEEP_BYTES
         self._kept: list[Chunk] = []
 
@@ -59,7 +60,7 @@ class Ensemble:
         if self._kept:
             yield from self._kept
             return
-        per_path = len(self.system.hurst) * self.clock.steps * self.dtype.itemsize
+        per_path = len(self.system.noises) * self.clock.steps * self.dtype.itemsize
         paths = cpu_paths if self.device.type == "cpu" else _CUDA_PATHS
         stride = max(1, min(paths, _CHUNK_BYTES // per_path) // BLOCK)
         mine = distributed.share(-(-self.samples // BLOCK))

@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.derivatives import Function, dense, differentiate, functions
 from torchfpk.errors import EscapeError
+from torchfpk.noise.base import Noise
 from torchfpk.paths.clock import Clock
+from torchfpk.paths.derivatives import Function, dense, differentiate, functions
 from torchfpk.paths.draws import Draws, Stream, derive_seed
 from torchfpk.paths.heun import heun
 from torchfpk.problem import System
@@ -109,12 +111,21 @@ def _visit(system: System, clock: Clock, device: torch.device) -> list[Tensor]:
 def _local_rates(system: System, times: Tensor, states: Sequence[Tensor]) -> Tensor:
     """Spectral radius of the drift's Jacobian, plus the rate at which each noise stretches."""
     total = torch.zeros_like(states[0])
-    for function, power in zip(functions(system), (1.0, *system.hurst), strict=True):
+    for function, noise in zip(functions(system), (None, *system.noises), strict=True):
         jacobian = differentiate(function, times, states)[1]
         if jacobian:
             matrices = dense(jacobian, states).nan_to_num(0, 0, 0)
-            total += torch.linalg.eigvals(matrices).abs().amax(-1) ** (1 / power)
+            radius = torch.linalg.eigvals(matrices).abs().amax(-1)
+            total += _stretching_rate(noise, radius) if noise else radius
     return total
+
+
+def _stretching_rate(noise: Noise, gain: Tensor) -> Tensor:
+    """1 / the time in which gain * B reaches a standard deviation of one."""
+    times = np.geomspace(1e-30, 1e30, 601)
+    wanted = -gain.log().cpu().numpy()
+    reached = np.interp(wanted, np.log(noise.deviation(times)), np.log(times), right=np.inf)
+    return gain.new_tensor(np.exp(-reached))
 
 
 def _response_rate(system: System, times: Tensor, states: Sequence[Tensor]) -> float:

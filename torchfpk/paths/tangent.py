@@ -1,10 +1,11 @@
 """The memory tangent D along sample paths.
 
-    D_k(t) = H (2H - 1) * integral over (0, t) of Psi(t, s) g_k(Y(s), s) (t - s)^(2H - 2) ds
+    D_k(t) = integral over (0, t) of Psi(t, s) g_k(Y(s), s) K_k(t - s) ds
 
-Psi is the flow of the linearised equation, noise included. D grows from zero like H t^(2H - 1),
-which no interpolation in time can follow, so it is handed on divided by that factor: the *scaled*
-tangent starts at g_k, is smooth, and for H = 1/2 is g_k at all times.
+K is the noise's autocovariance, and Psi the flow of the linearised equation, noise included. D can
+grow from zero like a root of t, which no interpolation in time can follow, so it is handed on over
+the noise's `tangent_scale`: the *scaled* tangent starts at g_k, is smooth, and for white noise is
+g_k at all times.
 
 Each mode of the kernel is a vector that is carried by products with the sparse Jacobian. No
 matrix is formed or inverted, so the cost is linear in the steps and in the Jacobian's entries.
@@ -15,13 +16,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.derivatives import Jacobian, differentiate, filled, functions, is_zero
+from torchfpk.noise.base import Noise
 from torchfpk.paths.clock import Clock
+from torchfpk.paths.derivatives import Jacobian, differentiate, filled, functions, is_zero
 from torchfpk.paths.heun import State
-from torchfpk.paths.kernel import fit_kernel
 from torchfpk.problem import Entry, System
 
 _VALUES_AT_ONCE = 2**16  # per state; Jacobians are taken for many steps in one pass
@@ -37,13 +39,6 @@ class Record:
     tangents: list[State]  # the scaled tangent of each noise
     columns: list[list[Entry]]  # of sigma
     jacobians: tuple[Jacobian, Jacobian]  # of f dt + g dB, at both ends of the step that led here
-
-
-def memory_factor(hurst: float, start: float, stop: float) -> float:
-    """The mean of H t^(2H - 1) over an interval, or its value if the interval is a point."""
-    if start == stop:
-        return float(hurst * start ** (2 * hurst - 1))
-    return float((stop ** (2 * hurst) - start ** (2 * hurst)) / (2 * (stop - start)))
 
 
 def carry_doubled(modes: State, guess: State, old: Jacobian, new: Jacobian) -> None:
@@ -63,15 +58,16 @@ def carry_doubled(modes: State, guess: State, old: Jacobian, new: Jacobian) -> N
 class _Memory:
     """The modes of one noise: for each state a tensor (modes, paths)."""
 
-    def __init__(self, hurst: float, clock: Clock, like: State) -> None:
-        kernel = fit_kernel(hurst, clock.steps)
-        self._hurst, self._newest = hurst, kernel.newest
+    def __init__(self, noise: Noise, clock: Clock, like: State) -> None:
+        kernel = noise.kernel(clock.steps, clock.dt)
+        self._noise, self._kernel, self._dt = noise, kernel, clock.dt
+        dtype = like[0].dtype.to_complex() if np.iscomplexobj(kernel.decay) else like[0].dtype
         # A step leaves twice the modes, which saves an operation; `decay` carries the half.
         self._decay, self._inner, self._oldest = (
-            like[0].new_tensor(array)[:, None]
+            like[0].new_tensor(array, dtype=dtype)[:, None]
             for array in (kernel.decay / 2, kernel.inner, kernel.oldest)
         )
-        self._doubled = [y.new_zeros(len(kernel.decay), len(y)) for y in like]
+        self._doubled = [self._decay.new_zeros(len(kernel.decay), len(y)) for y in like]
         self._guess = [torch.empty_like(modes) for modes in self._doubled]
 
     def advance(self, step: int, column: Sequence[Entry], old: Jacobian, new: Jacobian) -> None:
@@ -87,9 +83,9 @@ class _Memory:
 
     def scaled(self, step: int, column: Sequence[Entry]) -> State:
         """The scaled tangent at `step` >= 1."""
-        scale = 1 / memory_factor(self._hurst, step, step)
+        scale = self._kernel.unit / self._noise.tangent_scale(step * self._dt, step * self._dt)
         return [
-            z.sum(0).mul_(scale / 2).add_(entry, alpha=scale * self._newest)
+            z.real.sum(0).mul_(scale / 2).add_(entry, alpha=scale * self._kernel.newest)
             for z, entry in zip(self._doubled, column, strict=True)
         ]
 
@@ -147,9 +143,9 @@ def tangent_records(
     old = next(nodes)
     wanted = set(wanted)
     memories = {
-        k: _Memory(system.hurst[k], clock, old.states)
+        k: _Memory(system.noises[k], clock, old.states)
         for k in wanted
-        if system.hurst[k] > 0.5 and not all(map(is_zero, old.columns[k]))
+        if not system.noises[k].white and not all(map(is_zero, old.columns[k]))
     }
 
     def record(step: int, node: _Node, jacobians: tuple[Jacobian, Jacobian]) -> Record:

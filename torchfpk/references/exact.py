@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.derivatives import dense, differentiate, filled, functions
 from torchfpk.grid import Grid, pair_block
-from torchfpk.noise import autocovariance
+from torchfpk.paths.derivatives import dense, differentiate, filled, functions
 from torchfpk.problem import Problem, System
 from torchfpk.references.metrics import CELLS
 from torchfpk.solution import Moments, Reference
@@ -47,10 +46,10 @@ def _propagate(
     from_middle = (torch.cat([onward[1:], identity[None]]) @ half)[:, :n, :n]
 
     covariance = middles.new_zeros(n, n)
-    for hurst, (column, _) in zip(system.hurst, columns, strict=True):
+    for noise, (column, _) in zip(system.noises, columns, strict=True):
         push = torch.stack([filled(entry, middles) for entry in column], dim=1)
         response = (from_middle @ push[:, :, None])[:, :, 0]
-        lags = autocovariance(hurst, steps, device) * dt ** (2 * hurst)
+        lags = noise.covariance(steps, dt, device)
         spectrum = torch.fft.rfft(torch.cat([lags, lags[1:-1].flip(0)]))[:, None]
         mixed = torch.fft.irfft(spectrum * torch.fft.rfft(response, 2 * steps, dim=0), dim=0)
         covariance += response.T @ mixed[:steps]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk import distributed
 from torchfpk.estimators.bins import bin_index
 from torchfpk.problem import Interval
+from torchfpk.runtime import distributed
 
 
 class Histogram:

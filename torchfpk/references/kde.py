@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 from torchfpk.grid import Grid
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.survey import Surveyor
+from torchfpk.paths.statistics import RunningStatistics
 from torchfpk.references.histogram import Histogram
 from torchfpk.references.metrics import CELLS, cell_errors, moment_errors
 from torchfpk.solution import Moments, Reference
@@ -35,7 +35,7 @@ def count_paths(
     """A snapshot between two steps is interpolated, which costs far less than any kernel."""
     like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)
     histogram = Histogram(grid.bounds, (_FINER * CELLS,) * 2, len(snapshots), like)
-    surveyor = Surveyor(np.array(snapshots), 2, ensemble.device)
+    running = RunningStatistics(np.array(snapshots), 2, ensemble.device)
     due = ensemble.clock.steps_after(snapshots)
     for chunk in ensemble.chunks():
         before: list[torch.Tensor] = []
@@ -43,10 +43,10 @@ def count_paths(
             for index, fraction in due.get(step, ()):
                 position = [torch.lerp(before[i], state[i], fraction) for i in pair]
                 histogram.add(index, torch.stack(position))
-                surveyor.add(index, [position])
+                running.add(index, [position])
             before = state
     samples = ensemble.samples
-    return Counted(histogram.finish() / samples, surveyor.finish(samples).moments((0, 1)))
+    return Counted(histogram.finish() / samples, running.finish(samples).moments((0, 1)))
 
 
 def smoothed(counted: Counted, grid: Grid, width: float) -> np.ndarray:

@@ -13,11 +13,11 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.pilot import STIFF, Pilot, escape_error
-from torchfpk.paths.survey import Survey, Surveyor
+from torchfpk.paths.statistics import PathStatistics, RunningStatistics
 from torchfpk.problem import Problem
-from torchfpk.progress import Progress
 from torchfpk.references.histogram import Histogram
 from torchfpk.references.metrics import CELLS
+from torchfpk.runtime.progress import Progress
 from torchfpk.solution import Moments, Reference
 
 RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
@@ -78,27 +78,27 @@ def monte_carlo(
                 Histogram(grid.bounds, (CELLS, CELLS), snapshots, like),
             )
         )
-    surveys: list[Survey] = []
+    each_pass: list[PathStatistics] = []
     for number, (clock, hits) in enumerate(plan_passes(problem.snapshots, dt)):
         own_seed = derive_seed(seed, Stream.REFERENCE, number)
         ensemble = Ensemble(system, clock, samples, own_seed, like.dtype, like.device)
         looks = sorted({*range(0, clock.steps, clock.stride), *hits})
         rows = {step: row for row, step in enumerate(looks)}
-        surveyor = Surveyor(
+        running = RunningStatistics(
             np.array(looks) / clock.steps * clock.end, len(system.names), like.device
         )
         for chunk in ensemble.chunks():
             for step, state in enumerate(chunk.path):
                 if step in rows:
-                    surveyor.add(rows[step], [state])
+                    running.add(rows[step], [state])
                 if step in hits:
                     for view, both in zip(problem.views, histograms, strict=True):
                         position = torch.stack([state[i] for i in view.pair])
                         for histogram in both:
                             histogram.add(hits[step], position)
             progress("reference", chunk.done)
-        surveys.append(surveyor.finish(samples))
-        if (escape := surveys[-1].escape_time) is not None:
+        each_pass.append(running.finish(samples))
+        if (escape := each_pass[-1].escape_time) is not None:
             raise escape_error(escape, clock.dt)
 
     return [
@@ -107,7 +107,7 @@ def monte_carlo(
             samples,
             nodes.finish() / (samples * grid.cell_area),
             cells.finish() / samples,
-            _joined([survey.moments(view.pair) for survey in surveys]),
+            _joined([stats.moments(view.pair) for stats in each_pass]),
         )
         for view, grid, (nodes, cells) in zip(problem.views, grids, histograms, strict=True)
     ]

@@ -15,14 +15,14 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.grid import Grid
-from torchfpk.progress import Progress
+from torchfpk.runtime.progress import Progress
 from torchfpk.solution import Evolution, Status
-from torchfpk.solver.anchor import Census, Comparison
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import INTEGRATORS, advance, stiffness
 from torchfpk.solver.operator import FORMS, leak, term_coefficients
-from torchfpk.solver.options import Plain, Regularized
-from torchfpk.solver.regularizer import Regularizer
+from torchfpk.solver.regularization.nudging import Comparison, PathHistogram
+from torchfpk.solver.regularization.regularizer import Regularizer
+from torchfpk.solver.schemes import Plain, Regularized
 from torchfpk.solver.start import Start
 from torchfpk.solver.stencil import Stencil
 
@@ -42,7 +42,9 @@ class Equation:
     rate: float  # 1 / the system's time scale
     estimated: bool  # False for the classical equation, which needs no regularisation
     estimated_drift: bool = False
-    census: Census | None = None  # with time in units of the time scale; None if b is exact
+    histogram: PathHistogram | None = (
+        None  # with time in units of the time scale; None if b is exact
+    )
     guide: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
 
 
@@ -84,9 +86,9 @@ class _Stepper:
         self._speed = like.new_zeros(())
         self.regularizer = None
         if isinstance(options, Regularized) and equation.estimated:
-            census = equation.census if options.anchor else None
+            histogram = equation.histogram if options.anchor else None
             self.regularizer = Regularizer(
-                like, stencil, census, equation.census is not None, equation.estimated_drift
+                like, stencil, histogram, equation.histogram is not None, equation.estimated_drift
             )
 
     def run_to(self, stop: float) -> None:

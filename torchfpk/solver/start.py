@@ -19,9 +19,9 @@ from torchfpk.paths.draws import BLOCK, Draws, Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.heun import heun
 from torchfpk.paths.pilot import escape_error
-from torchfpk.paths.survey import Survey, survey_paths
+from torchfpk.paths.statistics import PathStatistics, path_statistics
 from torchfpk.problem import Mixture, System
-from torchfpk.progress import silent
+from torchfpk.runtime.progress import silent
 
 RESOLVED = 1.2  # cells per standard deviation, in the narrowest direction
 _HANDOVER = 1.5  # the same, for a density that is taken over from paths
@@ -63,7 +63,7 @@ def choose_start(
     system: System,
     pair: tuple[int, int],
     grid: Grid,
-    survey: Survey,
+    stats: PathStatistics,
     clock: Clock,
     stops: np.ndarray,
     seed: int,
@@ -73,7 +73,7 @@ def choose_start(
     initial = system.initial
     covariances = pair_block(initial.covariances, pair)
     width = grid.narrowest(covariances).min()
-    spread = grid.narrowest(pair_block(survey.covariance, pair))
+    spread = grid.narrowest(pair_block(stats.covariance, pair))
     # A mixture is as narrow as its parts, whatever the distance between them.
     wide_enough = np.flatnonzero(spread[1:] >= _HANDOVER) + 1
     if width < RESOLVED and len(wide_enough):
@@ -105,8 +105,8 @@ def _parts_resolved(
     for mean, covariance in zip(start.means, start.covariances, strict=True):
         part = replace(system, initial=Mixture(np.ones(1), mean[None], covariance[None]))
         seed = derive_seed(0, Stream.PILOT)
-        survey = survey_paths(Ensemble(part, clock, BLOCK, seed, like.dtype, like.device), silent)
-        spread = grid.narrowest(pair_block(survey.covariance, pair))
+        stats = path_statistics(Ensemble(part, clock, BLOCK, seed, like.dtype, like.device), silent)
+        spread = grid.narrowest(pair_block(stats.covariance, pair))
         latest = max(latest, int(np.r_[spread >= _HANDOVER, True].argmax()))
     return latest
 
@@ -131,7 +131,7 @@ def _handover(
     earlier = stops[stops < time].tolist()
     counts, due = low.new_zeros(len(earlier), *grid.points), short.steps_after(earlier)
 
-    ends, batch = [], max(1, min(32, 2**24 // (BLOCK * steps * len(system.hurst))))
+    ends, batch = [], max(1, min(32, 2**24 // (BLOCK * steps * len(system.noises))))
     blocks = range(_HANDOVER_PATHS // BLOCK)
     for first in blocks[::batch]:
         place = low

@@ -1,0 +1,57 @@
+"""`python scripts/benchmark.py study=NAME`: the measurements behind the figures in docs/."""
+
+import os
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from benchmarks import accuracy, peers, robustness, scale, speed
+from benchmarks.bench import Bench, Study
+from torchfpk.cli.display import print_rows
+from torchfpk.cli.job import Job
+from torchfpk.cli.launch import launch
+from torchfpk.comparison.table import Row, text, write_csv
+from torchfpk.runtime.device import resolve_device
+from torchfpk.validation import choice
+
+STUDIES: dict[str, Study] = {
+    "stages": speed.stages,
+    "equal_error": speed.equal_error,
+    "reference_step": speed.reference_step,
+    "scaling": scale.scaling,
+    "memory": scale.memory,
+    "states": scale.states,
+    "peers": peers.peers,
+    "linear": accuracy.linear,
+    "refinement": accuracy.refinement,
+    "coverage": accuracy.coverage,
+    "sweep": robustness.sweep,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return launch(benchmark_job, "benchmark", arguments)
+
+
+def benchmark_job(job: Job) -> None:
+    """Rows are printed and saved as they come, since a study can take minutes."""
+    name = job.config["study"]
+    choice(name, "study", STUDIES)
+    job.claim(f"{name}.csv")
+    device = resolve_device(job.settings.device)
+    where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    threads = f"{torch.get_num_threads()} of {os.cpu_count()} threads"
+    print(f"{name} on {device} ({where}), {threads}, torch {torch.__version__}", flush=True)
+
+    chosen = any(o.startswith(("model=", "model_file=")) for o in job.config["overrides"])
+    model = job.model if chosen else None
+    bench = Bench(job.settings, model, job.seeds(), Path(job.config["cache"]), job.folder)
+    rows: list[Row] = []
+    for row in STUDIES[name](bench):
+        rows.append(row)
+        write_csv(rows, job.folder / f"{name}.csv")
+        print("  " + ", ".join(f"{key} {text(value)}" for key, value in row.items()), flush=True)
+    print_rows(rows)
+    print(f"Folder: {job.folder}", flush=True)

@@ -1,0 +1,140 @@
+"""Beside other packages, from the `bench` extra: fbm, py-pde and fplanck.
+
+The equation is Duffing's under white noise, the one case that all three solvers can take. It is run
+until it is stationary, and judged by its L1 distance to the closed form. Each solver goes up a
+ladder of grids, and is timed on the first that meets the tolerance.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from time import perf_counter
+from typing import TypeVar
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from benchmarks.bench import Bench
+from benchmarks.closed_forms import stationary
+from torchfpk.comparison.table import Row
+from torchfpk.errors import InputError
+from torchfpk.model import Model
+from torchfpk.noise.fractional import Fractional
+from torchfpk.runtime.device import DTYPES, resolve_device, synchronize
+
+_END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
+_LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
+_TOLERANCES = (1e-2, 1e-3, 1e-4)
+_SPREAD = 0.11  # fplanck's best diffusion along x, over the spacing to the power 2/3
+_PATIENCE = 10.0  # seconds, after which no finer grid is tried
+
+_T = TypeVar("_T")
+Solved = tuple[np.ndarray, np.ndarray, float]
+"""The nodes along either axis, the density, and the seconds."""
+
+
+def peers(bench: Bench) -> Iterator[Row]:
+    if not all(find_spec(name) for name in ("fbm", "pde", "fplanck")):
+        raise InputError('study=peers needs the bench extra: pip install ".[bench]" in a checkout.')
+    yield from _noise(bench)
+    model = Model.bundled("duffing").replace(hurst=0.5, snapshots=[_END])
+    exact, case = stationary("duffing", model.to_dict()["params"]), bench.case(model)
+
+    def ours(points: int) -> Solved:
+        solution, seconds = _timed(partial(case.solve, points))
+        return solution.axes[0], solution.evolution.pdf[-1], seconds
+
+    solvers: dict[str, Callable[[int], Solved]] = {
+        "torchfpk": ours,
+        "py-pde": _py_pde,
+        "fplanck": _fplanck,
+    }
+    for name, solver in solvers.items():
+        left = list(_TOLERANCES)
+        for points in _LADDER:
+            nodes, pdf, seconds = solver(points)
+            error = float(np.abs(pdf - exact(nodes, nodes)).sum() * (nodes[1] - nodes[0]) ** 2)
+            row: Row = {"package": name, "points": points, "L1": error, "seconds": seconds}
+            while left and error <= left[0]:
+                yield row | {"task": f"L1 <= {left.pop(0):g}"}
+            if not left or seconds > _PATIENCE:
+                break
+        if left:
+            yield row | {"task": f"L1 <= {left[0]:g}: not reached"}
+
+
+def _noise(bench: Bench) -> Iterator[Row]:
+    from fbm import FBM
+
+    steps, hurst = 1000, 0.7
+    device, dtype = resolve_device(bench.settings.device), DTYPES[bench.settings.dtype]
+    noise, generator = Fractional(hurst).sampler(steps, 1.0, dtype, device), torch.Generator(device)
+    theirs = FBM(steps, hurst, steps, method="daviesharte")
+    for name, draw, paths in (
+        ("torchfpk", partial(noise.sample, 256, generator), 256),
+        ("fbm", theirs.fgn, 1),
+    ):
+        draw()  # both compute their spectrum once
+        start = perf_counter()
+        for _ in range(200):
+            draw()
+        synchronize(device)
+        rate = 200 * paths * steps / (perf_counter() - start)
+        yield {"package": name, "task": "noise", "increments per second": rate}
+
+
+def _timed(work: Callable[[], _T]) -> tuple[_T, float]:
+    """What `work` returns, and the median seconds of up to seven calls."""
+    times: list[float] = []
+    while len(times) < 7 and sum(times) < _PATIENCE / 2:
+        start = perf_counter()
+        found = work()
+        times.append(perf_counter() - start)
+    return found, float(np.median(times))
+
+
+def _start(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return np.exp(-(x**2 + v**2) / (2 * _VARIANCE)) / (2 * math.pi * _VARIANCE)
+
+
+def _py_pde(points: int) -> Solved:
+    """Compiled Euler steps, which on fine grids beat its Runge-Kutta. Compilation is not timed."""
+    import pde
+
+    grid = pde.CartesianGrid([(-_HALF, _HALF)] * 2, points)
+    rate = f"-d_dx(y*p) - d_dy((x - x**3 - y)*p) + {_DIFFUSION}*d2_dy2(p)"
+    equation = pde.PDE({"p": rate}, bc={"value": 0})
+    field = pde.ScalarField(grid, _start(*np.moveaxis(grid.cell_coords, -1, 0)))
+    # Euler's steps amplify every wave that the drift carries: at 0.004 they overflow.
+    dt = min(0.9 * (2 * _HALF / points) ** 2 / (2 * _DIFFUSION), 0.002)
+    stepper = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+
+    def advance(end: float) -> np.ndarray:
+        stepper(state := field.copy(), 0, end)
+        return state.data
+
+    advance(dt)
+    return grid.axes_coords[0], *_timed(partial(advance, _END))
+
+
+def _fplanck(points: int) -> Solved:
+    """Its scheme needs diffusion along both axes, so x gets a little.
+
+    A diffusion D errs like D, and the scheme's drift like (spacing / D)^2. The two are balanced.
+    """
+    import fplanck
+
+    step = 2 * _HALF / points
+    start = perf_counter()
+    with patch.object(np, "product", np.prod, create=True):  # NumPy 2 has dropped that name
+        solver = fplanck.fokker_planck(
+            temperature=np.array([_SPREAD * step ** (2 / 3), _DIFFUSION]) / fplanck.k,
+            drag=1.0,
+            extent=[2 * _HALF] * 2,
+            resolution=step,
+            force=lambda x, v: np.array([v, x - x**3 - v]),
+        )
+    masses = solver.propagate(_start, _END)
+    return solver.axes[0], masses / step**2, perf_counter() - start

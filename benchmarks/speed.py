@@ -1,0 +1,111 @@
+"""Time beside the project's own Monte Carlo, measured in the same run."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from benchmarks.bench import NONLINEAR, Bench
+from torchfpk import pipeline
+from torchfpk.comparison import trials as comparison
+from torchfpk.comparison.table import Row
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import BLOCK, Draws
+from torchfpk.paths.heun import heun
+
+_KDE_PATHS = (2_000, 20_000, 200_000, 2_000_000)
+_STEP_BLOCKS = 1024
+
+
+def stages(bench: Bench) -> Iterator[Row]:
+    """The median seconds of each stage over the seeds, and Monte Carlo's over the total."""
+    for model in bench.models("vanderpol", "duffing"):
+        case = bench.case(model, "montecarlo")
+        medians = {}
+        for estimator in ("dlm", "neural"):
+            runs = [case.solve(estimator=estimator, seed=seed).seconds for seed in bench.seeds]
+            keys = (key for key in runs[0] if key != "reference")
+            medians[estimator] = {k: float(np.median([run[k] for run in runs])) for k in keys}
+        monte_carlo, steps = case.compute_reference(), case.reference_steps
+        for estimator, seconds in medians.items():
+            ratio = monte_carlo / seconds["total"]
+            yield {"model": model.name, "method": estimator, **seconds, "times faster": ratio}
+        yield {
+            "model": model.name,
+            "method": "monte carlo",
+            "total": monte_carlo,
+            "steps": steps,
+            "ns per path and step": 1e9 * monte_carlo / steps / case.settings.reference.samples,
+        }
+
+
+def equal_error(bench: Bench) -> Iterator[Row]:
+    """Error against wall time, and how long Monte Carlo with a KDE takes to the same error."""
+    from torchfpk.comparison import side_by_side  # matplotlib is slow to import
+
+    curves = {}
+    for model in bench.models(*NONLINEAR):
+        case = bench.case(model)
+        trials = comparison.compare(case, ("dlm", "neural"), (500, 2000, 8000), bench.seeds)
+        baseline = [case.kde_trial(False, samples=samples) for samples in _KDE_PATHS]
+        for (method, samples), runs in trials.items():
+            seconds = float(np.median([trial.seconds for trial in runs.values()]))
+            row: Row = {"model": model.name, "method": method, "samples": samples}
+            row["seconds"] = seconds
+            for measure in ("l1", "tail"):
+                error = float(np.median([trial.worst(measure) for trial in runs.values()]))
+                reached = [(trial.worst(measure), trial.seconds) for trial in baseline]
+                row |= {measure: error, f"kde / this, {measure}": _ratio(error, seconds, reached)}
+            yield row
+        for samples, trial in zip(_KDE_PATHS, baseline, strict=True):
+            trials["kde", samples] = {0: trial}
+            row = {"model": model.name, "method": "kde", "samples": samples}
+            yield row | {"seconds": trial.seconds, **{m: trial.worst(m) for m in ("l1", "tail")}}
+        curves[model.name] = trials
+    sheet = side_by_side.error_curves("Error at the worst snapshot against wall time", curves, True)
+    side_by_side.save(sheet, bench.folder / "equal_error.png")
+
+
+def _ratio(error: float, seconds: float, reached: list[tuple[float, float]]) -> str:
+    """The baseline's time at an error over `seconds`: interpolated in logs, or else a bound."""
+    errors, times = np.log(reached).T
+    errors = np.minimum.accumulate(errors)
+    ratio = math.exp(np.interp(-math.log(error), -errors, times)) / seconds
+    bound = ">" if math.log(error) < errors[-1] else "<" if math.log(error) > errors[0] else ""
+    return f"{bound}{ratio:.2g}"
+
+
+def reference_step(bench: Bench) -> Iterator[Row]:
+    """Monte Carlo's bias at its own step and at twice that, on paths that share their noise.
+
+    It is the change in the mean square of either state from a step four times finer than its
+    own, in standard errors of `reference.samples` paths, at the worst of eight times.
+    """
+    for model in bench.models("vanderpol", "duffing"):
+        with pipeline.torch_modes():
+            run = pipeline.Pipeline(model.problem, replace(bench.settings, dtype="float64"))
+            system, end = model.problem.system, model.problem.snapshots[-1]
+            fine = Clock(end, 64 * math.ceil(run.reference_steps / 16))
+            draws = Draws(system, fine, bench.settings.seed, run.dtype, run.device)
+            squares: dict[int, list[torch.Tensor]] = {1: [], 4: [], 8: []}
+            for first in range(0, _STEP_BLOCKS, 32):
+                starts, increments = draws(range(first, first + 32))
+                for factor, found in squares.items():
+                    coarse = increments.unflatten(1, (-1, factor)).sum(2)
+                    path = list(heun(system, starts, coarse, factor * fine.dt))
+                    stride = coarse.shape[1] // 8
+                    found.append(torch.stack([torch.stack(y) for y in path[stride::stride]]) ** 2)
+        truth = torch.cat(squares[1], dim=-1)
+        error = truth.std(-1) / math.sqrt(bench.settings.reference.samples)
+        for factor in (4, 8):
+            change = torch.cat(squares[factor], dim=-1) - truth
+            yield {
+                "model": model.name,
+                "dt": factor * fine.dt,
+                "relative bias": float((change.mean(-1) / truth.mean(-1)).abs().max()),
+                "bias in standard errors": float((change.mean(-1) / error).abs().max()),
+                "its own uncertainty": float((change.std(-1) / error).max())
+                / math.sqrt(_STEP_BLOCKS * BLOCK),
+            }

@@ -1,0 +1,22 @@
+import csv
+
+import pytest
+
+from benchmarks.command import STUDIES, main
+
+
+def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
+    quick = ["model_file=small.yaml", "samples=200", "seeds=1", "reference.samples=2000"]
+    assert main([*quick, "estimator=neural", "estimator.steps=10", "hydra.run.dir=a"]) == 0
+    with (workdir / "a" / "stages.csv").open(newline="") as stream:
+        dlm, _, monte_carlo = csv.DictReader(stream)
+    stages = ("setup", "paths", "tangents", "estimator", "solver", "checks")
+    total = sum(float(dlm[stage]) for stage in stages)
+    assert float(dlm["total"]) == pytest.approx(total)
+    assert float(dlm["times faster"]) == pytest.approx(float(monte_carlo["total"]) / total)
+
+
+def test_the_help_names_every_study(capsys):
+    assert main(["--help"]) == 0
+    listed = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line.strip()]
+    assert set(STUDIES) <= set(listed)

@@ -1,0 +1,28 @@
+import numpy as np
+import torch
+
+from torchfpk.solver.regularization.score import ScoreFit
+
+X, Y = torch.meshgrid(*(torch.arange(n, dtype=torch.float64) for n in (61, 51)), indexing="ij")
+
+
+def fitted(log_density, score):
+    density = log_density.exp() / log_density.exp().sum()
+    strength = torch.stack([2 + torch.sin(X / 9), 3 + Y / 50])
+    fit = ScoreFit([(6.0, 54.0), (5.0, 45.0)], [6.0, 5.0], density)
+    return fit(density, strength, strength * density * score, density.new_zeros(())), density
+
+
+def test_a_gaussians_score_is_reproduced_out_to_the_corners():
+    x, y = X - 28, Y - 26
+    score = -torch.stack([x / 20 - y / 60, y / 15 - x / 60])
+    found, _ = fitted((x * score[0] + y * score[1]) / 2, score)
+    np.testing.assert_allclose(found, score, atol=2e-3)
+
+
+def test_two_wells_are_followed_and_a_ripple_is_not():
+    x, y = (X - 30) / 12, (Y - 25) / 5
+    smooth = torch.stack([4 * (x - x**3) / 12, -y / 5])
+    rippled = smooth + torch.stack([0.075 * torch.cos(1.5 * X), 0 * Y])
+    found, density = fitted(2 * x**2 - x**4 - y**2 / 2 + 0.05 * torch.sin(1.5 * X), rippled)
+    assert ((found - smooth).square() * density).sum().sqrt() < 0.005

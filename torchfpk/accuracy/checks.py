@@ -1,0 +1,201 @@
+"""What every run checks about itself. A failed check is a warning that names the remedy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchfpk.estimators.truncation import TargetStatistics
+from torchfpk.grid import Grid
+from torchfpk.solution import MOMENTS, Check, Evolution, Moments
+from torchfpk.solver.history import marginal_moments
+from torchfpk.solver.regularization.nudging import Comparison
+
+MASS_LOST = 1e-3
+NEGATIVE_MASS = 1e-3
+FINE_CONTENT = 2e-3
+TANGENT_ERROR = 0.035
+SHORTENED = 0.005
+STEERING = 0.06
+STANDARD_ERRORS = 4.5
+MOMENT_SLACK = {"mean": 0.03, "std": 0.03, "skewness": 0.1, "kurtosis": 0.1, "correlation": 0.03}
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the paths say about a solve."""
+
+    moments: Moments  # at evenly spaced times
+    samples: int
+    spread: TargetStatistics  # at those times
+    comparisons: list[Comparison]
+    handover: float  # when the solver took over from the paths; 0 if it ran from the start
+
+
+def run_checks(
+    evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence
+) -> tuple[Check, ...]:
+    """All checks on one solve."""
+    if not len(evolution.mass):
+        return ()
+    return (
+        _moments(evolution, grid, names, evidence),
+        _sampling(evidence),
+        _shortening(evidence),
+        _steering(evidence),
+        _outflow(evolution),
+        _negative_mass(evolution),
+        _resolution(evolution, names, evidence.handover),
+    )
+
+
+def _check(name: str, value: float, limit: float, finding: str, remedy: str) -> Check:
+    passed = bool(value <= limit)
+    return Check(name, passed, float(value), limit, finding if passed else f"{finding} {remedy}")
+
+
+def _outflow(evolution: Evolution) -> Check:
+    lost = np.abs(1 - evolution.mass).max()
+    return _check(
+        "outflow",
+        lost,
+        MASS_LOST,
+        f"A mass of {lost:.2g} is outside the box, having left at its edges or started there.",
+        "Widen model.bounds, or set model.bounds=null to have them found from the paths.",
+    )
+
+
+def _negative_mass(evolution: Evolution) -> Check:
+    worst = evolution.negative_mass.argmax()
+    value, time = evolution.negative_mass[worst], evolution.moments.times[worst]
+    return _check(
+        "negative_mass",
+        value,
+        NEGATIVE_MASS,
+        f"The negative mass reaches {value:.2g}, at t = {time:.4g}.",
+        "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples.",
+    )
+
+
+def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -> Check:
+    """The amplitude of waves shorter than 2.5 cells, which no stencil carries correctly."""
+    content = np.zeros((max(len(evolution.times), 1), 2))
+    for row, pdf in enumerate(evolution.pdf):
+        spectrum = np.abs(np.fft.fft2(pdf)) / max(np.abs(pdf).sum(), 1e-300)
+        for axis in (0, 1):
+            short = np.abs(np.fft.fftfreq(pdf.shape[axis])) >= 0.4
+            content[row, axis] = spectrum.compress(short, axis).max()
+    row, axis = divmod(int(content.argmax()), 2)
+    finding = f"Waves shorter than 2.5 cells have an amplitude of {content.max():.2g}"
+    if len(evolution.times):
+        finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
+    remedy = "The grid does not resolve the density: raise grid.points, or tighten model.bounds."
+    if len(evolution.times) and evolution.times[0] < handover:
+        remedy += (
+            f" Snapshots before t = {handover:.4g} are narrower than the grid can hold, "
+            "and are histograms of paths."
+        )
+        return Check(
+            "resolution", False, float(content.max()), FINE_CONTENT, f"{finding}. {remedy}"
+        )
+    return _check("resolution", content.max(), FINE_CONTENT, finding + ".", remedy)
+
+
+def _sampling(evidence: Evidence) -> Check:
+    worst = evidence.spread.error.argmax()
+    value, time = evidence.spread.error[worst], evidence.moments.times[worst]
+    return _check(
+        "sampling",
+        value,
+        TANGENT_ERROR,
+        f"The mean tangent is uncertain by up to {value:.1%}, at t = {time:.4g}.",
+        "The paths are too few, or a handful of them carry most of the tangent, as they do near "
+        "a saddle. Raise samples, and see how far the answer moves with replicates=4.",
+    )
+
+
+def _shortening(evidence: Evidence) -> Check:
+    counts = evidence.spread.shortened
+    most, time = counts.max(), evidence.moments.times[counts.argmax()]
+    finding = (
+        f"Tangents above the ceiling were shortened: up to {most:.0f} at once (t = {time:.4g})."
+    )
+    return _check(
+        "shortening",
+        most / evidence.samples,
+        SHORTENED,
+        finding if most else "No tangent was shortened.",
+        "So many can bias the density. Raise samples, which raises the ceiling, or compare with "
+        "paths.shorten=false.",
+    )
+
+
+def _steering(evidence: Evidence) -> Check:
+    """Whether the solver had to be pulled back to the paths, and so is only as good as they are."""
+    if not evidence.comparisons:
+        return _check("steering", 0.0, STEERING, "The paths were not used to steer.", "")
+    worst = max(evidence.comparisons, key=lambda comparison: comparison.speed)
+    gap = np.sqrt(max(c.value for c in evidence.comparisons) / evidence.samples)
+    return _check(
+        "steering",
+        worst.speed,
+        STEERING,
+        f"The density was pulled towards the paths at up to {worst.speed:.2g} standard "
+        f"deviations per time scale, at t = {worst.time:.4g}.",
+        "Strong memory is amplifying the errors of the coefficients, and the density may be off "
+        f"by {gap:.0%} or more. Raise samples, and check with reference=montecarlo.",
+    )
+
+
+def _moments(evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence) -> Check:
+    """The worst gap to the paths' moments, over what sampling error and a small slack allow.
+
+    The sampling errors are those that the paths would have if the density were right.
+    """
+    paths, samples, handover = evidence.moments, evidence.samples, evidence.handover
+    times = evolution.moments.times
+    theirs = np.rint(times / paths.times[1]).astype(int)
+    shared = (np.abs(paths.times[theirs] - times) <= 1e-6 * paths.times[1]) & (times >= handover)
+    times, theirs = times[shared], theirs[shared]
+    if not len(times):
+        return _check("moments", 0.0, 1.0, "No time was reached at which to compare.", "")
+
+    ratios, pairs = {}, {}
+    for axis, name in enumerate(names):
+        found = marginal_moments(grid.axes[axis], evolution.marginals[axis][shared], 8)
+        _, std, m3, m4, m5, m6, _, m8 = found.T
+        variances = (
+            np.ones_like(std),
+            (m4 - 1) / 4,
+            m6 - 6 * m4 + 9 - 3 * m3 * m5 + m3**2 * (9 * m4 + 35) / 4,
+            m8 - 4 * m4 * m6 + 4 * m4**3 - m4**2 + 16 * m4 * m3**2 - 8 * m3 * m5 + 16 * m3**2,
+        )
+        units = (std, std, 1.0, 1.0)
+        sizes = (1.0, 1.0, np.maximum(1, np.abs(m3)), m4)
+        for k, moment in enumerate(MOMENTS):
+            sampled = paths.values[theirs, axis, k]
+            error = np.sqrt(np.abs(variances[k]) / samples)
+            allowed = units[k] * (STANDARD_ERRORS * error + MOMENT_SLACK[moment] * sizes[k])
+            key = f"{moment} of {name}"
+            ratios[key], pairs[key] = (
+                np.abs(found[:, k] - sampled) / allowed,
+                (found[:, k], sampled),
+            )
+    key = f"correlation of {names[0]} and {names[1]}"
+    found, sampled = evolution.moments.correlation[shared], paths.correlation[theirs]
+    kurtosis = np.abs(evolution.moments.values[shared, :, 3]).prod(1) ** 0.5
+    error = np.sqrt(np.maximum(kurtosis / 3, 1) / samples)
+    allowed = STANDARD_ERRORS * error + MOMENT_SLACK["correlation"]
+    ratios[key], pairs[key] = np.abs(found - sampled) / allowed, (found, sampled)
+
+    ratios = {key: np.nan_to_num(ratio, nan=1e9, posinf=1e9) for key, ratio in ratios.items()}
+    key = max(ratios, key=lambda key: ratios[key].max())
+    row = ratios[key].argmax()
+    return _check(
+        "moments",
+        ratios[key][row],
+        1.0,
+        f"The moments differ most from the paths' in the {key} at t = {times[row]:.4g}: "
+        f"{pairs[key][0][row]:.4g} against {pairs[key][1][row]:.4g}.",
+        "That is more than sampling error explains. Mend any other warning first; then try "
+        "estimator=neural, more samples or more grid.points, and check with reference=montecarlo.",
+    )

@@ -1,0 +1,54 @@
+"""The result as users hold it: its quantities, its figures and its file."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchfpk.result import storage
+from torchfpk.result.quantities import Quantities, finite_numbers, time_index
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Quantities):
+    """What `solve` and `load` return. Nothing in it has been clipped or renormalised.
+
+    Quantities come as xarray objects. With `band=True` they have a leading dimension `band`, the
+    lower and upper limits of the pointwise 95% interval for the mean over the replicates. That
+    interval covers the sampling of the paths and leaves out bias.
+    """
+
+    def plot(self, kind: str = "density", *, times: Sequence[float] | None = None) -> "Figure":
+        """A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Args:
+            kind: "density", "surface", "marginals", "moments", "exceedance", "coefficients",
+                or, with a reference, "error".
+            times: The snapshots to show. By default all, or an even choice if there are many.
+        """
+        from torchfpk.output.figures import draw  # matplotlib is slow to import
+
+        if times is None:
+            return draw(self, kind)
+        wanted = finite_numbers(times, "times").ravel()
+        return draw(self, kind, [time_index(self.times, time) for time in wanted])
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a netCDF file that `load` reads. An existing file is kept unless `overwrite`."""
+        storage.write(self._dataset, _file(path), overwrite=overwrite)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """The result in a netCDF file, or in a run's folder.
+
+    Raises:
+        InputError: If the file is missing, is not a result, or has a newer format.
+    """
+    return Result(storage.read(_file(path)))
+
+
+def _file(path: str | PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    return path / storage.FILE_NAME if path.is_dir() else path

@@ -1,0 +1,182 @@
+"""Solving a model from Python."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from torchfpk import pipeline
+from torchfpk.api.result import Result
+from torchfpk.errors import AccuracyWarning, InputError, TorchfpkError
+from torchfpk.model import Model
+from torchfpk.result.layout import to_dataset
+from torchfpk.runtime.progress import Progress, silent
+from torchfpk.settings import Settings
+
+Choice = str | Mapping[str, Any]
+"""A name, or a mapping with "name" and the options."""
+
+_MAX_FRAMES = 1000
+
+
+class _Incomplete(BaseException):
+    """A run that stopped early, with what it had reached.
+
+    Attributes:
+        result: The first result that is incomplete.
+        results: The result of each pair that was begun.
+    """
+
+    def __init__(self, result: Result, results: list[Result]) -> None:
+        super().__init__(result, results)
+        self.result, self.results = result, results
+
+    def __str__(self) -> str:
+        return f"{self.result.failure} The snapshots so far are in this exception's `result`."
+
+
+class DivergenceError(_Incomplete, TorchfpkError):
+    """The solver diverged. `result` holds the snapshots before that; `results` one per pair."""
+
+
+class Interrupted(_Incomplete, KeyboardInterrupt):
+    """Ctrl-C stopped the solver. `result` holds the snapshots so far; `results` one per pair."""
+
+
+def solve(
+    model: Model | str,
+    *,
+    estimator: Choice = "dlm",
+    solver: Choice = "regularized",
+    samples: int = 2000,
+    points: int | Sequence[int] | None = None,
+    reference: Choice = "none",
+    replicates: int = 1,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: str = "float32",
+    path_dt: float | None = None,
+    frames: int = 0,
+    progress: Progress = silent,
+) -> Result:
+    """The transient joint density of a model's pair of states.
+
+    Each self-check that fails is issued as an `AccuracyWarning`.
+
+    Args:
+        model: A `Model`, or the name of a bundled one.
+        estimator: "dlm" or "neural". This, `solver` and `reference` also take a mapping with
+            "name" and options, such as `{"name": "montecarlo", "samples": 100_000}`.
+        solver: "regularized", or "plain" for the equation as the paper states it.
+        samples: The paths that the coefficients are estimated from, in each replicate.
+        points: Grid nodes per axis, as one number or two. By default the model's.
+        reference: "none", "exact" (linear models) or "montecarlo".
+        replicates: Independent sets of paths. Two or more give their mean, and bands.
+        seed: The same seed gives the same result. Global random state is left alone.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        dtype: "float32" or "float64".
+        path_dt: The time step of the paths. By default the program chooses it.
+        frames: Keep up to this many more densities, spread over the run, for an animation.
+        progress: Called with the name of a stage and the fraction of it that is done.
+
+    Raises:
+        InputError: If the model or a setting cannot be used.
+        EscapeError: If sampled paths escape to infinity.
+        DivergenceError: If the solver diverges. It carries the partial result.
+        Interrupted: On Ctrl-C while the solver steps. It carries the partial result.
+    """
+    model = _prepare(model, points)
+    if len(model.problem.views) > 1:
+        raise InputError(
+            f"The model observes {len(model.problem.views)} pairs, and solve returns one result. "
+            "Call solve_pairs, or choose one pair with model.replace(observe=...)."
+        )
+    settings = _settings(
+        estimator, solver, samples, reference, replicates, seed, device, dtype, path_dt
+    )
+    return _vouch(run(model, settings, progress, frames))[0]
+
+
+def solve_pairs(
+    model: Model | str,
+    *,
+    estimator: Choice = "dlm",
+    solver: Choice = "regularized",
+    samples: int = 2000,
+    points: int | Sequence[int] | None = None,
+    reference: Choice = "none",
+    replicates: int = 1,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: str = "float32",
+    path_dt: float | None = None,
+    frames: int = 0,
+    progress: Progress = silent,
+) -> list[Result]:
+    """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
+    settings = _settings(
+        estimator, solver, samples, reference, replicates, seed, device, dtype, path_dt
+    )
+    return _vouch(run(_prepare(model, points), settings, progress, frames))
+
+
+def run(
+    model: Model, settings: Settings, progress: Progress = silent, frames: int = 0
+) -> list[Result]:
+    """A result per pair. The caller reads `status` and `warnings`: neither is raised here."""
+    if not isinstance(frames, Integral) or not 0 <= frames <= _MAX_FRAMES or frames is True:
+        raise InputError(f"frames must be a whole number from 0 to {_MAX_FRAMES}, not {frames!r}.")
+    fields = model.to_dict()
+    config = {"model": fields, **settings.to_dict()}
+    solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
+    return [Result(to_dataset(solution, fields, config)) for solution in solutions]
+
+
+def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:
+    if isinstance(model, str) and not model.endswith((".yaml", ".yml")):
+        model = Model.bundled(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a Model or the name of a bundled one, not {model!r}. "
+            "Use Model.from_file for a file, and Model.from_dict for a mapping."
+        )
+    return model if points is None else model.replace(points=points)
+
+
+def _settings(
+    estimator: Choice,
+    solver: Choice,
+    samples: int,
+    reference: Choice,
+    replicates: int,
+    seed: int,
+    device: str,
+    dtype: str,
+    path_dt: float | None,
+) -> Settings:
+    return Settings.from_dict(
+        {
+            "estimator": estimator,
+            "solver": solver,
+            "samples": samples,
+            "reference": reference,
+            "replicates": replicates,
+            "seed": seed,
+            "device": device,
+            "dtype": dtype,
+            "paths": {"dt": path_dt},
+        }
+    )
+
+
+def _vouch(results: list[Result]) -> list[Result]:
+    """Raise for a run that is incomplete, and warn of each check that failed."""
+    for status, error in (("interrupted", Interrupted), ("diverged", DivergenceError)):
+        for result in results:
+            if result.status == status:
+                raise error(result, results)
+    for result in results:
+        pair = f"({', '.join(result.names)}): " if len(results) > 1 else ""
+        for message in result.warnings:
+            warnings.warn(pair + message, AccuracyWarning, stacklevel=3)
+    return results

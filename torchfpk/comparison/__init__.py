@@ -1,0 +1,1 @@
+"""The methods side by side on one model, against a reference."""

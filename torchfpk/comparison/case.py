@@ -1,0 +1,146 @@
+"""A model on a fixed box, with a reference that is computed once and kept on disk."""
+
+import hashlib
+import json
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfpk import __version__, pipeline
+from torchfpk.errors import TorchfpkError
+from torchfpk.grid import Grid
+from torchfpk.model import Model
+from torchfpk.paths.ensemble import Ensemble
+from torchfpk.references import kde
+from torchfpk.references.metrics import cell_errors, cell_probabilities, moment_errors
+from torchfpk.result.atomic import atomic
+from torchfpk.runtime.progress import Progress, silent
+from torchfpk.settings import Settings
+from torchfpk.solution import Moments, Reference, Solution
+
+_BOX_PATHS = 20_000  # from which a missing box is found
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One method on one set of paths."""
+
+    cells: np.ndarray  # (S, CELLS, CELLS), probabilities
+    errors: dict[str, list[float]]  # at each snapshot; infinite where the run did not arrive
+    seconds: float
+    solution: Solution | None = None  # none for the KDE
+
+    def worst(self, measure: str) -> float:
+        """The error at the worst snapshot at which it is defined."""
+        return float(np.fmax.reduce(self.errors[measure]))
+
+    @property
+    def warnings(self) -> int:
+        return sum(not check.passed for check in self.solution.checks) if self.solution else 0
+
+
+class Case:
+    """The first observed pair of a model. `settings` are those that every trial starts from."""
+
+    def __init__(
+        self, model: Model, settings: Settings, cache: Path, progress: Progress = silent
+    ) -> None:
+        self.model, self._cache, self._progress = model, cache, progress
+        self.settings = replace(settings, replicates=1)
+        problem = replace(model.problem, views=model.problem.views[:1])
+        view = problem.views[0]
+        with pipeline.torch_modes():
+            fixed = replace(self.settings, seed=0, samples=_BOX_PATHS)
+            self._stages = stages = pipeline.Pipeline(problem, fixed, progress)
+            if view.points and view.bounds[0] and view.bounds[1]:
+                self.grid = Grid((view.bounds[0], view.bounds[1]), view.points)
+            else:
+                (self.grid,) = stages.grids(stages.sample(0))
+        view = replace(view, bounds=self.grid.bounds, points=self.grid.points)
+        self.problem = replace(problem, views=(view,))
+
+    @cached_property
+    def reference(self) -> Reference:
+        """Exact for a linear system, unless Monte Carlo is asked for. It has no `pdf`."""
+        if not self._file.exists():
+            self.compute_reference()
+        with np.load(self._file) as stored:
+            moments = Moments(stored["times"], stored["values"], stored["correlation"])
+            samples = int(stored["samples"])
+            kind: Any = "montecarlo" if samples else "exact"
+            return Reference(kind, samples, np.empty(0), stored["cells"], moments)
+
+    def compute_reference(self) -> float:
+        """Compute and store the reference whether or not it is there. Returns the seconds."""
+        settings = replace(self._stages.settings, reference=self._reference_options)
+        with pipeline.torch_modes():
+            stages = pipeline.Pipeline(self.problem, settings, self._progress)
+            (reference,) = stages.references([self.grid])
+        arrays = {"samples": reference.samples, "cells": reference.cells, **vars(reference.moments)}
+        with atomic(self._file, overwrite=True) as draft, draft.open("wb") as stream:
+            np.savez_compressed(stream, **arrays)
+        return stages.stopwatch.read()["reference"]
+
+    @property
+    def reference_steps(self) -> int:
+        """The steps per path that Monte Carlo takes."""
+        return self._stages.reference_steps
+
+    def solve(self, points: int | None = None, **changes: Any) -> Solution:
+        """A solution with some settings changed, and no reference."""
+        problem = self.problem
+        if points:
+            problem = replace(problem, views=(replace(problem.views[0], points=(points, points)),))
+        return pipeline.run(problem, self._changed(changes), self._progress)[0]
+
+    def trial(self, points: int | None = None, **changes: Any) -> Trial:
+        """Solve, and judge against the reference."""
+        reference, solution = self.reference, self.solve(points, **changes)
+        found = solution.evolution
+        area = np.prod([axis[1] - axis[0] for axis in solution.axes])
+        cells = cell_probabilities(found.pdf) * area
+        errors = cell_errors(cells, reference)
+        errors |= moment_errors(found.times, found.moments, reference.moments)
+        missing = [np.inf] * (len(reference.cells) - len(cells))
+        errors = {measure: values + missing for measure, values in errors.items()}
+        return Trial(cells, errors, solution.seconds["total"], solution)
+
+    def kde_trial(self, same_paths: bool = True, **changes: Any) -> Trial:
+        """A KDE of the very paths that `trial` uses, or else of the cheapest that are as good.
+
+        The search for the best width is left out of the seconds.
+        """
+        reference, start = self.reference, time.perf_counter()
+        with pipeline.torch_modes():
+            stages = pipeline.Pipeline(self.problem, self._changed(changes))
+            ensemble: Ensemble = stages.ensemble(0) if same_paths else stages.coarse_ensemble()
+            pair, snapshots = self.problem.views[0].pair, self.problem.snapshots
+            counted = kde.count_paths(ensemble, pair, self.grid, snapshots)
+        if not np.isfinite(counted.moments.values[:, :, :2]).all():
+            raise TorchfpkError("Some paths are not finite. Set a smaller paths.dt.")
+        seconds = time.perf_counter() - start
+        return Trial(*kde.best_estimate(counted, self.grid, reference), seconds)
+
+    def _changed(self, changes: dict[str, Any]) -> Settings:
+        values = self.settings.to_dict() | {"reference": "none"}
+        if changes.get("estimator") == self.settings.estimator.name:
+            changes = changes | {"estimator": values["estimator"]}  # keep the user's options
+        return Settings.from_dict(values | changes)
+
+    @property
+    def _reference_options(self) -> Any:
+        options = self.settings.reference
+        if options.name != "none":
+            return options
+        return replace(options, name="exact" if self._stages.structure.linear else "montecarlo")
+
+    @property
+    def _file(self) -> Path:
+        fields = {k: v for k, v in self.model.to_dict().items() if k not in ("name", "points")}
+        key = [__version__, fields, self.grid.bounds, vars(self._reference_options)]
+        digest = hashlib.sha256(json.dumps([*key, self.settings.dtype], sort_keys=True).encode())
+        return self._cache / f"{digest.hexdigest()[:24]}.npz"

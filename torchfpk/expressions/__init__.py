@@ -1,0 +1,1 @@
+"""Arithmetic written as text: its grammar, normal form and evaluation."""

@@ -1,0 +1,173 @@
+"""Text to an expression, by a grammar that knows arithmetic and nothing else.
+
+sum     = product (("+" | "-") product)*
+product = signed (("*" | "/") signed)*
+signed  = ("+" | "-") signed | atom (("^" | "**") signed)?
+atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from torchfpk import limits
+from torchfpk.errors import InputError, suggestion
+from torchfpk.expressions import algebra, functions
+from torchfpk.expressions.algebra import Sum
+
+NAME = re.compile(r"[^\W\d]\w*")
+NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{NUMBER.pattern}|{NAME.pattern}|\*\*|//|[<>=!]=|\S")
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u00b2": "^2", "\u00b3": "^3"}
+)
+_COMPARISONS = {"<", ">", "<=", ">=", "==", "!=", "if", "?"}
+_END = ""
+
+
+def parse(text: str, symbols: Mapping[str, Sum], where: str) -> Sum:
+    """Parse `text`, in which `symbols` and pi are known. `where` names the field in errors."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise InputError(
+            f"{where} has {len(text)} characters, and the limit is {limits.EXPRESSION_LENGTH}. "
+            "Shorten it."
+        )
+    tokens = _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
+    try:
+        return _Parser(tokens, {"pi": Sum(math.pi), **symbols}).whole()
+    except InputError as error:
+        cause = str(error)
+    except ZeroDivisionError:
+        cause = "it divides by zero. Check the parameters."
+    except OverflowError:
+        cause = "a number in it is too large to represent. Check the powers, or rescale."
+    except ValueError:
+        cause = (
+            "a constant in it is undefined, such as log(0), sqrt(-1) or a negative number to a "
+            "power that is not whole. Check the parameters."
+        )
+    shown = text if len(text) <= 80 else text[:77] + "..."
+    raise InputError(f"{where} = {shown!r}: {cause}")
+
+
+class _Parser:
+    def __init__(self, tokens: list[str], symbols: Mapping[str, Sum]) -> None:
+        self.tokens = [*tokens, _END]
+        self.symbols = symbols
+        self.position = 0
+        self.depth = 0
+
+    def whole(self) -> Sum:
+        value = self.sum()
+        self.expect(_END)
+        return value
+
+    def sum(self) -> Sum:
+        parts = [(self.product(), 1.0)]
+        while sign := self.accept("+", "-"):
+            parts.append((self.product(), 1.0 if sign == "+" else -1.0))
+        return parts[0][0] if len(parts) == 1 else algebra.add(parts)
+
+    def product(self) -> Sum:
+        parts = [(self.signed(), 1)]
+        while operator := self.accept("*", "/"):
+            parts.append((self.signed(), 1 if operator == "*" else -1))
+        return parts[0][0] if len(parts) == 1 else algebra.multiply(parts)
+
+    def signed(self) -> Sum:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise InputError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep. Flatten it.")
+        if sign := self.accept("+", "-"):
+            value = algebra.term(self.signed(), 1.0 if sign == "+" else -1.0)
+        else:
+            value = self.atom()
+            if self.accept("^", "**"):
+                value = algebra.power(value, self.signed())
+        self.depth -= 1
+        return value
+
+    def atom(self) -> Sum:
+        if self.accept("("):
+            value = self.sum()
+            self.expect(")")
+            return value
+        token = self.tokens[self.position]
+        if NUMBER.fullmatch(token):
+            self.position += 1
+            return Sum(float(token))
+        if not NAME.fullmatch(token):
+            raise InputError(self.unexpected(operand=True))
+        self.position += 1
+        return self.call(token) if self.accept("(") else self.symbol(token)
+
+    def symbol(self, name: str) -> Sum:
+        if name in self.symbols:
+            return self.symbols[name]
+        if name in functions.ALLOWED:
+            raise InputError(f"'{name}' is a function. Write {name}(...).")
+        if self.tokens[self.position] == ".":
+            raise InputError(f"only arithmetic is allowed. Write functions without '{name}.'.")
+        if name.lower() in ("nan", "inf", "infinity"):
+            raise InputError("every number must be finite.")
+        if name == "e":
+            raise InputError("unknown symbol 'e'. Write exp(x) for e^x, or add it to params.")
+        raise InputError(f"unknown symbol '{name}'. {suggestion(name, self.symbols)}")
+
+    def call(self, name: str) -> Sum:
+        if name in self.symbols:
+            raise InputError(f"'{name}' is not a function. For a product, write {name}*(...).")
+        if name.lower() in functions.JUMPS:
+            raise InputError(_jump(f"{name}(...)", functions.JUMPS[name.lower()]))
+        if name == "pow":
+            raise InputError("write a power as x^3 or x**3.")
+        if name not in functions.ALLOWED:
+            nearest = suggestion(functions.SPELLINGS.get(name, name.lower()), functions.ALLOWED)
+            raise InputError(f"unknown function '{name}'. {nearest}")
+        arguments = [self.sum()]
+        while self.accept(","):
+            arguments.append(self.sum())
+        self.expect(")")
+        if name in functions.UNARY and len(arguments) != 1:
+            raise InputError(f"{name} takes one argument. Write decimals with a point: 0.5.")
+        if name in functions.EXTREMA and len(arguments) < 2:
+            raise InputError(f"{name} takes two arguments or more, as in {name}(x, 0).")
+        return algebra.call(name, arguments)
+
+    def accept(self, *tokens: str) -> str | None:
+        token = self.tokens[self.position]
+        if token not in tokens:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, token: str) -> None:
+        if self.accept(token) is None:
+            raise InputError(self.unexpected(operand=False))
+
+    def unexpected(self, *, operand: bool) -> str:
+        token = self.tokens[self.position]
+        before = self.tokens[self.position - 1]
+        if token == _END:
+            if operand:
+                return "it ends where a number or a name should follow."
+            return "a ')' is missing. In a list, put an expression that has a comma in quotes."
+        if token in _COMPARISONS:
+            return _jump(f"a condition ('{token}')", functions.SMOOTH_STEP)
+        if token in ("%", "//") and not operand:
+            return _jump(f"'{token}'", functions.JUMPS["mod"])
+        if token == "," and before[-1:].isdigit() and self.tokens[self.position + 1][:1].isdigit():
+            return "it has a decimal comma. Write numbers with a point and no separators: 1200.5."
+        if token in ("*", "/", "^", "**", ")", ","):
+            return f"'{token}' is out of place. Check the operators and the brackets."
+        if token == "(" or NAME.fullmatch(token) or NUMBER.fullmatch(token):
+            return f"an operator is missing before '{token}'. Write products with *, as in 2*x."
+        return f"{token!r} is not allowed. Use numbers, names, + - * / ^, brackets and functions."
+
+
+def _jump(what: str, smooth: str) -> str:
+    return (
+        f"{what} has a jump, which the tangent cannot see, so the density would be wrong. "
+        f"Use a smooth form: {smooth}."
+    )

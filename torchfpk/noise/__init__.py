@@ -1,0 +1,1 @@
+"""Gaussian noises. Each is an object behind the interface in `base`."""

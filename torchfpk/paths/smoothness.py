@@ -1,0 +1,80 @@
+"""Finding what autograd cannot see in a system's functions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfpk.errors import InputError
+from torchfpk.paths.derivatives import Function, differentiate, filled, functions
+from torchfpk.paths.pilot import Pilot
+from torchfpk.problem import System
+
+
+def refuse_hidden_slopes(system: System, pilot: Pilot) -> None:
+    """Refuse a function that changes in a way which its derivative does not show.
+
+    The tangent is built from derivatives, so a jump (v/abs(v), torch.sign) or a value that was
+    detached from autograd would give a wrong density that looks right.
+    """
+    labels = ["The drift of", *(["sigma of"] * len(system.noises))]
+    for label, function in zip(labels, functions(system), strict=True):
+        for row, fault in _slope_faults(function, pilot):
+            raise InputError(f"{label} '{system.names[row]}' {fault}")
+
+
+_JUMP = (
+    "jumps as the state changes. The tangent cannot see a jump, so the density would be wrong. "
+    "Use a smooth form: tanh(v/eps) for sign(v), or (1 + tanh(v/eps))/2 for a step."
+)
+_DETACHED = (
+    "changes with the state, but its derivative by autograd does not match. Write it with "
+    "torch operations only: no .detach(), .item(), numpy, round or floor."
+)
+
+
+def _slope_faults(function: Function, pilot: Pilot) -> list[tuple[int, str]]:
+    """Zoom in on the worst mismatch of differences and derivatives along lines between states."""
+    times = pilot.times[1::4, :, None]
+    starts = [y[1::4, :4, None] for y in pilot.states]
+    spans = [y[1::4, -4:, None] - y[1::4, :4, None] for y in pilot.states]
+    starts = [y - span for y, span in zip(starts, spans, strict=True)]
+    spans = [3 * span for span in spans]
+    pieces = 32
+    ticks = torch.linspace(0, 1, pieces + 1, dtype=times.dtype, device=times.device)
+
+    def changes(row: int, low: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor]:
+        """An entry's values on a part of each line, its differences, and those unexplained."""
+        states: Sequence[Tensor] = [
+            y + span * (low + width * ticks) for y, span in zip(starts, spans, strict=True)
+        ]
+        entries, jacobian = differentiate(function, times, states)
+        values = filled(entries[row], states[0])
+        slope = torch.zeros_like(values)
+        for (i, j), derivative in jacobian.items():
+            slope += derivative * spans[j] * width / pieces if i == row else 0
+        steps = values.diff()
+        unexplained = steps - (slope[..., 1:] + slope[..., :-1]) / 2
+        return values, steps.abs().nan_to_num(0, 0), unexplained.abs().nan_to_num(0, 0)
+
+    faults = []
+    for row, entry in enumerate(function(times, starts)):
+        if not isinstance(entry, Tensor):
+            continue
+        low, width = torch.zeros_like(starts[0]), 1.0
+        history = []
+        for _ in range(6):
+            values, steps, unexplained = changes(row, low, width)
+            history.append((values, steps, unexplained))
+            width /= pieces
+            low = low + width * unexplained.argmax(-1, keepdim=True)
+        size = history[0][0].abs().nan_to_num(0, 0).median() + history[0][1].median()
+        # A jump keeps its size under the zoom; anything continuous shrinks, and a pole grows.
+        earlier, last = (steps.amax(-1) for _, steps, _ in history[-3::2])
+        _, steps, unexplained = history[2]
+        mismatched = unexplained.sum(-1) > 0.01 * steps.sum(-1) + 1e-11 * size
+        if bool(((last > 1e-5 * size) & (last > 0.7 * earlier) & (last < 1.5 * earlier)).any()):
+            faults.append((row, _JUMP))
+        elif float(mismatched.double().mean()) > 0.9:
+            faults.append((row, _DETACHED))
+    return faults

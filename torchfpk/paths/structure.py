@@ -1,0 +1,91 @@
+"""What can be learned about a system by probing its functions at typical states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.paths.derivatives import Function, differentiate, filled, functions
+from torchfpk.paths.pilot import Pilot
+from torchfpk.paths.smoothness import refuse_hidden_slopes
+from torchfpk.problem import Mixture, System
+
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The facts about a system that the stages make use of."""
+
+    rate: float  # 1 / its time scale
+    linear: bool
+    exact_tangent: bool  # linear and fully observed: the coefficients have no sampling error
+    parities: tuple[int, ...] | None  # see `mirror_parities`
+
+
+def probe(system: System, pilot: Pilot) -> Structure:
+    """Refuse a system that the method does not hold for, and describe any other."""
+    refuse_hidden_slopes(system, pilot)
+    linear = is_linear(system, pilot)
+    exact = linear and len(system.names) == 2
+    return Structure(pilot.rate, linear, exact, mirror_parities(system, pilot))
+
+
+def _far_and_near(pilot: Pilot) -> tuple[Tensor, list[Tensor]]:
+    """The pilot's states, and the same pushed out into the tails and beyond."""
+    states = [
+        torch.cat([y.mean() + (y - y.mean()) * stretch for stretch in (1, -3, 30)], dim=1)
+        for y in pilot.states
+    ]
+    return pilot.times, states
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    scale = first.abs().mean() + first.abs()
+    return bool(((first - second).abs() <= _ROUND_OFF * scale).all())
+
+
+def is_linear(system: System, pilot: Pilot) -> bool:
+    """Whether the drift is affine in the state and sigma is free of it; time may enter both."""
+    times, states = _far_and_near(pilot)
+    drift, *columns = (differentiate(f, times, states)[1] for f in functions(system))
+    return all(_agree(slope, slope[:, :1]) for slope in drift.values()) and not any(
+        bool(slope.any()) for column in columns for slope in column.values()
+    )
+
+
+def mirror_parities(system: System, pilot: Pilot) -> tuple[int, ...] | None:
+    """If reflection through the starting mean maps paths to equally likely paths, how.
+
+    The answer holds, for each noise, 1 if its column of sigma is even and -1 if it is odd.
+    """
+    centre = system.initial.weights @ system.initial.means
+    if not _is_symmetric(system.initial, centre):
+        return None
+    times, states = _far_and_near(pilot)
+    images = [2 * float(c) - y for c, y in zip(centre, states, strict=True)]
+
+    def has_parity(function: Function, sign: int) -> bool:
+        return all(
+            _agree(filled(here, states[0]), sign * filled(there, states[0]))
+            for here, there in zip(function(times, states), function(times, images), strict=True)
+        )
+
+    drift, *columns = functions(system)
+    parities = tuple(next((s for s in (1, -1) if has_parity(c, s)), 0) for c in columns)
+    return parities if has_parity(drift, -1) and all(parities) else None
+
+
+def _is_symmetric(start: Mixture, centre: np.ndarray) -> bool:
+    offsets = start.means - centre
+    slack = _ROUND_OFF * np.abs(start.means).max(0)
+    for offset, covariance in zip(offsets, start.covariances, strict=True):
+        alike = (start.covariances == covariance).all(axis=(1, 2))
+        here, there = (
+            start.weights[alike & (np.abs(offsets - sign * offset) <= slack).all(1)].sum()
+            for sign in (1, -1)
+        )
+        if abs(here - there) > _ROUND_OFF:
+            return False
+    return True

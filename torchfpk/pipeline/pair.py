@@ -1,0 +1,213 @@
+"""From the tangents of one set of paths to the solution for one pair of states."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.accuracy.checks import Evidence, run_checks
+from torchfpk.estimators.base import Means, Mirror, Task
+from torchfpk.estimators.bins import Bins
+from torchfpk.estimators.closure import Closure
+from torchfpk.estimators.truncation import Truncation
+from torchfpk.grid import Grid
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import Stream, derive_seed
+from torchfpk.paths.ensemble import Ensemble
+from torchfpk.paths.statistics import PathStatistics
+from torchfpk.paths.structure import Structure
+from torchfpk.paths.tangent import Record
+from torchfpk.runtime.progress import Progress
+from torchfpk.runtime.stopwatch import Stopwatch
+from torchfpk.settings import Settings
+from torchfpk.solution import Solution
+from torchfpk.solver.history import History
+from torchfpk.solver.march import Equation, march
+from torchfpk.solver.regularization.nudging import PathHistogram
+from torchfpk.solver.regularization.stein import STRONG_BACKWARD_RATE, SteinScore
+from torchfpk.solver.schemes import Regularized
+from torchfpk.solver.start import choose_start
+
+_HISTOGRAM_BINS = 80  # per axis, or as many as the grid has cells
+_RATE_LOOKS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One set of paths."""
+
+    ensemble: Ensemble
+    stats: PathStatistics
+
+
+class PairSolver:
+    """Takes the records of every chunk through `add`; then `review`, and `solve`."""
+
+    def __init__(
+        self,
+        pair: tuple[int, int],
+        grid: Grid,
+        sample: Sample,
+        structure: Structure,
+        settings: Settings,
+    ) -> None:
+        self._grid, self._sample = grid, sample
+        self._structure, self._settings = structure, settings
+        ensemble, stats, both = sample.ensemble, sample.stats, list(pair)
+        self.closure = closure = Closure(ensemble.system, pair, grid, stats, ensemble.device)
+        mirror = None
+        if structure.parities:
+            start = ensemble.system.initial
+            signs = tuple(target.parity(structure.parities) for target in closure.targets)
+            mirror = Mirror((start.weights @ start.means)[both], signs)
+        task = Task(
+            grid,
+            len(closure.targets),
+            stats.samples,
+            stats.times,
+            structure.rate,
+            stats.mean[:, both],
+            stats.std[:, both],
+            stats.low[:, both],
+            stats.high[:, both],
+            mirror,
+            derive_seed(ensemble.seed, Stream.TRAINING),
+            ensemble.device,
+        )
+        self._estimator = settings.estimator.create(task)
+        rows, columns = (min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
+        self._histogram = Bins(grid, (rows, columns), len(stats.times), 0, ensemble.device)
+        self._truncation = Truncation(
+            closure, stats, structure.rate, settings.paths.shorten, ensemble.device
+        )
+        self.guide: SteinScore | None = None
+
+    def add(self, record: Record, first: int) -> None:
+        position, targets = self.closure.observe(record)
+        targets = self._truncation.add(record, position, targets)
+        self._estimator.add(record.index, first, position, targets)
+        self._histogram.add(record.index, position, targets[:0])
+
+    def review(self) -> None:
+        """Call on every rank after the last chunk. It sets `guide` if the solver will need one."""
+        self._spread, solver = self._truncation.finish(), self._settings.solver
+        wanted = isinstance(solver, Regularized) and solver.guide and self.closure.noises
+        if (
+            wanted
+            and not self._structure.exact_tangent
+            and self._backward_rate() > STRONG_BACKWARD_RATE
+        ):
+            sample = self._sample
+            self.guide = SteinScore(
+                self.closure.pair, self._grid, sample.stats, sample.ensemble.device
+            )
+
+    def _backward_rate(self) -> float:
+        """How fast the mean b diffuses backwards, in variances per time scale.
+
+        It is the upper quartile over the run: at any one time a single path can make it large.
+        """
+        stats, pair, axes = self._sample.stats, list(self.closure.pair), self._grid.axes
+        rates, device = [], self._sample.ensemble.device
+        for record in np.linspace(0, len(stats.times) - 1, _RATE_LOOKS + 1)[1:].astype(int):
+            time, std = stats.times[record], stats.std[record, pair]
+            means = torch.tensor(self._spread.mean[record, :, None, None], device=device)
+            i, j = (
+                np.abs(x - m).argmin() for x, m in zip(axes, stats.mean[record, pair], strict=True)
+            )
+            b = self.closure.coefficients(time, time, means)[1][:, :, i, j].cpu().numpy()
+            b = (b + b.T) / 2 / np.outer(std, std) if std.all() else 0 * b
+            rates.append(-np.linalg.eigvalsh(b)[0])
+        return float(np.quantile(rates, 0.75)) / self._structure.rate
+
+    def solve(
+        self, snapshots: tuple[float, ...], frames: int, stopwatch: Stopwatch, progress: Progress
+    ) -> Solution:
+        closure, grid, sample = self.closure, self._grid, self._sample
+        ensemble, stats, pair = sample.ensemble, sample.stats, closure.pair
+        clock, system = ensemble.clock, ensemble.system
+        equation = self._equation(snapshots, stopwatch, progress)
+        with stopwatch("solver"):
+            stops = equation.stops
+            like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)
+            start = choose_start(system, pair, grid, stats, clock, stops, ensemble.seed, like)
+            frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
+            history = History(grid, snapshots, frame_times)
+            outcome = march(equation, self._settings.solver, start, history, progress)
+
+        with stopwatch("checks"):
+            evolution, bins = outcome.evolution, self._estimator.bins
+            names, moments = (system.names[pair[0]], system.names[pair[1]]), stats.moments(pair)
+            evidence = Evidence(
+                moments, stats.samples, self._spread, outcome.comparisons, start.time
+            )
+            checks = run_checks(evolution, grid, names, evidence)
+            counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]
+        statistics: dict[str, float | int | str] = {
+            "device": str(ensemble.device),
+            "time_scale": 1 / self._structure.rate,
+            "path_steps": clock.steps,
+            "path_dt": clock.dt,
+            "records": clock.records,
+            "guided": int(self.guide is not None),
+            "handover_time": start.time,
+            "solver_steps": outcome.steps,
+            "solver_intervals": outcome.intervals,
+        }
+        counted = np.reshape(counts, (len(counts), *bins.shape))
+        return Solution(
+            names, grid.axes, evolution, (), moments, bins.edges, counted, checks, {}, statistics
+        )
+
+    def _equation(
+        self, snapshots: tuple[float, ...], stopwatch: Stopwatch, progress: Progress
+    ) -> Equation:
+        closure, structure = self.closure, self._structure
+        clock = self._sample.ensemble.clock
+        with stopwatch("estimator"):
+            self._histogram.combine_ranks()
+            if self.guide:
+                self.guide.combine_ranks()
+            fitted = self._estimator.fit(progress)
+
+        @lru_cache(maxsize=2)
+        def means(record: int) -> Tensor:
+            with stopwatch("estimator"):
+                return fitted(record)
+
+        def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:
+            return closure.coefficients(start, stop, _between(means, clock, (start + stop) / 2))
+
+        guide = partial(_between, lru_cache(maxsize=2)(self.guide), clock) if self.guide else None
+        gap = clock.dt * clock.stride * structure.rate
+        histogram = PathHistogram(
+            self._sample.stats.samples, self._histogram.shape, gap, self._histogram.counts
+        )
+        return Equation(
+            self._grid,
+            coefficients,
+            _stops(clock, snapshots),
+            structure.rate,
+            bool(closure.targets),
+            closure.estimates_drift,
+            None if structure.exact_tangent else histogram,
+            guide,
+        )
+
+
+def _between(table: Means, clock: Clock, time: float) -> Tensor:
+    """Interpolate linearly between the two nearest records."""
+    index, fraction = clock.bracket(time)
+    return torch.lerp(table(index), table(index + 1), fraction)
+
+
+def _stops(clock: Clock, snapshots: tuple[float, ...]) -> np.ndarray:
+    """The records and the snapshots. A snapshot replaces a record that it all but equals."""
+    times = clock.record_times
+    for snapshot in snapshots:
+        record = clock.nearest_record(snapshot)
+        if record and abs(times[record] - snapshot) <= 1e-7 * clock.dt:
+            times[record] = snapshot
+    return np.union1d(times, snapshots)

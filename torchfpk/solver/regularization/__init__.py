@@ -1,0 +1,1 @@
+"""Everything that stabilises the solver. The stepper beside this folder is the paper's."""

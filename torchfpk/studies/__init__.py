@@ -1,1 +1,0 @@
-"""Measurements of the method itself: comparisons, accuracy studies and benchmarks."""
