@@ -14,12 +14,16 @@ grid:
 samples: 2000
 seed: 0
 replicates: 1
+audit: true  # measure the run's error against independent plain paths
+tolerance: null  # work until the L1 error is at most this
+tail: null  # work until exceedance probabilities are right down to this
 paths:
   dt: null  # null is chosen from the model
   balanced: true
   shorten: true
 device: auto
 dtype: float32
+backend: auto  # or torch, or numba: the form of the hot loops
 
 plots: true
 animation: false

@@ -11,31 +11,38 @@ from torchfpk.problem import Interval
 
 @dataclass(frozen=True)
 class Grid:
-    """Uniform nodes on a box, end points included."""
+    """Uniform nodes on a box of one or two axes.
 
-    bounds: tuple[Interval, Interval]
-    points: tuple[int, int]
+    They include the ends of an axis, except on a periodic one. There `bounds` is one period, and
+    the nodes are the centres of equal cells that tile it.
+    """
+
+    bounds: tuple[Interval, ...]
+    points: tuple[int, ...]
+    periodic: tuple[int, ...] = ()  # the axes that are
 
     @property
-    def axes(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.linspace(*self.bounds[0], self.points[0]), np.linspace(
-            *self.bounds[1], self.points[1]
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return tuple(
+            np.linspace(*ends, 2 * n + 1)[1::2] if axis in self.periodic else np.linspace(*ends, n)
+            for axis, (ends, n) in enumerate(zip(self.bounds, self.points, strict=True))
         )
 
     @property
     def spacing(self) -> np.ndarray:
-        return np.diff(self.bounds)[:, 0] / (np.array(self.points) - 1)
+        cells = [n - (axis not in self.periodic) for axis, n in enumerate(self.points)]
+        return np.diff(self.bounds)[:, 0] / cells
 
     @property
     def cell_area(self) -> float:
         return float(self.spacing.prod())
 
-    def edges(self, cells: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    def edges(self, cells: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """The edges of equal cells that tile the box."""
-        return Grid(self.bounds, (cells[0] + 1, cells[1] + 1)).axes
+        return Grid(self.bounds, tuple(count + 1 for count in cells)).axes
 
     def mesh(self, device: torch.device) -> Tensor:
-        """The nodes, (2, n1, n2) in float64.
+        """The nodes, (axes, *points) in float64.
 
         Those on the edge are moved inwards by a hair, so that y log(y) works on a box from 0.
         """
@@ -50,6 +57,6 @@ class Grid:
         return np.sqrt(np.linalg.eigvalsh(in_cells)[..., 0].clip(0))
 
 
-def pair_block(covariance: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
+def pair_block(covariance: np.ndarray, pair: tuple[int, ...]) -> np.ndarray:
     """The (..., 2, 2) part of (..., n, n) covariances."""
     return covariance[..., list(pair), :][..., list(pair)]

@@ -1,11 +1,12 @@
 """What the numerical core is given: a system, and what is wanted of it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
 
+from torchfpk.expressions.algebra import Sum
 from torchfpk.noise.base import Noise
 
 Entry = Tensor | float
@@ -25,6 +26,14 @@ class Mixture:
     covariances: np.ndarray  # (components, states, states)
 
 
+@dataclass(frozen=True)
+class Expressions:
+    """The parsed trees that a system's two functions evaluate."""
+
+    drift: tuple[Sum, ...]
+    sigma: tuple[tuple[Sum, ...], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """dY = drift(t, Y) dt + sigma(t, Y) dB, read pathwise.
@@ -39,15 +48,18 @@ class System:
     sigma: Sigma
     noises: tuple[Noise, ...]  # one per column of sigma
     initial: Mixture
+    expressions: Expressions | None = None  # None if the drift or sigma is a callable
+    circles: Mapping[int, Interval] = field(default_factory=dict)  # one period of a periodic state
+    jump: str = ""  # why there is no tangent, if the drift or sigma jumps as the state changes
 
 
 @dataclass(frozen=True)
 class View:
-    """A pair of states whose joint density is wanted. None is found from the paths."""
+    """One state, or a pair, whose density is wanted. None is found from the paths."""
 
-    pair: tuple[int, int]
-    bounds: tuple[Interval | None, Interval | None] = (None, None)
-    points: tuple[int, int] | None = None
+    observed: tuple[int, ...]
+    bounds: tuple[Interval | None, ...] = (None, None)
+    points: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from torchfpk import estimators
 from torchfpk.errors import InputError
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import EstimatorOptions
+from torchfpk.runtime.backend import BACKENDS
 from torchfpk.runtime.device import DTYPES, resolve_device
 from torchfpk.solver.schemes import Plain, Regularized
 from torchfpk.validation import build, choice, flag, positive, whole
@@ -54,6 +55,10 @@ class Settings:
     seed: int = 0
     device: str = "auto"
     dtype: str = "float32"
+    backend: str = "auto"
+    audit: bool = True
+    tolerance: float | None = None
+    tail: float | None = None
 
     def __post_init__(self) -> None:
         whole(self, "samples", 50, 10**9)
@@ -62,6 +67,10 @@ class Settings:
         object.__setattr__(self, "device", str(self.device))
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         choice(self.dtype, "dtype", DTYPES)
+        choice(self.backend, "backend", BACKENDS)
+        flag(self, "audit")
+        positive(self, "tolerance")
+        positive(self, "tail")
         resolve_device(self.device)
 
     @classmethod

@@ -1,6 +1,7 @@
 """What the numerical core returns for one pair of states, as float64 arrays on the host.
 
 Shapes: S snapshots, T dense times, R replicates, n1 x n2 grid nodes, m1 x m2 bins.
+With one observed state, every 2 is a 1, n2 and m2 are absent, and the correlation is NaN.
 """
 
 from dataclasses import dataclass, field
@@ -28,16 +29,21 @@ class Evolution:
     times: np.ndarray  # (S,)
     pdf: np.ndarray  # (S, n1, n2); the sum times the cell area is the mass
     moments: Moments  # its times are the dense axis, which includes 0 and the snapshots
-    marginals: tuple[np.ndarray, np.ndarray]  # (T, n1), (T, n2)
+    marginals: tuple[np.ndarray, ...]  # (T, n1), (T, n2)
     mass: np.ndarray  # (T,)
     negative_mass: np.ndarray  # (T,), as a positive number
     outflow: np.ndarray  # (T,), net mass lost at the edges so far; mass + outflow is constant
-    drift: np.ndarray  # (S, 2, n1, n2), a_i
+    drift: np.ndarray  # (S, 2, n1, n2), a_i; NaN if no equation was solved, as is b
     diffusion: np.ndarray  # (S, 2, 2, n1, n2), b_ij without the regularisation
     status: Status = "complete"
     failure: str = ""  # when and why it stopped, and the setting to change
     frame_times: np.ndarray = field(default_factory=lambda: np.empty(0))  # (F,), for animation
     frames: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))  # (F, n1, n2)
+    # For Rice's formula: per axis of a pair, the integral of p times the positive part of the
+    # other state, over that other state; (T, n1), (T, n2).
+    upward: tuple[np.ndarray, ...] = ()
+    # (T, 2, 2): for each state, the mass that has escaped to minus and to plus infinity.
+    escaped: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +72,18 @@ class Check:
 class Solution:
     """The density of one pair, with everything needed to judge it."""
 
-    names: tuple[str, str]
-    axes: tuple[np.ndarray, np.ndarray]  # (n1,), (n2,), uniform
+    names: tuple[str, ...]
+    axes: tuple[np.ndarray, ...]  # (n1,), (n2,), uniform
     evolution: Evolution  # the mean over the replicates, if there are any
     replicates: tuple[Evolution, ...]  # empty, or R >= 2 complete solves on the same axes
     path_moments: Moments  # of the sampled paths, on times of their own
-    bin_edges: tuple[np.ndarray, np.ndarray]  # (m1 + 1,), (m2 + 1,)
+    bin_edges: tuple[np.ndarray, ...]  # (m1 + 1,), (m2 + 1,)
     counts: np.ndarray  # (S, m1, m2), paths in each bin
     checks: tuple[Check, ...]
     seconds: dict[str, float]  # "total", and a key per stage; "reference" is not in the total
     statistics: dict[str, float | int | str]  # steps and sizes that the program chose
     reference: Reference | None = None
     errors: dict[str, list[float]] = field(default_factory=dict)  # measure -> one per snapshot
+    estimated_errors: dict[str, list[float]] = field(default_factory=dict)  # the same, by audit
+    periodic: tuple[int, ...] = ()  # the axes that are
+    displacements: tuple[int, ...] = ()  # the axes whose velocity is the other state

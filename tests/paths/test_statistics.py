@@ -1,5 +1,6 @@
 import numpy as np
 import torch
+from scipy import stats
 
 from torchfpk.paths.statistics import RunningStatistics
 

@@ -32,7 +32,7 @@ class Evidence:
 
 
 def run_checks(
-    evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence
+    evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence: Evidence
 ) -> tuple[Check, ...]:
     """All checks on one solve."""
     if not len(evolution.mass):
@@ -76,7 +76,7 @@ def _negative_mass(evolution: Evolution) -> Check:
     )
 
 
-def _resolution(evolution: Evolution, names: tuple[str, str], handover: float) -> Check:
+def _resolution(evolution: Evolution, names: tuple[str, ...], handover: float) -> Check:
     """The amplitude of waves shorter than 2.5 cells, which no stencil carries correctly."""
     content = np.zeros((max(len(evolution.times), 1), 2))
     for row, pdf in enumerate(evolution.pdf):
@@ -146,7 +146,7 @@ def _steering(evidence: Evidence) -> Check:
     )
 
 
-def _moments(evolution: Evolution, grid: Grid, names: tuple[str, str], evidence: Evidence) -> Check:
+def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence: Evidence) -> Check:
     """The worst gap to the paths' moments, over what sampling error and a small slack allow.
 
     The sampling errors are those that the paths would have if the density were right.

@@ -58,6 +58,10 @@ def solve(
     path_dt: float | None = None,
     frames: int = 0,
     progress: Progress = silent,
+    audit: bool = True,
+    tolerance: float | None = None,
+    tail: float | None = None,
+    backend: str = "auto",
 ) -> Result:
     """The transient joint density of a model's pair of states.
 
@@ -67,7 +71,8 @@ def solve(
         model: A `Model`, or the name of a bundled one.
         estimator: "dlm" or "neural". This, `solver` and `reference` also take a mapping with
             "name" and options, such as `{"name": "montecarlo", "samples": 100_000}`.
-        solver: "regularized", or "plain" for the equation as the paper states it.
+        solver: "regularized", "plain" for the equation as the paper states it, or "paths" for
+            a smooth density from plain paths, with no equation.
         samples: The paths that the coefficients are estimated from, in each replicate.
         points: Grid nodes per axis, as one number or two. By default the model's.
         reference: "none", "exact" (linear models) or "montecarlo".
@@ -78,6 +83,10 @@ def solve(
         path_dt: The time step of the paths. By default the program chooses it.
         frames: Keep up to this many more densities, spread over the run, for an animation.
         progress: Called with the name of a stage and the fraction of it that is done.
+        audit: Measure the error against independent plain paths, into `estimated_errors`.
+        tolerance: Work until the L1 error is at most this at every snapshot.
+        tail: Work until both marginals' exceedance probabilities are right to 25% down to this.
+        backend: "auto", "torch" or "numba": the form in which the hot loops run on a CPU.
 
     Raises:
         InputError: If the model or a setting cannot be used.
@@ -92,7 +101,19 @@ def solve(
             "Call solve_pairs, or choose one pair with model.replace(observe=...)."
         )
     settings = _settings(
-        estimator, solver, samples, reference, replicates, seed, device, dtype, path_dt
+        estimator,
+        solver,
+        samples,
+        reference,
+        replicates,
+        seed,
+        device,
+        dtype,
+        path_dt,
+        audit=audit,
+        tolerance=tolerance,
+        tail=tail,
+        backend=backend,
     )
     return _vouch(run(model, settings, progress, frames))[0]
 
@@ -112,10 +133,26 @@ def solve_pairs(
     path_dt: float | None = None,
     frames: int = 0,
     progress: Progress = silent,
+    audit: bool = True,
+    tolerance: float | None = None,
+    tail: float | None = None,
+    backend: str = "auto",
 ) -> list[Result]:
     """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
     settings = _settings(
-        estimator, solver, samples, reference, replicates, seed, device, dtype, path_dt
+        estimator,
+        solver,
+        samples,
+        reference,
+        replicates,
+        seed,
+        device,
+        dtype,
+        path_dt,
+        audit=audit,
+        tolerance=tolerance,
+        tail=tail,
+        backend=backend,
     )
     return _vouch(run(_prepare(model, points), settings, progress, frames))
 
@@ -153,6 +190,7 @@ def _settings(
     device: str,
     dtype: str,
     path_dt: float | None,
+    **others: Any,
 ) -> Settings:
     return Settings.from_dict(
         {
@@ -165,6 +203,7 @@ def _settings(
             "device": device,
             "dtype": dtype,
             "paths": {"dt": path_dt},
+            **others,
         }
     )
 

@@ -61,7 +61,7 @@ def solve_job(job: Job) -> None:
 
 def _subfolders(job: Job) -> list[Path]:
     names, views = job.model.problem.system.names, job.model.problem.views
-    return [Path(), *(Path("_".join(names[i] for i in view.pair)) for view in views[1:])]
+    return [Path(), *(Path("_".join(names[i] for i in view.observed)) for view in views[1:])]
 
 
 def _print_closing(job: Job, result: Result, faults: list[str], folder: Path) -> None:

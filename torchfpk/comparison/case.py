@@ -118,7 +118,7 @@ class Case:
         with pipeline.torch_modes():
             stages = pipeline.Pipeline(self.problem, self._changed(changes))
             ensemble: Ensemble = stages.ensemble(0) if same_paths else stages.coarse_ensemble()
-            pair, snapshots = self.problem.views[0].pair, self.problem.snapshots
+            pair, snapshots = self.problem.views[0].observed, self.problem.snapshots
             counted = kde.count_paths(ensemble, pair, self.grid, snapshots)
         if not np.isfinite(counted.moments.values[:, :, :2]).all():
             raise TorchfpkError("Some paths are not finite. Set a smaller paths.dt.")

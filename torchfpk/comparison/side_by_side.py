@@ -74,7 +74,7 @@ def marginals(case: Case, trials: Mapping[str, Trial], samples: int) -> Sheet:
                     axes.plot(centres, found, color=_COLOURS.get(method), label=method, lw=1.2)
             axes.set_yscale("log", nonpositive="mask")
             axes.set_ylim(TAIL_PROBABILITY / width / 30, 3 * expected.max())
-            axes.set_xlabel(problem.system.names[problem.views[0].pair[axis]], **PLAIN)
+            axes.set_xlabel(problem.system.names[problem.views[0].observed[axis]], **PLAIN)
             axes.set_title(time_label(time), size=10)
     panels[0, 0].legend(fontsize=8)
     return sheet

@@ -10,7 +10,7 @@ from torchfpk.grid import Grid
 from torchfpk.runtime import distributed
 
 
-def bin_index(place: Tensor, shape: tuple[int, int]) -> Tensor:
+def bin_index(place: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The flat bin of each place (2, paths), given in bins. Outside is one bin more."""
     row, column = place.floor()
     inside = (row >= 0) & (row < shape[0]) & (column >= 0) & (column < shape[1])
@@ -27,7 +27,7 @@ class Bins:
     """Paths outside the box count towards the global mean, and towards no bin."""
 
     def __init__(
-        self, grid: Grid, shape: tuple[int, int], records: int, targets: int, device: torch.device
+        self, grid: Grid, shape: tuple[int, ...], records: int, targets: int, device: torch.device
     ) -> None:
         size = (records, 1 + targets, shape[0] * shape[1] + 1)
         limits.require(

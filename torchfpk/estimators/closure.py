@@ -52,7 +52,7 @@ class Closure:
     def __init__(
         self,
         system: System,
-        pair: tuple[int, int],
+        pair: tuple[int, ...],
         grid: Grid,
         stats: PathStatistics,
         device: torch.device,
@@ -176,7 +176,7 @@ class Closure:
             )
 
 
-def _regression(stats: PathStatistics, pair: tuple[int, int], hidden: list[int]) -> np.ndarray:
+def _regression(stats: PathStatistics, pair: tuple[int, ...], hidden: list[int]) -> np.ndarray:
     """Slopes and intercept of the hidden states on the pair, (records, hidden, 3)."""
     std = stats.std[:, list(pair)]
     unit = np.where(std > 0, std, 1.0)[:, None, :]

@@ -42,36 +42,37 @@ def _mentioned(value: Any) -> set[str]:
 
 def read_drift(
     value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], Drift]:
-    """The drift as written, and as a function."""
+) -> tuple[tuple[Written, ...], tuple[Sum, ...], Drift]:
+    """The drift as written, as trees, and as a function."""
     return _row(value, "drift", f"{states} expressions, one per state", states, known)
 
 
 def read_sigma(
     value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[tuple[Written, ...], ...], Sigma]:
-    """Sigma as written, and as a function."""
+) -> tuple[tuple[tuple[Written, ...], ...], tuple[tuple[Sum, ...], ...], Sigma]:
+    """Sigma as written, as trees, and as a function."""
     rows = values.items(value, "sigma", f"{states} rows, one per state", states)
     noises = len(values.items(rows[0], "sigma[0]", "one entry per noise, as in [[0], [0.3]]"))
     values.at_most(noises, limits.NOISES, "noises")
     wanted = f"one entry per noise, {noises} as in the first row"
     read = [_row(row, f"sigma[{i}]", wanted, noises, known) for i, row in enumerate(rows)]
-    functions = [function for _, function in read]
-    return tuple(row for row, _ in read), lambda t, y: [row(t, y) for row in functions]
+    written, trees, functions = zip(*read, strict=True)
+    return written, trees, lambda t, y: [row(t, y) for row in functions]
 
 
 def _row(
     value: Any, where: str, wanted: str, length: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], Drift]:
+) -> tuple[tuple[Written, ...], tuple[Sum, ...], Drift]:
     written: list[Written] = []
-    entries = []
+    trees = []
     for index, item in enumerate(values.items(value, where, wanted, length)):
         field = f"{where}[{index}]"
         if isinstance(item, str):
             written.append(item.strip())
-            entries.append(evaluation.entry(parse(item, known, field)))
+            trees.append(parse(item, known, field))
         else:
             constant = values.number(item, field)
             written.append(constant)
-            entries.append(evaluation.entry(Sum(constant)))
-    return tuple(written), lambda t, y: [entry(t, y) for entry in entries]
+            trees.append(Sum(constant))
+    entries = [evaluation.entry(tree) for tree in trees]
+    return tuple(written), tuple(trees), lambda t, y: [entry(t, y) for entry in entries]

@@ -15,7 +15,7 @@ from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.names import read_params, read_state
 from torchfpk.model.views import read_bounds, read_observe, read_points
 from torchfpk.noise.fractional import Fractional
-from torchfpk.problem import Problem, System, View
+from torchfpk.problem import Expressions, Problem, System, View
 
 _REQUIRED = ("state", "drift", "sigma", "hurst", "initial", "snapshots")
 FIELDS = ("name", *_REQUIRED, "params", "bounds", "points", "observe")
@@ -65,14 +65,15 @@ class Model:
         constants = read_params(params, names)
         start = read_initial(initial, len(names))
         symbols = equations.symbols(names, constants)
+        drift_trees = sigma_trees = None
         if callable(drift):
             drift_function = callables.read_drift(drift, names, start)
         else:
-            drift, drift_function = equations.read_drift(drift, len(names), symbols)
+            drift, drift_trees, drift_function = equations.read_drift(drift, len(names), symbols)
         if callable(sigma):
             sigma_function, noises = callables.read_sigma(sigma, names, start)
         else:
-            sigma, sigma_function = equations.read_sigma(sigma, len(names), symbols)
+            sigma, sigma_trees, sigma_function = equations.read_sigma(sigma, len(names), symbols)
             noises = len(sigma[0])
         indices = _read_hurst(hurst, noises)
         times = _read_snapshots(snapshots)
@@ -80,8 +81,11 @@ class Model:
         box = read_bounds(bounds, names, pairs[0], start)
         nodes = read_points(points)
 
+        trees = Expressions(drift_trees, sigma_trees) if drift_trees and sigma_trees else None
         self._problem = Problem(
-            System(names, drift_function, sigma_function, tuple(map(Fractional, indices)), start),
+            System(
+                names, drift_function, sigma_function, tuple(map(Fractional, indices)), start, trees
+            ),
             tuple(
                 View((names.index(a), names.index(b)), (box.get(a), box.get(b)), nodes)
                 for a, b in pairs

@@ -26,6 +26,9 @@ class Stream(IntEnum):
     REFERENCE = 2
     START = 3
     TRAINING = 4
+    AUDIT = 5
+    DENSITY = 6
+    RARE = 7
 
 
 def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:

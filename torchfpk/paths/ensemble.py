@@ -1,6 +1,6 @@
 """A reproducible set of paths, produced in chunks of bounded memory."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Draws
-from torchfpk.paths.heun import State, heun
+from torchfpk.paths.heun import State, heun, integrate
 from torchfpk.problem import System
 from torchfpk.runtime import distributed
 
@@ -23,6 +23,7 @@ class Chunk:
     """Consecutive paths of an ensemble."""
 
     first: int  # the index of its first path
+    starts: Tensor  # (states, paths)
     increments: Tensor  # (noises, steps, paths)
     path: Iterable[State]  # the state at each step
     done: float  # the fraction of this rank's paths that ends with this chunk
@@ -55,6 +56,10 @@ class Ensemble:
         self._keep = reused and size <= _KEEP_BYTES
         self._kept: list[Chunk] = []
 
+    def at(self, chunk: Chunk, steps: Sequence[int], states: Sequence[int]) -> Tensor:
+        """Some states of a chunk at some increasing steps, (steps, states, paths)."""
+        return integrate(self.system, chunk.starts, chunk.increments, self.clock.dt, steps, states)
+
     def chunks(self, cpu_paths: int = 2**17) -> Iterator[Chunk]:
         """The same paths on every call. `cpu_paths` is the chunk that suits the caller's cache."""
         if self._kept:
@@ -71,7 +76,9 @@ class Ensemble:
             starts, increments = (draw[..., :count] for draw in self._draws(blocks))
             path = heun(self.system, starts, increments, self.clock.dt)
             done = (blocks.stop - mine.start) / len(mine)
-            chunk = Chunk(start * BLOCK, increments, list(path) if self._keep else path, done)
+            chunk = Chunk(
+                start * BLOCK, starts, increments, list(path) if self._keep else path, done
+            )
             if self._keep:
                 kept.append(chunk)
             yield chunk

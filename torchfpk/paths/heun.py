@@ -46,6 +46,23 @@ def heun(system: System, starts: Tensor, increments: Tensor, dt: float) -> Itera
         yield state
 
 
+def integrate(
+    system: System,
+    starts: Tensor,
+    increments: Tensor,
+    dt: float,
+    steps: Sequence[int],
+    states: Sequence[int],
+) -> Tensor:
+    """Some states at some increasing steps, (steps, states, paths), from the input of `heun`."""
+    found = starts.new_empty(len(steps), len(states), starts.shape[1])
+    rows = {step: row for row, step in enumerate(steps)}
+    for step, state in enumerate(heun(system, starts, increments, dt)):
+        if step in rows:
+            torch.stack([state[i] for i in states], out=found[rows[step]])
+    return found
+
+
 def _add(value: Tensor, entry: Entry, weight: float) -> Tensor:
     return torch.add(value, entry, alpha=weight)
 

@@ -41,7 +41,7 @@ class PathStatistics:
         lost = ~np.isfinite(self.higher).all(axis=(1, 2))
         return float(self.times[lost.argmax()]) if lost.any() else None
 
-    def moments(self, pair: tuple[int, int]) -> Moments:
+    def moments(self, pair: tuple[int, ...]) -> Moments:
         """The moments of a pair. A state with no spread has no skewness or kurtosis: NaN."""
         both = list(pair)
         std = self.std[:, both]

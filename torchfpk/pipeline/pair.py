@@ -5,16 +5,12 @@ from functools import lru_cache, partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchfpk.accuracy.checks import Evidence, run_checks
-from torchfpk.estimators.base import Means, Mirror, Task
 from torchfpk.estimators.bins import Bins
-from torchfpk.estimators.closure import Closure
-from torchfpk.estimators.truncation import Truncation
+from torchfpk.estimators.estimation import Estimation, between_records
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.structure import Structure
@@ -47,7 +43,7 @@ class PairSolver:
 
     def __init__(
         self,
-        pair: tuple[int, int],
+        pair: tuple[int, ...],
         grid: Grid,
         sample: Sample,
         structure: Structure,
@@ -55,44 +51,22 @@ class PairSolver:
     ) -> None:
         self._grid, self._sample = grid, sample
         self._structure, self._settings = structure, settings
-        ensemble, stats, both = sample.ensemble, sample.stats, list(pair)
-        self.closure = closure = Closure(ensemble.system, pair, grid, stats, ensemble.device)
-        mirror = None
-        if structure.parities:
-            start = ensemble.system.initial
-            signs = tuple(target.parity(structure.parities) for target in closure.targets)
-            mirror = Mirror((start.weights @ start.means)[both], signs)
-        task = Task(
-            grid,
-            len(closure.targets),
-            stats.samples,
-            stats.times,
-            structure.rate,
-            stats.mean[:, both],
-            stats.std[:, both],
-            stats.low[:, both],
-            stats.high[:, both],
-            mirror,
-            derive_seed(ensemble.seed, Stream.TRAINING),
-            ensemble.device,
+        ensemble, stats = sample.ensemble, sample.stats
+        self._estimation = Estimation(
+            pair, grid, ensemble, stats, structure, settings.estimator, settings.paths.shorten
         )
-        self._estimator = settings.estimator.create(task)
+        self.closure = self._estimation.closure
         rows, columns = (min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
         self._histogram = Bins(grid, (rows, columns), len(stats.times), 0, ensemble.device)
-        self._truncation = Truncation(
-            closure, stats, structure.rate, settings.paths.shorten, ensemble.device
-        )
         self.guide: SteinScore | None = None
 
     def add(self, record: Record, first: int) -> None:
-        position, targets = self.closure.observe(record)
-        targets = self._truncation.add(record, position, targets)
-        self._estimator.add(record.index, first, position, targets)
-        self._histogram.add(record.index, position, targets[:0])
+        position = self._estimation.add(record, first)
+        self._histogram.add(record.index, position, position[:0])
 
     def review(self) -> None:
         """Call on every rank after the last chunk. It sets `guide` if the solver will need one."""
-        self._spread, solver = self._truncation.finish(), self._settings.solver
+        self._spread, solver = self._estimation.finish(), self._settings.solver
         wanted = isinstance(solver, Regularized) and solver.guide and self.closure.noises
         if (
             wanted
@@ -138,7 +112,7 @@ class PairSolver:
             outcome = march(equation, self._settings.solver, start, history, progress)
 
         with stopwatch("checks"):
-            evolution, bins = outcome.evolution, self._estimator.bins
+            evolution, bins = outcome.evolution, self._estimation.bins
             names, moments = (system.names[pair[0]], system.names[pair[1]]), stats.moments(pair)
             evidence = Evidence(
                 moments, stats.samples, self._spread, outcome.comparisons, start.time
@@ -170,17 +144,12 @@ class PairSolver:
             self._histogram.combine_ranks()
             if self.guide:
                 self.guide.combine_ranks()
-            fitted = self._estimator.fit(progress)
-
-        @lru_cache(maxsize=2)
-        def means(record: int) -> Tensor:
-            with stopwatch("estimator"):
-                return fitted(record)
-
-        def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:
-            return closure.coefficients(start, stop, _between(means, clock, (start + stop) / 2))
-
-        guide = partial(_between, lru_cache(maxsize=2)(self.guide), clock) if self.guide else None
+        coefficients = self._estimation.fit(stopwatch, progress)
+        guide = (
+            partial(between_records, lru_cache(maxsize=2)(self.guide), clock)
+            if self.guide
+            else None
+        )
         gap = clock.dt * clock.stride * structure.rate
         histogram = PathHistogram(
             self._sample.stats.samples, self._histogram.shape, gap, self._histogram.counts
@@ -195,12 +164,6 @@ class PairSolver:
             None if structure.exact_tangent else histogram,
             guide,
         )
-
-
-def _between(table: Means, clock: Clock, time: float) -> Tensor:
-    """Interpolate linearly between the two nearest records."""
-    index, fraction = clock.bracket(time)
-    return torch.lerp(table(index), table(index + 1), fraction)
 
 
 def _stops(clock: Clock, snapshots: tuple[float, ...]) -> np.ndarray:

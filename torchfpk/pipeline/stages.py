@@ -1,7 +1,5 @@
 """The stages in order: paths, tangents, estimator, solver, checks, reference."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +22,8 @@ from torchfpk.problem import Problem
 from torchfpk.references.exact import exact_references
 from torchfpk.references.metrics import all_errors
 from torchfpk.references.montecarlo import choose_step, monte_carlo, plan_passes
-from torchfpk.runtime.device import DTYPES, full_precision, resolve_device
+from torchfpk.runtime import backend
+from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.runtime.stopwatch import Stopwatch
 from torchfpk.settings import Settings
@@ -39,15 +38,8 @@ def run(
     problem: Problem, settings: Settings, progress: Progress = silent, frames: int = 0
 ) -> list[Solution]:
     """Solve for each view. `frames` more densities are kept, evenly spread, for an animation."""
-    with torch_modes():
+    with torch_modes(), backend.using(settings.backend):
         return Pipeline(problem, settings, progress, frames).run()
-
-
-@contextmanager
-def torch_modes() -> Iterator[None]:
-    """The modes that the stages need, whichever ones the caller is in."""
-    with full_precision(), torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 class Pipeline:
@@ -138,7 +130,7 @@ class Pipeline:
         problem, ensemble = self.problem, sample.ensemble
         with self.stopwatch("setup"):
             pairs = [
-                PairSolver(view.pair, grid, sample, self.structure, self.settings)
+                PairSolver(view.observed, grid, sample, self.structure, self.settings)
                 for view, grid in zip(problem.views, grids, strict=True)
             ]
         with self.stopwatch("tangents"):

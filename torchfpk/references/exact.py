@@ -81,7 +81,7 @@ def exact_references(
     references = []
     for view, grid in zip(problem.views, grids, strict=True):
         parts = {
-            time: (weights, means[:, list(view.pair)], pair_block(covariances, view.pair))
+            time: (weights, means[:, list(view.observed)], pair_block(covariances, view.observed))
             for time, (means, covariances) in states.items()
         }
         edges = grid.edges((CELLS, CELLS))
@@ -89,7 +89,7 @@ def exact_references(
         area = np.prod([e[1] - e[0] for e in edges]) / 4
         pdf, cells = [], []
         for time in problem.snapshots:
-            pdf.append(_density(*grid.axes, parts[time]))
+            pdf.append(_density(grid.axes[0], grid.axes[1], parts[time]))
             values = _density(inner[0], inner[1], parts[time]).reshape(CELLS, 4, CELLS, 4)
             cells.append(area * np.einsum("iajb,a,b->ij", values, node_weights, node_weights))
         values, correlation = zip(*(_moments(*part) for part in parts.values()), strict=True)

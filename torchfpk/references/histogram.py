@@ -16,7 +16,7 @@ class Histogram:
     """Paths outside the bounds are in no cell."""
 
     def __init__(
-        self, bounds: Sequence[Interval], shape: tuple[int, int], snapshots: int, like: Tensor
+        self, bounds: Sequence[Interval], shape: tuple[int, ...], snapshots: int, like: Tensor
     ) -> None:
         self._shape = shape
         self._low = like.new_tensor(np.array(bounds)[:, :1])

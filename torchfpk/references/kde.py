@@ -30,7 +30,7 @@ class Counted:
 
 
 def count_paths(
-    ensemble: Ensemble, pair: tuple[int, int], grid: Grid, snapshots: tuple[float, ...]
+    ensemble: Ensemble, pair: tuple[int, ...], grid: Grid, snapshots: tuple[float, ...]
 ) -> Counted:
     """A snapshot between two steps is interpolated, which costs far less than any kernel."""
     like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)

@@ -93,7 +93,7 @@ def monte_carlo(
                     running.add(rows[step], [state])
                 if step in hits:
                     for view, both in zip(problem.views, histograms, strict=True):
-                        position = torch.stack([state[i] for i in view.pair])
+                        position = torch.stack([state[i] for i in view.observed])
                         for histogram in both:
                             histogram.add(hits[step], position)
             progress("reference", chunk.done)
@@ -107,7 +107,7 @@ def monte_carlo(
             samples,
             nodes.finish() / (samples * grid.cell_area),
             cells.finish() / samples,
-            _joined([stats.moments(view.pair) for stats in each_pass]),
+            _joined([stats.moments(view.observed) for stats in each_pass]),
         )
         for view, grid, (nodes, cells) in zip(problem.views, grids, histograms, strict=True)
     ]

@@ -68,7 +68,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _name_axes(dataset: xr.Dataset, names: tuple[str, str]) -> xr.Dataset:
+def _name_axes(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     """Name the grid's axes after the states. One whose name the file uses gains an underscore."""
     taken = {*dataset.variables, *dataset.dims}
     for axis, state, other in zip(_AXES, names, names[::-1], strict=True):
@@ -85,7 +85,7 @@ def _variable(dims: tuple[str, ...], values: Any, meaning: str, dtype: type = fl
     return xr.Variable(dims, np.array(values, dtype=dtype), {"long_name": meaning})
 
 
-def _evolution(evolution: Evolution, axes: tuple[np.ndarray, np.ndarray]) -> _Variables:
+def _evolution(evolution: Evolution, axes: tuple[np.ndarray, ...]) -> _Variables:
     snapshots, grid = len(evolution.times), (len(axes[0]), len(axes[1]))
     dense = ("dense_time",)
     variables = {

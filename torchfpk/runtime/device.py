@@ -58,3 +58,10 @@ def full_precision() -> Iterator[None]:
     finally:
         for switch, value in zip(switches, before, strict=True):
             switch.fp32_precision = value
+
+
+@contextmanager
+def torch_modes() -> Iterator[None]:
+    """The modes that the stages need, whichever ones the caller is in."""
+    with full_precision(), torch.inference_mode(False), torch.no_grad():
+        yield

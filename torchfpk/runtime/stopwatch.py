@@ -8,7 +8,7 @@ import torch
 
 from torchfpk.runtime.device import synchronize
 
-STAGES = ("setup", "paths", "tangents", "estimator", "solver", "checks", "reference")
+STAGES = ("setup", "paths", "tangents", "estimator", "solver", "checks", "audit", "reference")
 
 
 class Stopwatch:

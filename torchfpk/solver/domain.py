@@ -17,7 +17,7 @@ AUTO_POINTS = (81, 161)
 
 def choose_grid(problem: Problem, view: View, stats: PathStatistics) -> Grid:
     """The user's bounds and points, with whatever is missing found from the paths."""
-    for state in view.pair:
+    for state in view.observed:
         if not (stats.high[:, state] > stats.low[:, state]).any():
             raise InputError(
                 f"'{problem.system.names[state]}' is the same on every path, so it has no "
@@ -26,7 +26,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics) -> Grid:
             )
     first, second = (
         given or _bounds(problem.system, stats, state)
-        for given, state in zip(view.bounds, view.pair, strict=True)
+        for given, state in zip(view.bounds, view.observed, strict=True)
     )
     if view.points:
         return Grid((first, second), view.points)
@@ -35,8 +35,10 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics) -> Grid:
     fewest, most = AUTO_POINTS
     coarse = Grid((first, second), (fewest, fewest))
     watched = stats.times >= min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
-    width = coarse.narrowest(pair_block(stats.covariance[watched], view.pair)).min() / 2.5
-    start = coarse.narrowest(pair_block(problem.system.initial.covariances, view.pair)).min() / 1.5
+    width = coarse.narrowest(pair_block(stats.covariance[watched], view.observed)).min() / 2.5
+    start = (
+        coarse.narrowest(pair_block(problem.system.initial.covariances, view.observed)).min() / 1.5
+    )
     if start * (most - 1) >= fewest - 1:
         width = min(width, start)
     cells = 20 * math.ceil((fewest - 1) / max(width, 1e-3) / 20)

@@ -61,7 +61,7 @@ def _on_nodes(grid: Grid, weights: Tensor, means: Tensor, covariances: Tensor) -
 
 def choose_start(
     system: System,
-    pair: tuple[int, int],
+    pair: tuple[int, ...],
     grid: Grid,
     stats: PathStatistics,
     clock: Clock,
@@ -98,7 +98,7 @@ def choose_start(
 
 
 def _parts_resolved(
-    system: System, pair: tuple[int, int], grid: Grid, clock: Clock, like: Tensor
+    system: System, pair: tuple[int, ...], grid: Grid, clock: Clock, like: Tensor
 ) -> int:
     """The first record by which each part of a mixture has spread; `clock.records` if never."""
     start, latest = system.initial, 0
@@ -113,7 +113,7 @@ def _parts_resolved(
 
 def _handover(
     system: System,
-    pair: tuple[int, int],
+    pair: tuple[int, ...],
     grid: Grid,
     clock: Clock,
     record: int,

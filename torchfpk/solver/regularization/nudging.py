@@ -28,7 +28,7 @@ class PathHistogram:
     """The paths' positions: their number in equal bins that tile the box, at each record."""
 
     samples: int
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     gap: float  # between records, in time scales
     counts: Callable[[int], Tensor]
 

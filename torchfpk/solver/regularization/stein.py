@@ -41,7 +41,7 @@ class SteinScore:
     """A regression of the twin and the overlap on the pair, at each record."""
 
     def __init__(
-        self, pair: tuple[int, int], grid: Grid, stats: PathStatistics, device: torch.device
+        self, pair: tuple[int, ...], grid: Grid, stats: PathStatistics, device: torch.device
     ) -> None:
         self._pair, self._samples = list(pair), stats.samples
         size = (len(stats.times), _SIZE + 6, _SIZE + 6)

@@ -1,0 +1,93 @@
+"""From the tangents of one set of paths to the coefficients of one view's equation."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torchfpk.estimators.base import EstimatorOptions, Means, Mirror, Task
+from torchfpk.estimators.closure import Closure
+from torchfpk.estimators.truncation import TargetStatistics, Truncation
+from torchfpk.grid import Grid
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import Stream, derive_seed
+from torchfpk.paths.ensemble import Ensemble
+from torchfpk.paths.statistics import PathStatistics
+from torchfpk.paths.structure import Structure
+from torchfpk.paths.tangent import Record
+from torchfpk.runtime.progress import Progress
+from torchfpk.runtime.stopwatch import Stopwatch
+
+Coefficients = Callable[[float, float], tuple[Tensor, Tensor]]
+"""a (d, *points) and b (d, d, *points) over an interval of time, in float64."""
+
+
+class Estimation:
+    """Takes the records of every chunk through `add`; then `finish` and `fit`, on every rank."""
+
+    def __init__(
+        self,
+        observed: tuple[int, ...],
+        grid: Grid,
+        ensemble: Ensemble,
+        stats: PathStatistics,
+        structure: Structure,
+        options: EstimatorOptions,
+        shorten: bool,
+    ) -> None:
+        self._clock, shown = ensemble.clock, list(observed)
+        self.closure = closure = Closure(ensemble.system, observed, grid, stats, ensemble.device)
+        mirror = None
+        if structure.parities:
+            start = ensemble.system.initial
+            signs = tuple(target.parity(structure.parities) for target in closure.targets)
+            mirror = Mirror((start.weights @ start.means)[shown], signs)
+        task = Task(
+            grid,
+            len(closure.targets),
+            stats.samples,
+            stats.times,
+            structure.rate,
+            stats.mean[:, shown],
+            stats.std[:, shown],
+            stats.low[:, shown],
+            stats.high[:, shown],
+            mirror,
+            derive_seed(ensemble.seed, Stream.TRAINING),
+            ensemble.device,
+        )
+        self._estimator = options.create(task)
+        self.bins = self._estimator.bins
+        self._truncation = Truncation(closure, stats, structure.rate, shorten, ensemble.device)
+
+    def add(self, record: Record, first: int) -> Tensor:
+        """Count a chunk's paths, from number `first` on. Returns their positions, (d, paths)."""
+        position, targets = self.closure.observe(record)
+        targets = self._truncation.add(record, position, targets)
+        self._estimator.add(record.index, first, position, targets)
+        return position
+
+    def finish(self) -> TargetStatistics:
+        return self._truncation.finish()
+
+    def fit(self, stopwatch: Stopwatch, progress: Progress) -> Coefficients:
+        with stopwatch("estimator"):
+            fitted = self._estimator.fit(progress)
+
+        @lru_cache(maxsize=2)
+        def means(record: int) -> Tensor:
+            with stopwatch("estimator"):
+                return fitted(record)
+
+        def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:
+            middle = between_records(means, self._clock, (start + stop) / 2)
+            return self.closure.coefficients(start, stop, middle)
+
+        return coefficients
+
+
+def between_records(table: Means, clock: Clock, time: float) -> Tensor:
+    """Interpolate linearly between the two nearest records."""
+    index, fraction = clock.bracket(time)
+    return torch.lerp(table(index), table(index + 1), fraction)
