@@ -29,6 +29,15 @@ def std(t):
     return np.stack([0.4 + 0.1 * t, 0.5 + 0.05 * t], axis=-1)
 
 
+def upward(x, t, shift=0.0):
+    """Rice's integral of max(v, 0) p(x, v) over v."""
+    (mean_x, mean_v), (std_x, std_v) = np.moveaxis(np.array([mean(t) + shift, std(t)]), -1, 1)
+    centre = mean_v + CORRELATION * std_v * (x - mean_x) / std_x
+    spread = std_v * np.sqrt(1 - CORRELATION**2)
+    positive = spread * norm.pdf(centre / spread) + centre * norm.cdf(centre / spread)
+    return norm.pdf(x, mean_x, std_x) * positive
+
+
 def evolution(axes, snapshots, shift=0.0, unit=1.0, frames=0):
     """A Gaussian that drifts and spreads until t = 2, with both means moved by `shift`."""
     snapshots = np.array(snapshots, dtype=float)
@@ -63,6 +72,10 @@ def evolution(axes, snapshots, shift=0.0, unit=1.0, frames=0):
         diffusion=diffusion,
         frame_times=frame_times,
         frames=joint(frame_times),
+        upward=(
+            upward(axes[0] / unit, dense[:, None], shift),
+            np.zeros((len(dense), len(axes[1]))),
+        ),
     )
 
 
@@ -76,6 +89,7 @@ def solution(snapshots=(0.5, 2.0), points=(41, 33), shifts=(), reference=False, 
             exact,
             pdf=np.mean([each.pdf for each in replicates], axis=0),
             marginals=tuple(np.mean([r.marginals[i] for r in replicates], axis=0) for i in (0, 1)),
+            upward=tuple(np.mean([r.upward[i] for r in replicates], axis=0) for i in (0, 1)),
             moments=evolution(axes, snapshots, np.mean(shifts), unit).moments,
         )
     count = len(snapshots)
@@ -93,7 +107,66 @@ def solution(snapshots=(0.5, 2.0), points=(41, 33), shifts=(), reference=False, 
         statistics={"steps": np.int64(200), "dt": np.float32(0.25), "device": "cpu"},
         reference=Reference("exact", 0, exact.pdf, cells, exact.moments) if reference else None,
         errors={"l1": [0.01 * (k + 1) for k in range(count)]} if reference else {},
+        displacements=(0,),
     )
+
+
+def first_state(found):
+    """The same solution as if only x had been observed."""
+
+    def moments(of):
+        return Moments(of.times, of.values[:, :1], np.nan * of.correlation)
+
+    def reduced(of):
+        return replace(
+            of,
+            pdf=of.pdf.sum(-1) * step,
+            moments=moments(of.moments),
+            marginals=of.marginals[:1],
+            drift=of.drift[:, :1, :, 0],
+            diffusion=of.diffusion[:, 1:, 1:, :, 0],
+            frames=of.frames.sum(-1) * step,
+            upward=(),
+        )
+
+    step, reference = np.diff(found.axes[1]).mean(), found.reference
+    return replace(
+        found,
+        names=("x",),
+        axes=found.axes[:1],
+        evolution=reduced(found.evolution),
+        replicates=tuple(map(reduced, found.replicates)),
+        path_moments=moments(found.path_moments),
+        bin_edges=found.bin_edges[:1],
+        counts=found.counts.sum(-1),
+        reference=reference
+        and Reference(
+            "exact",
+            0,
+            reference.pdf.sum(-1) * step,
+            reference.cells.sum(-1),
+            moments(reference.moments),
+        ),
+        displacements=(),
+    )
+
+
+def changed(found, **parts):
+    """The solution with other parts in its evolution."""
+    return replace(found, evolution=replace(found.evolution, **parts))
+
+
+def audited(found, l1=0.02, tail_depth=1e-3):
+    count = len(found.evolution.times)
+    measures = {"l1": l1, "tail_depth": tail_depth}
+    estimates = {key: np.broadcast_to(value, count).tolist() for key, value in measures.items()}
+    return replace(found, estimated_errors=estimates)
+
+
+def without_equation(found):
+    drift, diffusion = found.evolution.drift, found.evolution.diffusion
+    found = changed(found, drift=np.nan * drift, diffusion=np.nan * diffusion)
+    return replace(found, statistics={"method": "paths alone"})
 
 
 def wrap(found, **model):

@@ -1,5 +1,7 @@
 """The kinds of figure, and which of them a result can show."""
 
+import numpy as np
+
 from torchfpk.result.quantities import Quantities
 
 KINDS = {
@@ -23,6 +25,10 @@ def obstacle(result: Quantities, kind: str) -> str:
         return "The run stopped before its first snapshot. `failure` says why."
     if kind == "error" and "reference_pdf" not in result.dataset.data_vars:
         return "There is no reference. Solve again with reference='exact' or 'montecarlo'."
+    if kind == "surface" and len(result.names) == 1:
+        return "It needs two states. The figure 'density' shows the density of one."
+    if kind == "coefficients" and np.isnan(result.dataset["diffusion_11"].values).all():
+        return "No equation was solved: this density was made from paths alone."
     return ""
 
 

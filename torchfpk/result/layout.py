@@ -6,6 +6,7 @@ it. Records are attributes that hold JSON. Names may be added within a format, n
 
 import json
 import math
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -19,7 +20,12 @@ from torchfpk.solution import MOMENTS, Evolution, Moments, Reference, Solution
 
 FORMAT_VERSION = 1
 ERROR_PREFIX = "error_"
+ESTIMATE_PREFIX = "estimated_"
+ESCAPED = ("escaped_below", "escaped_above")
 _AXES = ("<first>", "<second>")  # until the states' names are known to be free
+_LONGEST_NAME = 255  # bytes; netCDF writes one more, but cannot read it back
+_ATTRIBUTES = ("status", "failure", "states", "model", "config", "checks", "seconds", "statistics")
+_VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
 _Variables = dict[str, xr.Variable]
 
 
@@ -27,30 +33,57 @@ def to_dataset(
     solution: Solution, model: Mapping[str, Any], config: Mapping[str, Any]
 ) -> xr.Dataset:
     """The content of result.nc."""
-    evolution = solution.evolution
+    evolution, names = solution.evolution, solution.names
     reached = len(evolution.times)
-    variables = _evolution(evolution, solution.axes) | _paths(solution, reached)
+    variables = _evolution(solution) | _paths(solution, reached)
     if solution.replicates:
-        variables |= _replicates(solution.replicates, variables)
+        variables |= _replicates(solution, variables)
     if solution.reference is not None:
-        variables |= _reference(solution.reference, reached)
-    for measure, values in solution.errors.items():
-        variables[ERROR_PREFIX + measure] = _variable(
-            ("time",), values[:reached], f"{measure} error against the reference"
-        )
+        variables |= _reference(solution.reference, reached, len(names))
+    for prefix, measures, meaning in (
+        (ERROR_PREFIX, solution.errors, "error against the reference"),
+        (ESTIMATE_PREFIX, solution.estimated_errors, "as the audit estimates it"),
+    ):
+        for measure, values in measures.items():
+            padded = [*values, *[math.nan] * reached][:reached]
+            variables[prefix + measure] = _variable(("time",), padded, f"{measure} {meaning}")
     attributes = {
         "format_version": np.int32(FORMAT_VERSION),
         "torchfpk_version": __version__,
         "status": evolution.status,
         "failure": evolution.failure,
-        "states": to_json(solution.names),
+        "states": to_json(names),
+        "periodic": to_json([names[axis] for axis in solution.periodic]),
+        "displacements": to_json([names[axis] for axis in solution.displacements]),
         "model": to_json(model),
         "config": to_json(config),
         "checks": to_json([asdict(check) for check in solution.checks]),
         "seconds": to_json({**solution.seconds, "reference": solution.seconds.get("reference", 0)}),
         "statistics": to_json(solution.statistics),
     }
-    return _name_axes(xr.Dataset(variables, attrs=attributes), solution.names)
+    return xr.Dataset(_name_axes(variables, names), attrs=attributes)
+
+
+def missing(dataset: xr.Dataset) -> list[str]:
+    """What every result holds, and this dataset does not."""
+    pair = len(json.loads(dataset.attrs.get("states", "[]"))) == 2
+    variables = (*_VARIABLES, "marginal_2") if pair else _VARIABLES
+    absent = [name for name in _ATTRIBUTES if name not in dataset.attrs]
+    return absent + [name for name in variables if name not in dataset.variables]
+
+
+def with_encoded_text(dataset: xr.Dataset) -> xr.Dataset:
+    """A shallow copy to write, in which text beyond ASCII is UTF-8 bytes.
+
+    netCDF4 would give such text the type NC_STRING, which Octave cannot read. Bytes are written
+    as NC_CHAR, and come back as the same text.
+    """
+    dataset = dataset.copy()
+    for attributes in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
+        for key, value in attributes.items():
+            if isinstance(value, str) and not value.isascii():
+                attributes[key] = value.encode(errors="backslashreplace")
+    return dataset
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
@@ -68,61 +101,92 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _name_axes(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+def _name_axes(variables: _Variables, states: tuple[str, ...]) -> _Variables:
     """Name the grid's axes after the states. One whose name the file uses gains an underscore."""
-    taken = {*dataset.variables, *dataset.dims}
-    for axis, state, other in zip(_AXES, names, names[::-1], strict=True):
-        name = state
-        while name in taken or name == other:
+    taken = {*variables, *(dim for variable in variables.values() for dim in variable.dims)}
+    names: dict[Any, str] = {}
+    for i, state in enumerate(states):
+        name = unicodedata.normalize("NFC", state)  # as netCDF does
+        if len(name.encode()) > _LONGEST_NAME:
+            name = f"state_{i + 1}"
+        while name in taken or name in states[:i] + states[i + 1 :]:
             name += "_"
         taken.add(name)
-        dataset[axis].attrs["long_name"] = state
-        dataset = dataset.rename({axis: name})
-    return dataset
+        names[_AXES[i]] = name
+        variables[_AXES[i]].attrs["long_name"] = state
+    for variable in variables.values():
+        variable.dims = tuple(names.get(dim, dim) for dim in variable.dims)
+    return {names.get(name, name): variable for name, variable in variables.items()}
 
 
 def _variable(dims: tuple[str, ...], values: Any, meaning: str, dtype: type = float) -> xr.Variable:
     return xr.Variable(dims, np.array(values, dtype=dtype), {"long_name": meaning})
 
 
-def _evolution(evolution: Evolution, axes: tuple[np.ndarray, ...]) -> _Variables:
-    snapshots, grid = len(evolution.times), (len(axes[0]), len(axes[1]))
-    dense = ("dense_time",)
+def _evolution(solution: Solution) -> _Variables:
+    evolution, count = solution.evolution, len(solution.names)
+    snapshots, grid = len(evolution.times), tuple(len(nodes) for nodes in solution.axes)
+    dense, axes = ("dense_time",), _AXES[:count]
+    field = ("time", *axes)
+    density = "joint probability density" if count == 2 else "probability density"
     variables = {
         "time": _variable(("time",), evolution.times, "snapshot time"),
-        **{axis: _variable((axis,), nodes, "") for axis, nodes in zip(_AXES, axes, strict=True)},
-        "pdf": _variable(
-            ("time", *_AXES), evolution.pdf.reshape(snapshots, *grid), "joint probability density"
+        **{axis: _variable((axis,), solution.axes[i], "") for i, axis in enumerate(axes)},
+        "pdf": _variable(field, evolution.pdf.reshape(snapshots, *grid), density),
+        "state_index": _variable(
+            ("state_index",), range(1, count + 1), "first or second state", np.int32
         ),
-        "state_index": _variable(("state_index",), [1, 2], "first or second state", np.int32),
-        **_moments(evolution.moments, "", "dense_time", "the density"),
+        **_moments(evolution.moments, count, "", "dense_time", "the density"),
         "mass": _variable(dense, evolution.mass, "integral of the density"),
         "negative_mass": _variable(dense, evolution.negative_mass, "mass below zero, unsigned"),
         "outflow": _variable(dense, evolution.outflow, "net mass lost at the edges so far"),
+        **_profiles(evolution, solution),
     }
-    drift = evolution.drift.reshape(snapshots, 2, *grid)
-    diffusion = evolution.diffusion.reshape(snapshots, 2, 2, *grid)
-    for i, axis in enumerate(_AXES):
-        variables[f"marginal_{i + 1}"] = _variable(
-            (*dense, axis),
-            evolution.marginals[i].reshape(-1, grid[i]),
-            f"marginal density of state {i + 1}",
-        )
-        variables[f"drift_{i + 1}"] = _variable(("time", *_AXES), drift[:, i], f"drift a_{i + 1}")
-        for j in range(2):
+    drift = evolution.drift.reshape(snapshots, count, *grid)
+    diffusion = evolution.diffusion.reshape(snapshots, count, count, *grid)
+    for i in range(count):
+        variables[f"drift_{i + 1}"] = _variable(field, drift[:, i], f"drift a_{i + 1}")
+        for j in range(count):
             variables[f"diffusion_{i + 1}{j + 1}"] = _variable(
-                ("time", *_AXES), diffusion[:, i, j], f"diffusion coefficient b_{i + 1}{j + 1}"
+                field, diffusion[:, i, j], f"diffusion coefficient b_{i + 1}{j + 1}"
             )
     if len(evolution.frame_times):
         variables["frame_time"] = _variable(("frame_time",), evolution.frame_times, "time")
         variables["frames"] = _variable(
-            ("frame_time", *_AXES), evolution.frames, "joint probability density, for animation"
+            ("frame_time", *axes), evolution.frames, f"{density}, for animation"
         )
     return variables
 
 
-def _moments(moments: Moments, prefix: str, time: str, source: str) -> _Variables:
-    values = moments.values.reshape(-1, 2, len(MOMENTS))
+def _profiles(evolution: Evolution, solution: Solution) -> _Variables:
+    """What the probabilities and rates on the dense axis are computed from."""
+    variables = {}
+    for i, nodes in enumerate(solution.axes):
+        dims = ("dense_time", _AXES[i])
+        variables[f"marginal_{i + 1}"] = _variable(
+            dims,
+            evolution.marginals[i].reshape(-1, len(nodes)),
+            f"marginal density of state {i + 1}",
+        )
+        if evolution.upward and i in solution.displacements:
+            variables[f"upward_{i + 1}"] = _variable(
+                dims,
+                evolution.upward[i].reshape(-1, len(nodes)),
+                f"rate of upward crossings by state {i + 1}",
+            )
+    if solution.evolution.escaped is not None:
+        escaped = solution.evolution.escaped if evolution.escaped is None else evolution.escaped
+        for side, (name, sign) in enumerate(zip(ESCAPED, ("minus", "plus"), strict=True)):
+            variables[name] = _variable(
+                ("dense_time", "state_index"),
+                escaped[..., side],
+                f"mass that has escaped to {sign} infinity",
+            )
+    return variables
+
+
+def _moments(moments: Moments, count: int, prefix: str, time: str, source: str) -> _Variables:
+    values = moments.values.reshape(-1, count, len(MOMENTS))
     return {
         time: _variable((time,), moments.times, "time"),
         **{
@@ -134,12 +198,13 @@ def _moments(moments: Moments, prefix: str, time: str, source: str) -> _Variable
 
 
 def _paths(solution: Solution, reached: int) -> _Variables:
-    variables = _moments(solution.path_moments, "path_", "path_time", "the sampled paths")
+    count = len(solution.names)
+    variables = _moments(solution.path_moments, count, "path_", "path_time", "the sampled paths")
     for i, edges in enumerate(solution.bin_edges, start=1):
         variables[f"bin_edge_{i}"] = _variable((f"bin_edge_{i}",), edges, f"edges along state {i}")
     bins = (len(edges) - 1 for edges in solution.bin_edges)
     variables["counts"] = _variable(
-        ("time", "bin_1", "bin_2"),
+        ("time", *("bin_1", "bin_2")[:count]),
         solution.counts[:reached].reshape(reached, *bins),
         "sampled paths in each bin",
         np.int32,
@@ -147,31 +212,36 @@ def _paths(solution: Solution, reached: int) -> _Variables:
     return variables
 
 
-def _replicates(replicates: tuple[Evolution, ...], mean: _Variables) -> _Variables:
-    moments = np.stack([each.moments.values for each in replicates])
-    stacks = {name: moments[..., k] for k, name in enumerate(MOMENTS)}
-    stacks["correlation"] = np.stack([each.moments.correlation for each in replicates])
-    for i in range(2):
-        stacks[f"marginal_{i + 1}"] = np.stack([each.marginals[i] for each in replicates])
+def _replicates(solution: Solution, mean: _Variables) -> _Variables:
+    count = len(solution.names)
+    parts = [
+        _moments(each.moments, count, "", "dense_time", "") | _profiles(each, solution)
+        for each in solution.replicates
+    ]
     variables = {}
-    for name, stack in stacks.items():
+    for name in parts[0]:
+        if name == "dense_time" or name not in mean:
+            continue
+        stack = np.stack([part[name].values for part in parts])
         dims, meaning = tuple(map(str, mean[name].dims)), mean[name].attrs["long_name"]
         variables[f"replicate_{name}"] = _variable(("replicate", *dims), stack, meaning)
+        if name.startswith(("upward", "escaped")):  # their bands are found level by level
+            continue
         band = student_band(mean[name].values, stack)
         for side, limit in zip(("lower", "upper"), band, strict=True):
             variables[f"{name}_{side}"] = _variable(dims, limit, f"{meaning}, {side} 95% limit")
     return variables
 
 
-def _reference(reference: Reference, reached: int) -> _Variables:
-    pdf = _variable(("time", *_AXES), reference.pdf[:reached], "joint density of the reference")
+def _reference(reference: Reference, reached: int, count: int) -> _Variables:
+    pdf = _variable(("time", *_AXES[:count]), reference.pdf[:reached], "density of the reference")
     pdf.attrs |= {"kind": reference.kind, "samples": float(reference.samples)}
     return {
         "reference_pdf": pdf,
         "reference_cells": _variable(
-            ("time", "cell_1", "cell_2"),
+            ("time", *("cell_1", "cell_2")[:count]),
             reference.cells[:reached],
             "probability of the reference in equal cells that tile the box",
         ),
-        **_moments(reference.moments, "reference_", "reference_time", "the reference"),
+        **_moments(reference.moments, count, "reference_", "reference_time", "the reference"),
     }

@@ -1,6 +1,5 @@
 """The density of one pair of states, and the quantities that follow from it."""
 
-import json
 import warnings
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
-from torchfpk.result.layout import ERROR_PREFIX, to_json
+from torchfpk.result.summary import messages, record, summarise
 from torchfpk.result.tails import LowerTail
 from torchfpk.solution import MOMENTS, Status
 
@@ -31,10 +30,9 @@ class Quantities:
         return self._dataset
 
     @property
-    def names(self) -> tuple[str, str]:
-        """The two states."""
-        first, second = self._record("states")
-        return first, second
+    def names(self) -> tuple[str, ...]:
+        """The state, or the two."""
+        return tuple(record(self._dataset, "states"))
 
     @property
     def times(self) -> np.ndarray:
@@ -54,37 +52,12 @@ class Quantities:
     @property
     def warnings(self) -> list[str]:
         """The failure, if there is one, and the message of each check that failed."""
-        failed = [check["message"] for check in self._record("checks") if not check["passed"]]
-        return [self.failure, *failed] if self.failure else failed
+        return messages(self._dataset)
 
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        data = self._dataset
-        summary = {
-            "format_version": data.attrs["format_version"],
-            "torchfpk_version": data.attrs["torchfpk_version"],
-            "model": self._record("model").get("name"),
-            "states": self.names,
-            "status": self.status,
-            "failure": self.failure,
-            "warnings": self.warnings,
-            "times": self.times,
-            **{key: self._record(key) for key in ("seconds", "checks", "statistics")},
-        }
-        at_snapshots = data[["mass", "negative_mass", "outflow"]].sel(
-            dense_time=self.times, method="nearest"
-        )
-        summary |= {str(name): values.values for name, values in at_snapshots.items()}
-        if "reference_pdf" in data.data_vars:
-            reference = data["reference_pdf"].attrs
-            summary["reference"] = {"kind": reference["kind"], "samples": int(reference["samples"])}
-            summary["errors"] = {
-                str(name).removeprefix(ERROR_PREFIX): values.values
-                for name, values in data.items()
-                if str(name).startswith(ERROR_PREFIX)
-            }
-        return json.loads(to_json(summary | {"config": self._record("config")}))
+        return summarise(self._dataset)
 
     def density(self, time: float | None = None) -> xr.DataArray:
         """The joint density (time, first state, second state), or that at one snapshot."""
@@ -160,15 +133,12 @@ class Quantities:
         return self._over_time(values, "probability", wanted).rename("quantile")
 
     def __repr__(self) -> str:
-        snapshots, rows, columns = self._dataset["pdf"].shape
+        snapshots, *points = self._dataset["pdf"].shape
         return (
-            f"<Result p({', '.join(self.names)}) of {self._record('model').get('name')}: "
-            f"{self.status}, {snapshots} snapshot(s) on {rows} x {columns} points, "
+            f"<Result p({', '.join(self.names)}) of {record(self._dataset, 'model').get('name')}: "
+            f"{self.status}, {snapshots} snapshot(s) on {' x '.join(map(str, points))} points, "
             f"{len(self.warnings)} warning(s)>"
         )
-
-    def _record(self, attribute: str) -> Any:
-        return json.loads(self._dataset.attrs[attribute])
 
     def _index(self, state: str) -> int:
         if state not in self.names:

@@ -1,0 +1,59 @@
+"""summary.json: the records of a result, and its figures of merit at each snapshot."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from torchfpk.result.layout import ERROR_PREFIX, ESCAPED, ESTIMATE_PREFIX, to_json
+
+
+def record(dataset: xr.Dataset, attribute: str) -> Any:
+    """The value of an attribute that holds JSON. None if the file is from before it was added."""
+    return json.loads(dataset.attrs.get(attribute, "null"))
+
+
+def messages(dataset: xr.Dataset) -> list[str]:
+    """The failure, if there is one, and the message of each check that failed."""
+    failed = [check["message"] for check in record(dataset, "checks") if not check["passed"]]
+    return [dataset.attrs["failure"], *failed] if dataset.attrs["failure"] else failed
+
+
+def stored(dataset: xr.Dataset, name: str) -> np.ndarray | None:
+    """The values of a variable that not every result has. A state of that name is not it."""
+    return dataset.variables[name].values if name in dataset.data_vars else None
+
+
+def summarise(dataset: xr.Dataset) -> dict[str, Any]:
+    """The content of summary.json."""
+    times, dense = (dataset.variables[name].values for name in ("time", "dense_time"))
+    rows = [np.abs(dense - time).argmin() for time in times]
+    summary = {
+        "format_version": dataset.attrs["format_version"],
+        "torchfpk_version": dataset.attrs["torchfpk_version"],
+        "model": record(dataset, "model").get("name"),
+        "states": record(dataset, "states"),
+        "status": dataset.attrs["status"],
+        "failure": dataset.attrs["failure"],
+        "warnings": messages(dataset),
+        "times": times,
+    }
+    if estimates := _measures(dataset, ESTIMATE_PREFIX):
+        summary["estimated_errors"] = estimates
+    summary |= {key: record(dataset, key) for key in ("seconds", "checks", "statistics")}
+    for name in ("mass", "negative_mass", "outflow"):
+        summary[name] = dataset.variables[name].values[rows]
+    if ESCAPED[0] in dataset.data_vars:
+        below, above = (dataset.variables[name].values[rows] for name in ESCAPED)
+        summary["escaped"] = (below + above).max(axis=-1)
+    if "reference_pdf" in dataset.data_vars:
+        reference = dataset.variables["reference_pdf"].attrs
+        summary["reference"] = {"kind": reference["kind"], "samples": int(reference["samples"])}
+        summary["errors"] = _measures(dataset, ERROR_PREFIX)
+    return json.loads(to_json(summary)) | {"config": record(dataset, "config")}
+
+
+def _measures(dataset: xr.Dataset, prefix: str) -> dict[str, np.ndarray]:
+    names = [name for name in map(str, dataset.data_vars) if name.startswith(prefix)]
+    return {name.removeprefix(prefix): dataset.variables[name].values for name in names}
