@@ -1,19 +1,25 @@
 """What the numerical core is given: a system, and what is wanted of it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
-from torch import Tensor
 
 from torchfpk.expressions.algebra import Sum
-from torchfpk.noise.base import Noise
 
-Entry = Tensor | float
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchfpk.noise.base import Noise
+
+Entry: TypeAlias = Union["Tensor", float]
 """One component of the drift or of sigma. A plain float is a constant, and 0.0 costs nothing."""
 
-Drift = Callable[[Tensor, Sequence[Tensor]], Sequence[Entry]]
-Sigma = Callable[[Tensor, Sequence[Tensor]], Sequence[Sequence[Entry]]]
+Drift = Callable[["Tensor", Sequence["Tensor"]], Sequence[Entry]]
+Sigma = Callable[["Tensor", Sequence["Tensor"]], Sequence[Sequence[Entry]]]
 Interval = tuple[float, float]
 
 
@@ -34,6 +40,10 @@ class Expressions:
     sigma: tuple[tuple[Sum, ...], ...]
 
 
+def _no_breakpoints(end: float, dt: float) -> np.ndarray:
+    return np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """dY = drift(t, Y) dt + sigma(t, Y) dB, read pathwise.
@@ -41,6 +51,11 @@ class System:
     Both functions take the time and one tensor per state. These broadcast against each other,
     and the functions act element by element. `drift` returns an entry per state, `sigma` a row
     per state with an entry per noise. Entries need only broadcast to the states' shape.
+    The time should be in float64; the entries have the states' type.
+
+    `breakpoints(end, dt)` gives the sorted times in (0, end) that an integrator with steps of dt
+    must also land on, for the trapezoid rule to resolve whatever depends on time. A jump lies
+    between two of them that are a hair apart, so neither side of it is ever in doubt.
     """
 
     names: tuple[str, ...]
@@ -51,6 +66,7 @@ class System:
     expressions: Expressions | None = None  # None if the drift or sigma is a callable
     circles: Mapping[int, Interval] = field(default_factory=dict)  # one period of a periodic state
     jump: str = ""  # why there is no tangent, if the drift or sigma jumps as the state changes
+    breakpoints: Callable[[float, float], np.ndarray] = _no_breakpoints
 
 
 @dataclass(frozen=True)
@@ -58,8 +74,12 @@ class View:
     """One state, or a pair, whose density is wanted. None is found from the paths."""
 
     observed: tuple[int, ...]
-    bounds: tuple[Interval | None, ...] = (None, None)
+    bounds: tuple[Interval | None, ...] = ()  # one per observed state
     points: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.bounds:
+            object.__setattr__(self, "bounds", (None,) * len(self.observed))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,9 @@
 """Expressions in a normal form, with constants folded as they are built.
 
 Every expression is a `Sum`. Nothing is cancelled between a numerator and a denominator, so
-`x/x` keeps its singularity. An undefined or infinite constant raises ArithmeticError or ValueError.
+`x/x` keeps its singularity. A bracket with a constant in it is not multiplied out, so
+`500*(T - 300)` subtracts first, as it was written. An undefined or infinite constant raises
+ArithmeticError or ValueError.
 """
 
 from __future__ import annotations
@@ -9,6 +11,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from torchfpk.expressions.functions import UNARY
 
@@ -18,6 +22,15 @@ class Variable:
     """The state of this index, or the time if there is none."""
 
     index: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A function of time: a table, joined by straight lines."""
+
+    name: str
+    times: np.ndarray  # increasing
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -47,7 +60,7 @@ class Call:
     arguments: tuple[Sum, ...]
 
 
-Node = Variable | Sum | Product | Call
+Node = Variable | Signal | Sum | Product | Call
 
 _LARGEST_WHOLE_POWER = 64
 
@@ -66,6 +79,9 @@ def add(parts: Iterable[tuple[Sum, float]]) -> Sum:
     constant = 0.0
     terms: dict[Node, float] = {}
     for part, weight in parts:
+        if part.terms and part.constant and abs(weight) != 1:
+            terms[part] = terms.get(part, 0.0) + weight
+            continue
         constant += weight * part.constant
         for node, coefficient in part.terms:
             terms[node] = terms.get(node, 0.0) + weight * coefficient

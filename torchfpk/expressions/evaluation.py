@@ -1,17 +1,21 @@
 """Expressions to closures over torch operations.
 
 These run at every step of every path, so each is built once from as few operations as the normal
-form allows. They make no tensor of their own and change none in place. The closure of a bare
+form allows. They change no tensor in place. The closure of a bare
 variable returns that variable's own tensor.
+
+A part that holds no state is worked out in the precision of the time, and then takes the type and
+device of the states. So a time in float64 places a short pulse in a run in float32.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable
-from torchfpk.expressions.functions import UNARY
+from torchfpk.expressions.algebra import Call, Node, Product, Signal, Sum, Variable
+from torchfpk.expressions.trees import is_timed, separate_time, states_in
 
 Kernel = Callable[[Tensor, Sequence[Tensor]], Tensor]
 _Step = Callable[[Tensor, Tensor, Sequence[Tensor]], Tensor]  # (value so far, time, states)
@@ -21,10 +25,20 @@ _LARGEST_FUSED = torch.finfo(torch.float32).max  # a larger `alpha` raises in fl
 
 def entry(expression: Sum) -> Callable[[Tensor, Sequence[Tensor]], Tensor | float]:
     """A function of the time and the states. A constant comes back as a Python float."""
-    if expression.terms:
+    if not expression.terms:
+        constant = expression.constant
+        return lambda t, y: constant
+    if not is_timed(expression):
         return _kernel(expression)
-    constant = expression.constant
-    return lambda t, y: constant
+    used = max(states_in(expression), default=-1) + 1
+    (tree,), parts = separate_time([expression], used)
+    rest, forces = _kernel(tree), [_kernel(part) for part in parts]
+
+    def timed(t: Tensor, y: Sequence[Tensor]) -> Tensor:
+        like = y[0] if len(y) else t
+        return rest(t, [*y[:used], *(force(t, ()).to(like) for force in forces)])
+
+    return timed
 
 
 def _kernel(node: Node) -> Kernel:
@@ -33,6 +47,8 @@ def _kernel(node: Node) -> Kernel:
             return lambda t, y: t
         case Variable(int(index)):
             return lambda t, y: y[index]
+        case Signal():
+            return _signal(node)
         case Sum():
             return _sum(node)
         case Product():
@@ -40,11 +56,32 @@ def _kernel(node: Node) -> Kernel:
         case Call("pow", (base, exponent)):
             return _power(base, exponent)
         case Call(name, (argument,)):
-            function, inner = UNARY[name].tensor, _kernel(argument)
+            function, inner = _step if name == "step" else getattr(torch, name), _kernel(argument)
             return lambda t, y: function(inner(t, y))
         case Call(name, (first, *others)):
             return _chain(_kernel(first), [_extremum(name, other) for other in others])
     raise AssertionError(node)
+
+
+def _step(value: Tensor) -> Tensor:
+    return (value >= 0).to(value.dtype)
+
+
+def _signal(node: Signal) -> Kernel:
+    @cache
+    def table(device: torch.device) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False):
+            return torch.tensor(node.times, device=device), torch.tensor(node.values, device=device)
+
+    def interpolate(t: Tensor, y: Sequence[Tensor]) -> Tensor:
+        times, values = table(t.device)
+        now = t.double().contiguous()
+        after = torch.searchsorted(times, now, right=True).clamp(1, len(times) - 1)
+        low, high = times.take(after - 1), times.take(after)
+        share = ((now - low) / (high - low)).clamp(0, 1)
+        return torch.lerp(values.take(after - 1), values.take(after), share)
+
+    return interpolate
 
 
 def _chain(first: Kernel, steps: Sequence[_Step]) -> Kernel:

@@ -1,53 +1,74 @@
-"""The functions that an expression may call, and those that it may not."""
+"""The functions that an expression may call."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 
 class Function(NamedTuple):
-    """One function of one argument, for constants and for tensors."""
+    """One function of one argument, for constants and for arrays."""
 
     scalar: Callable[[float], float]
-    tensor: Callable[[Tensor], Tensor]
+    array: Callable[[np.ndarray], np.ndarray]
 
 
 UNARY = {
-    "abs": Function(abs, torch.abs),
-    "acos": Function(math.acos, torch.acos),
-    "asin": Function(math.asin, torch.asin),
-    "asinh": Function(math.asinh, torch.asinh),
-    "atan": Function(math.atan, torch.atan),
-    "cos": Function(math.cos, torch.cos),
-    "cosh": Function(math.cosh, torch.cosh),
-    "erf": Function(math.erf, torch.erf),
-    "exp": Function(math.exp, torch.exp),
-    "expm1": Function(math.expm1, torch.expm1),
-    "log": Function(math.log, torch.log),
-    "log10": Function(math.log10, torch.log10),
-    "log1p": Function(math.log1p, torch.log1p),
-    "sigmoid": Function(lambda x: 0.5 + 0.5 * math.tanh(x / 2), torch.sigmoid),
-    "sin": Function(math.sin, torch.sin),
-    "sinh": Function(math.sinh, torch.sinh),
-    "sqrt": Function(math.sqrt, torch.sqrt),
-    "tan": Function(math.tan, torch.tan),
-    "tanh": Function(math.tanh, torch.tanh),
+    "abs": Function(abs, np.abs),
+    "acos": Function(math.acos, np.arccos),
+    "asin": Function(math.asin, np.arcsin),
+    "asinh": Function(math.asinh, np.arcsinh),
+    "atan": Function(math.atan, np.arctan),
+    "cos": Function(math.cos, np.cos),
+    "cosh": Function(math.cosh, np.cosh),
+    "erf": Function(math.erf, np.vectorize(math.erf, otypes=[float])),
+    "exp": Function(math.exp, np.exp),
+    "expm1": Function(math.expm1, np.expm1),
+    "floor": Function(lambda x: float(math.floor(x)), np.floor),
+    "log": Function(math.log, np.log),
+    "log10": Function(math.log10, np.log10),
+    "log1p": Function(math.log1p, np.log1p),
+    "sigmoid": Function(lambda x: 0.5 + 0.5 * math.tanh(x / 2), lambda x: 1 / (1 + np.exp(-x))),
+    "sign": Function(lambda x: float(np.sign(x)), np.sign),
+    "sin": Function(math.sin, np.sin),
+    "sinh": Function(math.sinh, np.sinh),
+    "sqrt": Function(math.sqrt, np.sqrt),
+    "step": Function(lambda x: float(x >= 0), lambda x: np.heaviside(x, 1.0)),
+    "tan": Function(math.tan, np.tan),
+    "tanh": Function(math.tanh, np.tanh),
 }
 EXTREMA = ("min", "max")
-ALLOWED = (*UNARY, *EXTREMA)
 
-SPELLINGS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "fabs": "abs"}
-"""Names from other languages, for the error message to translate."""
-
-SMOOTH_STEP = "(1 + tanh(x/eps))/2 with a small width eps"
-_SMOOTH_FORMS = {
-    ("sign", "sgn", "signum", "copysign"): "tanh(x/eps) with a small width eps, or abs(v)*v",
-    ("step", "heaviside", "unitstep", "where", "if", "ifelse", "piecewise"): SMOOTH_STEP,
-    ("floor", "ceil", "round", "trunc", "int"): f"a sum of steps, each {SMOOTH_STEP}",
-    ("mod", "fmod", "rem", "frac", "atan2"): "a smooth periodic function such as sin(x)",
+JUMPS = {
+    "sign": "tanh(v/eps) for sign(v)",
+    "step": "(1 + tanh(x/eps))/2 for step(x) or x > 0",
+    "floor": "a sum of terms (1 + tanh(x/eps))/2 for floor or mod",
 }
-JUMPS = {name: form for names, form in _SMOOTH_FORMS.items() for name in names}
-"""Discontinuous functions, each with the smooth form to use in its place."""
+"""The discontinuous functions of a tree, each with its smooth form."""
+
+DERIVED = ("heaviside", "ceil", "mod")
+"""Functions that the parser writes in terms of the discontinuous ones."""
+
+ALLOWED = (*UNARY, *EXTREMA, *DERIVED)
+RESERVED = tuple(name for name in ALLOWED if name not in (*JUMPS, *DERIVED))
+"""Names that a model may not take. The others, such as `step`, are common names for parameters."""
+
+SPELLINGS = {
+    "ln": "log",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
+    "fabs": "abs",
+    "sgn": "sign",
+    "signum": "sign",
+    "copysign": "sign",
+    "unitstep": "step",
+    "fmod": "mod",
+    "rem": "mod",
+    "frac": "mod",
+    "round": "floor",
+    "trunc": "floor",
+    "int": "floor",
+}
+"""Names from other languages, for the error message to translate."""

@@ -1,9 +1,10 @@
 """Text to an expression, by a grammar that knows arithmetic and nothing else.
 
+chain   = sum (("<" | ">" | "<=" | ">=") sum)*
 sum     = product (("+" | "-") product)*
-product = signed (("*" | "/") signed)*
+product = signed (("*" | "/" | "%") signed)*
 signed  = ("+" | "-") signed | atom (("^" | "**") signed)?
-atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
+atom    = number | name | name "(" chain ("," chain)* ")" | "(" chain ")"
 """
 
 import math
@@ -22,7 +23,8 @@ _TOKEN = re.compile(rf"{NUMBER.pattern}|{NAME.pattern}|\*\*|//|[<>=!]=|\S")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u00b2": "^2", "\u00b3": "^3"}
 )
-_COMPARISONS = {"<", ">", "<=", ">=", "==", "!=", "if", "?"}
+_CONDITIONS = {"==", "!=", "if", "?", "and", "or", "&", "|", "where", "ifelse", "piecewise"}
+_SWITCH = "Write a switch as a product with a comparison, as in 3*(t > 1) or 3*(1 < t < 2)."
 _END = ""
 
 
@@ -59,9 +61,17 @@ class _Parser:
         self.depth = 0
 
     def whole(self) -> Sum:
-        value = self.sum()
+        value = self.chain()
         self.expect(_END)
         return value
+
+    def chain(self) -> Sum:
+        left, holds = self.sum(), []
+        while operator := self.accept("<", ">", "<=", ">="):
+            right = self.sum()
+            holds.append((_compare(left, operator, right), 1))
+            left = right
+        return algebra.multiply(holds) if holds else left
 
     def sum(self) -> Sum:
         parts = [(self.product(), 1.0)]
@@ -71,8 +81,11 @@ class _Parser:
 
     def product(self) -> Sum:
         parts = [(self.signed(), 1)]
-        while operator := self.accept("*", "/"):
-            parts.append((self.signed(), 1 if operator == "*" else -1))
+        while operator := self.accept("*", "/", "%"):
+            if operator == "%":
+                parts = [(_derived("mod", [algebra.multiply(parts), self.signed()]), 1)]
+            else:
+                parts.append((self.signed(), 1 if operator == "*" else -1))
         return parts[0][0] if len(parts) == 1 else algebra.multiply(parts)
 
     def signed(self) -> Sum:
@@ -90,7 +103,7 @@ class _Parser:
 
     def atom(self) -> Sum:
         if self.accept("("):
-            value = self.sum()
+            value = self.chain()
             self.expect(")")
             return value
         token = self.tokens[self.position]
@@ -117,23 +130,28 @@ class _Parser:
 
     def call(self, name: str) -> Sum:
         if name in self.symbols:
-            raise InputError(f"'{name}' is not a function. For a product, write {name}*(...).")
-        if name.lower() in functions.JUMPS:
-            raise InputError(_jump(f"{name}(...)", functions.JUMPS[name.lower()]))
+            hidden = f" To use the function, rename this {name}." * (name in functions.ALLOWED)
+            raise InputError(
+                f"'{name}' is not a function. For a product, write {name}*(...).{hidden}"
+            )
+        if name.lower() in _CONDITIONS:
+            raise InputError(f"there is no {name}(...). {_SWITCH}")
         if name == "pow":
             raise InputError("write a power as x^3 or x**3.")
         if name not in functions.ALLOWED:
             nearest = suggestion(functions.SPELLINGS.get(name, name.lower()), functions.ALLOWED)
             raise InputError(f"unknown function '{name}'. {nearest}")
-        arguments = [self.sum()]
+        arguments = [self.chain()]
         while self.accept(","):
-            arguments.append(self.sum())
+            arguments.append(self.chain())
         self.expect(")")
-        if name in functions.UNARY and len(arguments) != 1:
+        if name == "mod" and len(arguments) != 2:
+            raise InputError("mod takes two arguments, as in mod(t, 2).")
+        if name not in (*functions.EXTREMA, "mod") and len(arguments) != 1:
             raise InputError(f"{name} takes one argument. Write decimals with a point: 0.5.")
         if name in functions.EXTREMA and len(arguments) < 2:
             raise InputError(f"{name} takes two arguments or more, as in {name}(x, 0).")
-        return algebra.call(name, arguments)
+        return (_derived if name in functions.DERIVED else algebra.call)(name, arguments)
 
     def accept(self, *tokens: str) -> str | None:
         token = self.tokens[self.position]
@@ -153,21 +171,31 @@ class _Parser:
             if operand:
                 return "it ends where a number or a name should follow."
             return "a ')' is missing. In a list, put an expression that has a comma in quotes."
-        if token in _COMPARISONS:
-            return _jump(f"a condition ('{token}')", functions.SMOOTH_STEP)
-        if token in ("%", "//") and not operand:
-            return _jump(f"'{token}'", functions.JUMPS["mod"])
+        if token in _CONDITIONS:
+            return f"'{token}' is not allowed. {_SWITCH}"
+        if token == "//":
+            return "'//' is not allowed. Write floor(a/b)."
         if token == "," and before[-1:].isdigit() and self.tokens[self.position + 1][:1].isdigit():
             return "it has a decimal comma. Write numbers with a point and no separators: 1200.5."
-        if token in ("*", "/", "^", "**", ")", ","):
+        if token in ("*", "/", "%", "^", "**", ")", ",", "<", ">", "<=", ">="):
             return f"'{token}' is out of place. Check the operators and the brackets."
         if token == "(" or NAME.fullmatch(token) or NUMBER.fullmatch(token):
             return f"an operator is missing before '{token}'. Write products with *, as in 2*x."
         return f"{token!r} is not allowed. Use numbers, names, + - * / ^, brackets and functions."
 
 
-def _jump(what: str, smooth: str) -> str:
-    return (
-        f"{what} has a jump, which the tangent cannot see, so the density would be wrong. "
-        f"Use a smooth form: {smooth}."
-    )
+def _compare(left: Sum, operator: str, right: Sum) -> Sum:
+    """1 where the comparison holds, and 0 elsewhere."""
+    sign = 1.0 if operator in (">=", "<") else -1.0
+    reached = algebra.call("step", [algebra.add([(left, sign), (right, -sign)])])
+    return reached if "=" in operator else algebra.add([(Sum(1.0), 1.0), (reached, -1.0)])
+
+
+def _derived(name: str, arguments: list[Sum]) -> Sum:
+    if name == "heaviside":
+        return algebra.call("step", arguments)
+    if name == "ceil":
+        return algebra.term(algebra.call("floor", [algebra.term(arguments[0], -1.0)]), -1.0)
+    value, period = arguments
+    turns = algebra.call("floor", [algebra.multiply([(value, 1), (period, -1)])])
+    return algebra.add([(value, 1.0), (algebra.multiply([(turns, 1), (period, 1)]), -1.0)])

@@ -10,14 +10,10 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.model import values
-from torchfpk.problem import Drift, Entry, Mixture, Sigma
+from torchfpk.model.initial import points_near
+from torchfpk.problem import Drift, Entry, Mixture
 
 _PROBE_SHAPE = (3, 5)
-
-
-def describe(function: Callable[..., Any]) -> str:
-    """A callable by name, for the record of a run."""
-    return f"<callable {getattr(function, '__qualname__', type(function).__name__)}>"
 
 
 def read_drift(function: Callable[..., Any], state: Sequence[str], start: Mixture) -> Drift:
@@ -33,8 +29,8 @@ def read_drift(function: Callable[..., Any], state: Sequence[str], start: Mixtur
 
 def read_sigma(
     function: Callable[..., Any], state: Sequence[str], start: Mixture
-) -> tuple[Sigma, int]:
-    """`function(t, *states)` in the form that the core calls, and the number of noises."""
+) -> tuple[Drift, int]:
+    """`function(t, *states)` with its rows joined, and the number of noises."""
     call = f"sigma(t, {', '.join(state)})"
 
     def entries(result: Any) -> list[Any]:
@@ -45,7 +41,15 @@ def read_sigma(
 
     noises = _probe(function, entries, call, start) // len(state)
     values.at_most(noises, limits.NOISES, "noises")
-    return lambda t, y: [[_entry(item) for item in row] for row in function(t, *y)], noises
+    return lambda t, y: [_entry(item) for row in function(t, *y) for item in row], noises
+
+
+def on_arrays(function: Drift, t: np.ndarray, states: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The entries of a function in the core's form, from arrays and as arrays of one shape."""
+    shape = np.broadcast_shapes(*map(np.shape, (t, *states)))
+    time, *y = (torch.tensor(a, dtype=torch.float64, device="cpu") for a in (t, *states))
+    with torch.no_grad():
+        return [np.broadcast_to(np.asarray(entry), shape) for entry in function(time, y)]
 
 
 def _entry(item: Any) -> Entry:
@@ -81,10 +85,7 @@ def _probe(
             raise InputError(f"{call} changes an argument in place. Write x = x + 1, not x += 1.")
         return [_checked(item, shape, call) for item in entries(result)]
 
-    spread = np.sqrt(np.diagonal(start.covariances[0]))
-    spread = np.where(spread > 0, spread, 1e-3 * np.abs(start.means[0]) + 1e-9)
-    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (*_PROBE_SHAPE, len(spread)))
-    points = torch.from_numpy(start.means[0] + spread * offsets).unbind(-1)
+    points = [torch.tensor(y, device="cpu") for y in points_near(start, _PROBE_SHAPE)]
     with torch.inference_mode(False), torch.enable_grad():
         together = evaluate(points, _PROBE_SHAPE)
         alone = evaluate([point[1, 2:4] for point in points], (2,))

@@ -5,11 +5,9 @@ from typing import Any
 
 from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
-from torchfpk.expressions import evaluation
 from torchfpk.expressions.algebra import Sum, Variable, term
 from torchfpk.expressions.parser import NAME, parse
 from torchfpk.model import values
-from torchfpk.problem import Drift, Sigma
 
 Written = str | float
 
@@ -42,27 +40,28 @@ def _mentioned(value: Any) -> set[str]:
 
 def read_drift(
     value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], tuple[Sum, ...], Drift]:
-    """The drift as written, as trees, and as a function."""
+) -> tuple[tuple[Written, ...], tuple[Sum, ...]]:
+    """The drift as written, and as trees."""
     return _row(value, "drift", f"{states} expressions, one per state", states, known)
 
 
 def read_sigma(
     value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[tuple[Written, ...], ...], tuple[tuple[Sum, ...], ...], Sigma]:
-    """Sigma as written, as trees, and as a function."""
+) -> tuple[tuple[tuple[Written, ...], ...], tuple[tuple[Sum, ...], ...]]:
+    """Sigma as written, and as trees."""
     rows = values.items(value, "sigma", f"{states} rows, one per state", states)
-    noises = len(values.items(rows[0], "sigma[0]", "one entry per noise, as in [[0], [0.3]]"))
+    example = "[[0.3]]" if states == 1 else "[[0], [0.3]]"
+    noises = len(values.items(rows[0], "sigma[0]", f"one entry per noise, as in {example}"))
     values.at_most(noises, limits.NOISES, "noises")
     wanted = f"one entry per noise, {noises} as in the first row"
     read = [_row(row, f"sigma[{i}]", wanted, noises, known) for i, row in enumerate(rows)]
-    written, trees, functions = zip(*read, strict=True)
-    return written, trees, lambda t, y: [row(t, y) for row in functions]
+    written, trees = zip(*read, strict=True)
+    return written, trees
 
 
 def _row(
     value: Any, where: str, wanted: str, length: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], tuple[Sum, ...], Drift]:
+) -> tuple[tuple[Written, ...], tuple[Sum, ...]]:
     written: list[Written] = []
     trees = []
     for index, item in enumerate(values.items(value, where, wanted, length)):
@@ -74,5 +73,4 @@ def _row(
             constant = values.number(item, field)
             written.append(constant)
             trees.append(Sum(constant))
-    entries = [evaluation.entry(tree) for tree in trees]
-    return tuple(written), tuple(trees), lambda t, y: [entry(t, y) for entry in entries]
+    return tuple(written), tuple(trees)

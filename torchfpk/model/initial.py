@@ -34,7 +34,8 @@ def read_initial(value: Any, states: int) -> Mixture:
         if weights[-1] <= 0:
             raise InputError(f"{where}.weight must be positive, but it is {weights[-1]:g}.")
         wanted = f"{states} numbers, one per state"
-        means.append(values.numbers(part["mean"], f"{where}.mean", wanted, states))
+        mean = [part["mean"]] if states == 1 and not values.is_list(part["mean"]) else part["mean"]
+        means.append(values.numbers(mean, f"{where}.mean", wanted, states))
         covariances.append(_covariance(part.get("cov", 0), f"{where}.cov", states))
     relative = np.array(weights) / max(weights)
     return Mixture(relative / relative.sum(), np.array(means), np.array(covariances))
@@ -50,6 +51,14 @@ def describe_initial(start: Mixture) -> dict[str, Any]:
         return parts[0]
     weighted = zip(start.weights.tolist(), parts, strict=True)
     return {"mixture": [{"weight": weight, **part} for weight, part in weighted]}
+
+
+def points_near(start: Mixture, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Fixed, scattered values of each state close to the start, at which to try the equations."""
+    spread = np.sqrt(np.diagonal(start.covariances[0]))
+    spread = np.where(spread > 0, spread, 1e-3 * np.abs(start.means[0]) + 1e-9)
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (*shape, len(spread)))
+    return list(np.moveaxis(start.means[0] + spread * offsets, -1, 0))
 
 
 def _covariance(value: Any, where: str, states: int) -> np.ndarray:

@@ -8,17 +8,19 @@ from typing import Any
 
 from torchfpk import limits
 from torchfpk.errors import InputError
-from torchfpk.model import callables, equations, values
+from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.parser import parse
+from torchfpk.model import circles, coefficients, equations, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.document import parse_document, read_text
 from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.names import read_params, read_state
-from torchfpk.model.views import read_bounds, read_observe, read_points
+from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
 from torchfpk.noise.fractional import Fractional
-from torchfpk.problem import Expressions, Problem, System, View
+from torchfpk.problem import Expressions, Problem, System
 
 _REQUIRED = ("state", "drift", "sigma", "hurst", "initial", "snapshots")
-FIELDS = ("name", *_REQUIRED, "params", "bounds", "points", "observe")
+FIELDS = ("name", *_REQUIRED, "params", "bounds", "points", "observe", "periodic")
 
 
 class Model:
@@ -36,10 +38,11 @@ class Model:
             `cov` is a matrix, a list of variances or one variance. Without it the start is a point.
         snapshots: The times at which the density is kept. The last one ends the run.
         params: Numbers that the expressions refer to by name.
-        bounds: Two intervals for the first observed pair, or a mapping from state to interval.
-            Those left out are found from the paths.
+        bounds: An interval for each state that is observed first, or a mapping from state to
+            interval. Those left out are found from the paths.
         points: Grid nodes per axis, as one number or two.
-        observe: The pair of states whose density is wanted, or a list of pairs.
+        observe: The state or the two states whose density is wanted, or a list of such lists.
+        periodic: The period of each state that is an angle.
         name: A label for figures and reports.
 
     Raises:
@@ -59,51 +62,56 @@ class Model:
         bounds: Sequence[Sequence[float] | None] | Mapping[str, Sequence[float]] | None = None,
         points: int | Sequence[int] | None = None,
         observe: Sequence[str] | Sequence[Sequence[str]] | None = None,
+        periodic: Mapping[str, float] | None = None,
         name: str = "model",
     ) -> None:
         names = read_state(state)
         constants = read_params(params, names)
         start = read_initial(initial, len(names))
-        symbols = equations.symbols(names, constants)
-        drift_trees = sigma_trees = None
-        if callable(drift):
-            drift_function = callables.read_drift(drift, names, start)
-        else:
-            drift, drift_trees, drift_function = equations.read_drift(drift, len(names), symbols)
-        if callable(sigma):
-            sigma_function, noises = callables.read_sigma(sigma, names, start)
-        else:
-            sigma, sigma_trees, sigma_function = equations.read_sigma(sigma, len(names), symbols)
-            noises = len(sigma[0])
-        indices = _read_hurst(hurst, noises)
         times = _read_snapshots(snapshots)
-        pairs = read_observe(observe, names)
-        box = read_bounds(bounds, names, pairs[0], start)
-        nodes = read_points(points)
+        self._symbols = equations.symbols(names, constants)
+        drift_record, f = coefficients.read_drift(drift, names, self._symbols, start)
+        sigma_record, g = coefficients.read_sigma(sigma, names, self._symbols, start)
+        noises = len(g.fields) // len(names)
+        indices = _read_hurst(hurst, noises)
+        periods = circles.read_periods(periodic, names)
+        observed = read_observe(observe, names)
+        box = read_bounds(bounds, names, observed[0], start, periods)
+        turns = circles.place_circles(periods, box)
+        nodes = read_points(points, len(names))
+        if periods:
+            circles.require_repetition(
+                lambda t, y: f.on_arrays(t, y) | g.on_arrays(t, y), periods, names, start, times[-1]
+            )
 
-        trees = Expressions(drift_trees, sigma_trees) if drift_trees and sigma_trees else None
-        self._problem = Problem(
-            System(
-                names, drift_function, sigma_function, tuple(map(Fractional, indices)), start, trees
-            ),
-            tuple(
-                View((names.index(a), names.index(b)), (box.get(a), box.get(b)), nodes)
-                for a, b in pairs
-            ),
-            times,
+        trees = None
+        if f.trees and g.trees:
+            trees = Expressions(f.trees, tuple(coefficients.rows(g.trees, noises)))
+        system = System(
+            names,
+            f.function,
+            g.by_rows(noises),
+            tuple(map(Fractional, indices)),
+            start,
+            trees,
+            circles={names.index(name): turn for name, turn in turns.items()},
+            jump=f.jump() or g.jump(),
         )
+        views = tuple(make_view(seen, names, box | turns, nodes) for seen in observed)
+        self._problem = Problem(system, views, times)
         self._fields: dict[str, Any] = {
             "name": _read_name(name),
             "state": names,
             "params": constants,
-            "drift": drift,
-            "sigma": sigma,
+            "drift": drift_record,
+            "sigma": sigma_record,
             "hurst": indices,
             "initial": describe_initial(start),
             "snapshots": times,
             "bounds": box or None,
             "points": nodes,
-            "observe": None if observe is None else pairs,
+            "observe": None if observe is None else observed,
+            "periodic": periods or None,
         }
 
     @classmethod
@@ -151,6 +159,13 @@ class Model:
     def __repr__(self) -> str:
         fields = (f"{key}={value!r}" for key, value in self.to_dict().items() if value)
         return f"Model({', '.join(fields)})"
+
+
+def read_expression(model: Model, text: Any, where: str) -> Sum:
+    """An expression in a model's states, parameters, signals and time. `where` names it."""
+    if not isinstance(text, str):
+        raise InputError(f"{where} must be an expression as text, but it is {values.shown(text)}.")
+    return parse(text, model._symbols, where)
 
 
 def load(path: Path, edit: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
@@ -205,7 +220,7 @@ def _read_snapshots(value: Any) -> tuple[float, ...]:
 
 def _jsonable(value: Any) -> Any:
     if callable(value):
-        return callables.describe(value)
+        return f"<callable {getattr(value, '__qualname__', type(value).__name__)}>"
     if isinstance(value, dict):
         return {key: _jsonable(item) for key, item in value.items()}
     return [_jsonable(item) for item in value] if isinstance(value, list | tuple) else value

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchfpk import limits
-from torchfpk.errors import InputError
+from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions import functions
 from torchfpk.expressions.parser import NAME
 from torchfpk.model import values
 
 _TAKEN = {"t": "the time", "pi": "the constant pi"} | {
-    name: f"the function {name}" for name in functions.ALLOWED
+    name: f"the function {name}" for name in functions.RESERVED
 }
 _LONGEST = 64
 
@@ -20,8 +20,6 @@ def read_state(value: Any) -> tuple[str, ...]:
     """The states' names, which also name the dimensions of a result."""
     found = values.items(value, "state", "names, such as [x, v]")
     values.at_most(len(found), limits.STATES, "states")
-    if len(found) < 2:
-        raise InputError("state needs at least two names: the density is that of a pair.")
     names = tuple(_name(item, "state") for item in found)
     for name in names:
         if names.count(name) > 1:
@@ -46,6 +44,17 @@ def read_params(value: Any, state: Sequence[str]) -> dict[str, float]:
             raise InputError(f"The parameter '{name}' clashes with the state {name}. Rename it.")
         params[name] = values.number(item, f"params.{name}")
     return params
+
+
+def known_state(name: Any, where: str, state: Sequence[str]) -> str:
+    """A name that the field `where` gives, which must be that of a state."""
+    found = unicodedata.normalize("NFC", name) if isinstance(name, str) else None
+    if found is None or found not in state:
+        raise InputError(
+            f"{where} names {values.shown(name)}, which is not a state. "
+            f"{suggestion(str(name), state)}"
+        )
+    return found
 
 
 def _name(value: Any, kind: str) -> str:

@@ -2,12 +2,12 @@
 
 import math
 import reprlib
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions.parser import parse
@@ -15,7 +15,9 @@ from torchfpk.expressions.parser import parse
 
 def plain(value: Any) -> Any:
     """An array or a tensor as lists and numbers; anything else as it is."""
-    return value.tolist() if isinstance(value, np.ndarray | np.generic | Tensor) else value
+    torch = sys.modules.get("torch")  # without which there can be no tensor
+    arrays = (np.ndarray, np.generic, getattr(torch, "Tensor", np.ndarray))
+    return value.tolist() if isinstance(value, arrays) else value
 
 
 def shown(value: Any) -> str:

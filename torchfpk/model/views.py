@@ -1,54 +1,59 @@
-"""Which pairs of states are observed, and on what grid."""
+"""Which states are observed, alone or in pairs, and on what grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from torchfpk import limits
-from torchfpk.errors import InputError, suggestion
+from torchfpk.errors import InputError
 from torchfpk.model import values
-from torchfpk.problem import Interval, Mixture
+from torchfpk.model.names import known_state
+from torchfpk.problem import Interval, Mixture, View
 
-Pair = tuple[str, str]
+Observed = tuple[str, ...]
 
 
-def read_observe(value: Any, state: Sequence[str]) -> tuple[Pair, ...]:
-    """A pair of names or a list of pairs. Two states need none."""
-    example = f"[{state[0]}, {state[1]}]"
+def read_observe(value: Any, state: Sequence[str]) -> tuple[Observed, ...]:
+    """One name or two, or a list of such lists. A model of one or two states needs none."""
+    example = f"[{', '.join(state[:2])}]"
     if value is None:
         if len(state) > 2:
             raise InputError(
-                f"The model has {len(state)} states. Name the pair whose density is wanted, "
+                f"The model has {len(state)} states. Name the one or two whose density is wanted, "
                 f"as in observe: {example}."
             )
-        return ((state[0], state[1]),)
-    wanted = f"two states, such as {example}"
-    listed = values.items(value, "observe", wanted)
-    pairs: list[Pair] = []
+        return (tuple(state),)
+    wanted = f"one state or two, such as {example}"
+    listed = values.items([value] if isinstance(value, str) else value, "observe", wanted)
+    found: list[Observed] = []
     for item in listed if values.is_list(listed[0]) else [listed]:
-        first, second = (
-            _known(n, "observe", state) for n in values.items(item, "observe", wanted, 2)
+        names = tuple(
+            known_state(n, "observe", state) for n in values.items(item, "observe", wanted)
         )
-        if first == second:
-            raise InputError(f"observe pairs '{first}' with itself. Name two different states.")
-        if (first, second) in pairs:
-            raise InputError(f"observe lists [{first}, {second}] twice. Remove one.")
-        pairs.append((first, second))
-    values.at_most(len(pairs), limits.PAIRS, "observed pairs")
-    return tuple(pairs)
+        if len(names) > 2:
+            raise InputError(
+                f"observe has {len(names)} states in one list, but a density is of one or two. "
+                f"For several densities, write [[{names[0]}, {names[1]}], [{names[2]}]]."
+            )
+        if len(set(names)) < len(names):
+            raise InputError(f"observe pairs '{names[0]}' with itself. Name two different states.")
+        if names in found:
+            raise InputError(f"observe lists [{', '.join(names)}] twice. Remove one.")
+        found.append(names)
+    values.at_most(len(found), limits.PAIRS, "observed pairs")
+    return tuple(found)
 
 
 def read_bounds(
-    value: Any, state: Sequence[str], first: Pair, start: Mixture
+    value: Any, state: Sequence[str], first: Observed, start: Mixture, periodic: Collection[str]
 ) -> dict[str, Interval]:
-    """Intervals by state, from a mapping or from two intervals for the `first` pair."""
+    """Intervals by state, from a mapping or from a list for the `first` observed states."""
     if value is None:
         return {}
-    if not isinstance(value, Mapping):
-        wanted = f"two intervals, for {first[0]} and {first[1]}, such as [[-3, 3], [-3, 3]]"
-        value = dict(zip(first, values.items(value, "bounds", wanted, 2), strict=True))
     bounds = {}
-    for key, item in value.items():
-        name = _known(key, "bounds", state)
+    for key, item in (
+        value if isinstance(value, Mapping) else _by_state(value, state, first)
+    ).items():
+        name = known_state(key, "bounds", state)
         if item is None:
             continue
         where = f"bounds.{name}"
@@ -56,7 +61,7 @@ def read_bounds(
         if not low < high:
             raise InputError(f"{where} is [{low:g}, {high:g}]. Put a lower bound before a higher.")
         for mean in start.means[:, state.index(name)]:
-            if not low < mean < high:
+            if name not in periodic and not low < mean < high:
                 raise InputError(
                     f"The start {name} = {mean:g} is outside the box ({low:g}, {high:g}). Widen "
                     "bounds, or leave them out to have them found from the paths."
@@ -65,25 +70,44 @@ def read_bounds(
     return bounds
 
 
-def read_points(value: Any) -> tuple[int, int] | None:
+def _by_state(value: Any, state: Sequence[str], first: Observed) -> dict[str, Any]:
+    if len(first) == 2:
+        wanted = f"two intervals, for {first[0]} and {first[1]}, such as [[-3, 3], [-3, 3]]"
+        return dict(zip(first, values.items(value, "bounds", wanted, 2), strict=True))
+    wanted = f"one interval, for {first[0]}, such as [[-3, 3]]"
+    listed = values.items(value, "bounds", wanted)
+    if not any(item is None or values.is_list(item) for item in listed):
+        return {first[0]: listed}
+    if len(listed) == len(state) == 2:  # a model of two states, of which one is now observed
+        return dict(zip(state, listed, strict=True))
+    return {first[0]: values.items(listed, "bounds", wanted, 1)[0]}
+
+
+def read_points(value: Any, states: int) -> tuple[int, ...] | None:
     """Nodes per axis, from one number or two."""
     if value is None:
         return None
-    both = value if values.is_list(value) else [value, value]
-    counts = [values.number(n, "points") for n in values.items(both, "points", "two numbers", 2)]
+    axes = min(states, 2)
+    listed = values.items(value if values.is_list(value) else [value], "points", "numbers")
+    wanted = "one number, or one per axis"
+    each = listed * axes if len(listed) == 1 else values.items(listed, "points", wanted, axes)
+    counts = [values.number(n, "points") for n in each]
     for count in counts:
         if not (count.is_integer() and limits.MIN_POINTS <= count <= limits.MAX_POINTS):
             raise InputError(
                 f"points must be a whole number from {limits.MIN_POINTS} to {limits.MAX_POINTS} "
                 f"on each axis, but it is {count:g}. Between 61 and 161 suits most models."
             )
-    return int(counts[0]), int(counts[1])
+    return tuple(map(int, counts))
 
 
-def _known(name: Any, where: str, state: Sequence[str]) -> str:
-    if not isinstance(name, str) or name not in state:
-        raise InputError(
-            f"{where} names {values.shown(name)}, which is not a state. "
-            f"{suggestion(str(name), state)}"
-        )
-    return name
+def make_view(
+    observed: Observed,
+    state: Sequence[str],
+    bounds: Mapping[str, Interval],
+    points: tuple[int, ...] | None,
+) -> View:
+    """A state that is observed alone takes the larger of two numbers of points."""
+    if points and len(observed) == 1:
+        points = (max(points),)
+    return View(tuple(map(state.index, observed)), tuple(map(bounds.get, observed)), points)
