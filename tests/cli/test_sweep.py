@@ -10,7 +10,7 @@ from torchfpk.cli.run import main
 
 def gathered():
     assert gather.main(["sweep", "--csv", "table.csv"]) == 0
-    with open("table.csv", newline="", encoding="utf-8") as file:
+    with open("table.csv", newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file))
 
 

@@ -1,4 +1,8 @@
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import netCDF4
 import numpy as np
@@ -8,6 +12,7 @@ import xarray as xr
 from tests.result import gaussians
 from torchfpk import InputError, Result, load
 from torchfpk.output.kinds import KINDS, available
+from torchfpk.result import storage
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1" / "result.nc"
 
@@ -127,3 +132,38 @@ def test_no_name_of_format_1_has_gone(full):
     dims = {name: stored[name].dims for name in stored.variables if not name.startswith("error_")}
     assert {name: full.dataset[name].dims for name in dims} == dims
     assert set(stored.attrs) <= set(full.dataset.attrs)
+
+
+def test_threads_save_and_load_at_once(full, tmp_path):
+    def round_trip(index):
+        full.save(tmp_path / f"{index}.nc")
+        return load(tmp_path / f"{index}.nc")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(copy.dataset.identical(full.dataset) for copy in pool.map(round_trip, range(8)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse some of these names")
+@pytest.mark.parametrize("name", [os.fsdecode(b"caf\xe9"), "a\\b", "[x] #1?", "jürgen"])
+def test_any_folder_name_will_do(full, tmp_path, monkeypatch, name):
+    (tmp_path / name).mkdir()
+    monkeypatch.chdir(tmp_path / name)
+    full.save("result.nc")
+    assert load(".").dataset.identical(full.dataset)
+    assert [path.name for path in tmp_path.rglob("*")] == [name, "result.nc"]
+
+
+def test_on_windows_netcdf_is_given_no_path_beyond_ascii(full, tmp_path, monkeypatch):
+    """There it fails under such a folder: github.com/Unidata/netcdf4-python/issues/1482."""
+    real = netCDF4.Dataset
+
+    def windows(path, *arguments, **options):
+        if not str(path).isascii():
+            raise PermissionError(13, "Permission denied")
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(storage, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(storage, "netCDF4", SimpleNamespace(Dataset=windows))
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", lambda self, path, **options: windows(path, "w"))
+    full.save(tmp_path / "jürgen" / "result.nc")
+    assert load(tmp_path / "jürgen").dataset.identical(full.dataset)

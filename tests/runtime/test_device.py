@@ -1,14 +1,15 @@
 """What can be shown about GPUs without one, and tests that need one."""
 
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfpk import InputError
-from torchfpk.runtime.device import resolve_device
+from torchfpk import InputError, TorchfpkError
+from torchfpk.runtime.device import resolve_device, torch_modes
 
 SMALL = {"snapshots": [0.5], "points": 41, "samples": 300}
 NEURAL = {"name": "neural", "steps": 20, "blend": True}
@@ -42,15 +43,11 @@ class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.operations = self.waits = 0
-        self.precisions = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
         self.operations += 1
         self.waits += name in self.WAITS
-        if name in ("addmm_", "convolution"):
-            self.precisions.add(torch.backends.cuda.matmul.fp32_precision)
-            self.precisions.add(torch.backends.cudnn.conv.fp32_precision)
         return function(*args, **(kwargs or {}))
 
 
@@ -76,14 +73,88 @@ def test_more_steps_bring_no_more_waits_for_the_device(run, monkeypatch):
     assert waits < 30
 
 
-def test_tf32_is_kept_out_of_the_stencils_and_the_callers_choice_is_restored(run, request):
-    matmul = torch.backends.cuda.matmul
-    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
-    matmul.fp32_precision = "tf32"
-    with Watch() as watch:
-        run("duffing", **SMALL | {"snapshots": [0.1]})
-    assert watch.precisions == {"ieee"}
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+@pytest.fixture
+def backends(monkeypatch):
+    """torch's precision switches on a machine with a GPU, reset afterwards."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    yield torch.backends
+    for switch in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        switch.fp32_precision = "none"
+
+
+def precisions():
+    cuda, cudnn, cpu = torch.backends.cuda, torch.backends.cudnn, torch.backends.mkldnn
+    return [switch.fp32_precision for switch in (cuda.matmul, cudnn.conv, cpu.matmul, cpu.conv)]
+
+
+def test_products_are_taken_in_full_and_the_callers_switch_is_restored(backends):
+    backends.mkldnn.matmul.fp32_precision = "bf16"
+    before = precisions()
+    with torch_modes():
+        assert precisions() == ["ieee"] * 4
+    assert precisions() == before
+
+
+def test_switches_still_follow_their_parent_afterwards(backends):
+    backends.fp32_precision = "tf32"
+    with torch_modes():
+        assert precisions() == ["ieee"] * 4
+    assert precisions() == ["tf32"] * 4
+    backends.fp32_precision = "ieee"
+    assert precisions()[0] == precisions()[2] == precisions()[3] == "ieee"
+
+
+def test_the_first_thread_to_finish_does_not_undo_the_others_precision(backends):
+    backends.cuda.matmul.fp32_precision = "tf32"
+    first, second = torch_modes(), torch_modes()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        during = precisions()
+        other.submit(second.__exit__, None, None, None).result()
+    assert (during, precisions()[0]) == (["ieee"] * 4, "tf32")
+
+
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("name", ["neural", "conv"])
+def test_the_callers_modes_change_nothing(run, name):
+    model, changes = RUNS[name]
+    expected = run(model, **SMALL | changes).evolution.pdf
+    with torch.autocast("cpu"), default_dtype(torch.float16), np.errstate(all="raise"):
+        found = run(model, **SMALL | changes).evolution.pdf
+        assert torch.is_autocast_enabled("cpu")
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB"), "device=cpu"),
+        (RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling"), "device=cpu"),
+        (MemoryError(), "more memory"),
+    ],
+)
+def test_a_lack_of_memory_names_the_remedy(error, message):
+    with pytest.raises(TorchfpkError, match=message) as caught, torch_modes():
+        raise error
+    assert isinstance(caught.value, type(error))
+
+
+def test_torchs_own_lack_of_memory_is_told_from_other_errors():
+    with pytest.raises(TorchfpkError, match="more memory"), torch_modes():
+        torch.empty(2**60, dtype=torch.uint8)
+    with pytest.raises(RuntimeError, match="negative") as caught, torch_modes():
+        torch.empty(-1)
+    assert not isinstance(caught.value, TorchfpkError)
 
 
 def test_cuda_with_no_gpu_is_refused(monkeypatch):

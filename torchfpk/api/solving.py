@@ -7,6 +7,7 @@ from typing import Any
 
 from torchfpk import pipeline
 from torchfpk.api.result import Result
+from torchfpk.api.sharding import Shard, shared
 from torchfpk.errors import AccuracyWarning, InputError, TorchfpkError
 from torchfpk.model import Model
 from torchfpk.result.layout import to_dataset
@@ -62,6 +63,7 @@ def solve(
     tolerance: float | None = None,
     tail: float | None = None,
     backend: str = "auto",
+    shard: Shard = False,
 ) -> Result:
     """The transient joint density of a model's pair of states.
 
@@ -77,7 +79,7 @@ def solve(
         points: Grid nodes per axis, as one number or two. By default the model's.
         reference: "none", "exact" (linear models) or "montecarlo".
         replicates: Independent sets of paths. Two or more give their mean, and bands.
-        seed: The same seed gives the same result. Global random state is left alone.
+        seed: The same seed gives the same paths. Global random state is left alone.
         device: "auto", "cpu", "cuda" or "cuda:N".
         dtype: "float32" or "float64".
         path_dt: The time step of the paths. By default the program chooses it.
@@ -87,6 +89,9 @@ def solve(
         tolerance: Work until the L1 error is at most this at every snapshot.
         tail: Work until both marginals' exceedance probabilities are right to 25% down to this.
         backend: "auto", "torch" or "numba": the form in which the hot loops run on a CPU.
+        shard: Divide the paths among the ranks of torch.distributed's default group (True), or
+            of the group given. Each of them must make the same call, and gets the whole result.
+            With False the process works alone, whatever groups it is in.
 
     Raises:
         InputError: If the model or a setting cannot be used.
@@ -115,7 +120,7 @@ def solve(
         tail=tail,
         backend=backend,
     )
-    return _vouch(run(model, settings, progress, frames))[0]
+    return _vouch(_run(model, settings, progress, frames, shard))[0]
 
 
 def solve_pairs(
@@ -137,6 +142,7 @@ def solve_pairs(
     tolerance: float | None = None,
     tail: float | None = None,
     backend: str = "auto",
+    shard: Shard = False,
 ) -> list[Result]:
     """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
     settings = _settings(
@@ -154,7 +160,7 @@ def solve_pairs(
         tail=tail,
         backend=backend,
     )
-    return _vouch(run(_prepare(model, points), settings, progress, frames))
+    return _vouch(_run(_prepare(model, points), settings, progress, frames, shard))
 
 
 def run(
@@ -167,6 +173,13 @@ def run(
     config = {"model": fields, **settings.to_dict()}
     solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
     return [Result(to_dataset(solution, fields, config)) for solution in solutions]
+
+
+def _run(
+    model: Model, settings: Settings, progress: Progress, frames: int, shard: Shard
+) -> list[Result]:
+    with shared(shard, model, settings.to_dict() | {"frames": frames}):
+        return run(model, settings, progress, frames)
 
 
 def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:

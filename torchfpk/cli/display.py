@@ -10,7 +10,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from torchfpk.cli import ranks
+from torchfpk.cli import torchrun
 from torchfpk.comparison.table import Row, columns, text
 from torchfpk.runtime.progress import Progress, silent
 
@@ -25,10 +25,10 @@ def tolerate_any_text() -> None:
 
 def print_error(message: str) -> None:
     """The one message of a failed run."""
-    if ranks.rank() > 0:
+    if torchrun.rank() > 0:
         # Most errors strike every rank. Rank 0 reports those, and torchrun then ends this one.
         time.sleep(_GRACE_SECONDS)
-        message = f"(rank {ranks.rank()}) {message}"
+        message = f"(rank {torchrun.rank()}) {message}"
     print(f"Error: {message}", file=sys.stderr, flush=True)
 
 
@@ -52,7 +52,7 @@ def print_rows(rows: Sequence[Row]) -> None:
 def progress_bar(shown: bool = True) -> Iterator[Progress]:
     """A bar for the current stage, on rank 0 and on a terminal only."""
     console = Console(stderr=True)
-    if not (shown and console.is_terminal and ranks.rank() == 0):
+    if not (shown and console.is_terminal and torchrun.rank() == 0):
         yield silent
         return
     columns = (

@@ -1,11 +1,9 @@
 """The `torchfpk-gather` command: one table of the runs under a folder."""
 
 import argparse
-import csv
 import json
 import re
 from collections.abc import Sequence
-from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,7 @@ from torchfpk.cli.display import print_error, print_table, tolerate_any_text
 from torchfpk.cli.sweep import RECORD
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.output.folder import SUMMARY
-from torchfpk.result.atomic import atomic
+from torchfpk.result.spreadsheet import write_csv
 
 Row = dict[str, Any]
 
@@ -95,12 +93,8 @@ def _write_csv(runs: list[tuple[Row, Row]], path: Path, overwrite: bool) -> None
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or add --overwrite.")
     overrides, outcomes = _columns(runs)
-    text = StringIO()
-    writer = csv.DictWriter(text, [*overrides, *outcomes, "messages"])
-    writer.writeheader()
-    writer.writerows(first | second for first, second in runs)
-    with atomic(path, overwrite=overwrite) as draft:
-        draft.write_bytes(text.getvalue().encode())
+    rows = [first | second for first, second in runs]
+    write_csv(rows, path, [*overrides, *outcomes, "messages"], overwrite=overwrite)
 
 
 def _print(runs: list[tuple[Row, Row]]) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -10,6 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchfpk.cli import torchrun
 from torchfpk.cli.edits import apply_edits, edited_params
 from torchfpk.cli.overrides import CARRIER, Edit, as_typed, model_edits
 from torchfpk.errors import InputError
@@ -17,6 +19,8 @@ from torchfpk.model import Model
 from torchfpk.model.equations import refuse_idle
 from torchfpk.model.model import load
 from torchfpk.settings import Settings
+
+_LOCAL = ("model", "model_file", "cache", "overrides")  # may name files that differ by machine
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,16 @@ class Job:
     config: dict[str, Any]  # resolved, with the model as it is solved, and "overrides"
     folder: Path
     swept: bool  # whether this is one job of a --multirun
+
+    @property
+    def writes(self) -> bool:
+        """Whether this process is the one to print and write: under torchrun, only rank 0 is."""
+        return torchrun.rank() == 0
+
+    def sharded(self) -> AbstractContextManager[None]:
+        """Under torchrun, the ranks share the paths inside this. Each must do the same work."""
+        work = {key: value for key, value in self.config.items() if key not in _LOCAL}
+        return torchrun.joined(self.model, work)
 
     def flag(self, key: str) -> bool:
         """A setting that is true or false."""
@@ -54,6 +68,8 @@ class Job:
 
     def claim(self, *names: str) -> None:
         """Before any long work, stop if these files may not or cannot be written in the folder."""
+        if not self.writes:
+            return
         if not os.access(self.folder, os.W_OK):
             raise InputError(f"{self.folder} cannot be written to. Choose another hydra.run.dir.")
         taken = [name for name in names if (self.folder / name).exists()]

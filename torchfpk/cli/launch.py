@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchfpk.cli import ranks
+from torchfpk.cli import torchrun
 from torchfpk.cli.diagnosis import explain, refuse_added_keys
 from torchfpk.cli.display import print_error, tolerate_any_text
 from torchfpk.cli.job import Job, read_job, typed_overrides
@@ -36,6 +36,7 @@ def launch(command: Command, config_name: str, arguments: Sequence[str] | None =
 
     tolerate_any_text()
     try:
+        torchrun.refuse_broken_launch()
         rewritten = for_hydra(sys.argv[1:] if arguments is None else arguments)
         refuse_added_keys(rewritten, config_name)
         with _command_line(rewritten):
@@ -90,7 +91,7 @@ def _message(error: Exception, config_name: str) -> str:
 @contextmanager
 def _command_line(arguments: list[str]) -> Iterator[None]:
     """hydra.main reads sys.argv, and prints tracebacks itself unless told to let errors pass."""
-    if ranks.rank() > 0:  # Hydra makes the run's folder, and only rank 0 should have one
+    if torchrun.rank() > 0:  # Hydra makes the run's folder, and only rank 0 should have one
         arguments = ["hydra.run.dir=.", *(a for a in arguments if "hydra.run.dir=" not in a)]
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"

@@ -1,16 +1,13 @@
 """The `torchfpk` command: solve one model, and write its folder."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from torchfpk.api import solving
 from torchfpk.api.result import Result
-from torchfpk.cli import ranks
 from torchfpk.cli.display import print_table, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.cli.process_group import joined, local_device
 from torchfpk.errors import TorchfpkError
 from torchfpk.output.folder import SUMMARY, write_run
 from torchfpk.result.storage import FILE_NAME
@@ -26,14 +23,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def solve_job(job: Job) -> None:
     """Every rank solves, and rank 0 writes. An incomplete result is written before it fails."""
     plots, animation = job.flag("plots"), job.flag("animation")
-    settings = replace(job.settings, device=local_device(job.settings.device))
     subfolders = _subfolders(job)
-    with joined(settings.device):
-        if ranks.rank() == 0:
-            job.claim(*(str(sub / name) for sub in subfolders for name in (FILE_NAME, SUMMARY)))
-        with progress_bar(shown=not job.swept) as progress:
-            results = solving.run(job.model, settings, progress, _FRAMES if animation else 0)
-    if ranks.rank() > 0:
+    job.claim(*(str(sub / name) for sub in subfolders for name in (FILE_NAME, SUMMARY)))
+    with job.sharded(), progress_bar(shown=not job.swept) as progress:
+        results = solving.run(job.model, job.settings, progress, _FRAMES if animation else 0)
+    if not job.writes:
         return
 
     # Every pair's numbers come before any figure, so that Ctrl-C during the figures loses none.

@@ -8,7 +8,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchfpk.cli import ranks
+from torchfpk.cli import torchrun
 from torchfpk.cli.display import print_error
 
 RECORD = "job.json"
@@ -19,7 +19,7 @@ class SweepStart(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        if ranks.world_size() > 1:
+        if torchrun.world_size() > 1:
             refusal = "torchrun shards one run. Start a --multirun without it, with a launcher."
         elif (folder / "multirun.yaml").exists() and config.overwrite is not True:
             refusal = (

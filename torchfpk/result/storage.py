@@ -1,7 +1,12 @@
-"""Reading and writing result.nc."""
+"""Reading and writing netCDF files, from any thread and under any name."""
 
+import os
+import sys
+import threading
+from collections.abc import Callable
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -12,31 +17,69 @@ from torchfpk.result.layout import FORMAT_VERSION
 
 FILE_NAME = "result.nc"
 _ATTRIBUTES = ("status", "failure", "states", "model", "config", "checks", "seconds", "statistics")
-_VARIABLES = ("pdf", "marginal_1", "marginal_2", "mean", "mass", "negative_mass", "outflow")
+_VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
 _REMEDY = f"Give the {FILE_NAME} of a run, or a file that Result.save wrote."
+_LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside them, in any files
 
 
 def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
-    """Write the dataset atomically."""
+    """Write any dataset atomically."""
     encoding = {
         name: {"_FillValue": None, "zlib": variable.size > 1000, "complevel": 1}
         for name, variable in dataset.variables.items()
     }
-    with atomic(path, overwrite=overwrite) as draft:
-        dataset.to_netcdf(draft, engine="netcdf4", format="NETCDF4", encoding=encoding)
+    with atomic(path, overwrite=overwrite) as draft, _LIBRARY:
+        try:
+            if _library_takes(draft):
+                dataset.to_netcdf(draft, engine="netcdf4", format="NETCDF4", encoding=encoding)
+                return
+            # A file made in memory is as good to read, but netCDF cannot add to it later.
+            file = netCDF4.Dataset(draft.name, "w", format="NETCDF4", memory=1)
+            try:
+                dataset.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
+            finally:
+                content = file.close()
+            draft.write_bytes(content)
+        except RuntimeError as error:  # as netCDF reports a full disk
+            raise OSError(f"{path} could not be written ({error}). Is the disk full?") from error
 
 
 def read(path: Path) -> xr.Dataset:
-    """The whole dataset in memory, with the file closed again."""
+    """A result, whole and in memory."""
+    return read_any(path, _REMEDY, _check_format)
+
+
+def read_any(path: Path, remedy: str, check: Callable[[xr.Dataset, Path], None]) -> xr.Dataset:
+    """Any dataset in memory, with the file closed again. `check` sees it before it is loaded."""
     if not path.is_file():
-        raise InputError(f"{path} does not exist. {_REMEDY}")
+        raise InputError(f"{path} does not exist. {remedy}")
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-            _check_format(dataset, path)
-            return dataset.load().drop_encoding()
+        with _LIBRARY, _opened(path) as file:
+            dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_times=False)
+            check(dataset, path)
+            dataset = dataset.load().drop_encoding()
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read as netCDF ({cause}). {_REMEDY}") from error
+        raise InputError(f"{path} cannot be read as netCDF ({cause}). {remedy}") from error
+    dataset.set_close(None)
+    return dataset
+
+
+def _opened(path: Path) -> netCDF4.Dataset:
+    if _library_takes(path):
+        return netCDF4.Dataset(path.absolute())
+    return netCDF4.Dataset("in memory", memory=path.read_bytes())
+
+
+def _library_takes(path: Path) -> bool:
+    """Whether netCDF would find this path. If not, Python moves the bytes.
+
+    netCDF needs ASCII on Windows. Elsewhere it needs UTF-8, and reads a backslash as a slash.
+    """
+    name = str(path.absolute())
+    if sys.platform == "win32":
+        return name.isascii()
+    return os.fsencode(name) == name.encode(errors="replace") and "\\" not in name
 
 
 def _check_format(dataset: xr.Dataset, path: Path) -> None:
@@ -51,6 +94,8 @@ def _check_format(dataset: xr.Dataset, path: Path) -> None:
         )
     missing = [name for name in _ATTRIBUTES if name not in dataset.attrs]
     missing += [name for name in _VARIABLES if name not in dataset.variables]
+    if "pdf" in dataset and dataset["pdf"].ndim > 2 and "marginal_2" not in dataset:
+        missing.append("marginal_2")
     if missing:
         raise InputError(
             f"{path} is only part of a result: it lacks {', '.join(missing)}. "

@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchfpk
-from torchfpk.cli import process_group
 from torchfpk.cli.run import main
-from torchfpk.errors import InputError
 
 SCRIPT = str(Path(__file__).parents[2] / "scripts" / "run.py")
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -78,17 +77,70 @@ def test_a_rank_that_dies_fails_the_run_even_with_no_torchrun_to_end_it(quick):
     assert not list(Path().rglob("result.nc"))
 
 
-def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
-    monkeypatch.setattr(process_group, "resolve_device", lambda text: torch.device("cuda", 0))
-    assert process_group.local_device("auto") == "auto"
-    for name, value in {"WORLD_SIZE": "4", "RANK": "3", "LOCAL_RANK": "1"}.items():
-        monkeypatch.setenv(name, value)
-    assert process_group.local_device("auto") == "cuda:1"
-    with pytest.raises(InputError, match="every rank on one GPU"):
-        process_group.local_device("cuda:0")
+@pytest.fixture
+def launched(monkeypatch):
+    """The variables of rank 0 of two, with changes. None leaves one out."""
+
+    def launched(**changes):
+        variables = {"RANK": 0, "WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 1}
+        for name, value in (variables | changes).items():
+            monkeypatch.delenv(name, raising=False)
+            if value is not None:
+                monkeypatch.setenv(name, str(value))
+
+    return launched
 
 
-def test_a_sweep_under_torchrun_is_refused(monkeypatch, refusal):
-    monkeypatch.setenv("WORLD_SIZE", "2")
-    monkeypatch.setenv("RANK", "0")
+@pytest.fixture
+def gpus(monkeypatch):
+    """Two GPUs, and a group that nobody joins. Holds the GPU and backend asked for."""
+    asked = {}
+
+    def init_process_group(backend):
+        if "nccl" in backend and not dist.is_nccl_available():
+            raise RuntimeError("Distributed package doesn't have NCCL built in")
+        asked["backend"] = backend
+        raise dist.DistStoreError("Timed out waiting for clients.\nframe #0")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: asked.get("gpu", 0))
+    monkeypatch.setattr(torch.cuda, "set_device", lambda index: asked.update(gpu=index))
+    monkeypatch.setattr(dist, "init_process_group", init_process_group)
+    return asked
+
+
+@pytest.mark.parametrize(("nccl", "backend"), [(True, "cpu:gloo,cuda:nccl"), (False, "gloo")])
+def test_a_rank_takes_its_own_gpu_and_a_backend_that_torch_has(
+    quick, launched, gpus, monkeypatch, capsys, nccl, backend
+):
+    monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
+    launched(LOCAL_RANK=1)
+    assert main(quick) == 1
+    assert gpus == {"gpu": 1, "backend": backend}
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "could not join the other ranks" in line
+
+
+@pytest.mark.parametrize(
+    ("variables", "device", "message"),
+    [
+        ({"MASTER_ADDR": None}, "cpu", "cannot meet without MASTER_ADDR"),
+        ({"RANK": "first"}, "cpu", "RANK is 'first'"),
+        ({"WORLD_SIZE": ""}, "cpu", "WORLD_SIZE is ''"),
+        ({"LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 3}, "auto", "--nproc-per-node=2"),
+        ({"LOCAL_RANK": 0}, "cuda:1", "every rank on one GPU"),
+        ({"LOCAL_RANK": None}, "cuda", "Without LOCAL_RANK"),
+    ],
+)
+def test_a_broken_launch_gets_one_line(quick, launched, gpus, capsys, variables, device, message):
+    launched(**variables)
+    assert main([*quick, f"device={device}"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not gpus
+
+
+def test_a_sweep_under_torchrun_is_refused(launched, refusal):
+    launched()
     assert "without it" in refusal("-m", "seed=0,1")
