@@ -5,8 +5,10 @@ import pytest
 import torch
 
 from torchfpk import EscapeError
+from torchfpk.estimators.base import Task
 from torchfpk.estimators.closure import Target
 from torchfpk.estimators.truncation import Truncation
+from torchfpk.grid import Grid
 from torchfpk.noise.fractional import Fractional
 
 CLOSURE = SimpleNamespace(
@@ -20,13 +22,11 @@ CLOSURE = SimpleNamespace(
 def observe(values, samples=2, shorten=True):
     """Two paths at their mean, at t = 4 and a time scale of 1, where D is 1.5 times the target."""
     std, times = np.array([[1.0, 10.0]] * 2), np.array([0, 4.0])
-    stats = SimpleNamespace(times=times, mean=0 * std, std=std, samples=samples)
-    scatter, values = (
-        Truncation(CLOSURE, stats, 1.0, shorten, torch.device("cpu")),
-        torch.tensor(values),
-    )
+    grid, mean = Grid(((-5.0, 5.0), (-50.0, 50.0)), (11, 11)), 0 * std
+    task = Task(grid, 3, samples, times, 1.0, mean, std, -std, std, None, 0, torch.device("cpu"))
+    truncation, values = Truncation(CLOSURE, task, shorten), torch.tensor(values)
     record = SimpleNamespace(index=1, tangents=[list(values[1:])])
-    return scatter.add(record, torch.zeros(2, 2), values).numpy(), scatter.finish()
+    return truncation.add(record, torch.zeros(2, 2), values)[1].numpy(), truncation.finish()
 
 
 def test_the_error_by_hand():

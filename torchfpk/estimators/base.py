@@ -13,30 +13,30 @@ from torchfpk.grid import Grid
 from torchfpk.runtime.progress import Progress
 
 Means = Callable[[int], Tensor]
-"""From a record's index to the targets' conditional means on the grid, (targets, n1, n2)."""
+"""From a record's index to the targets' conditional means on the grid, (targets, *points)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mirror:
     """A symmetry: the path reflected through `centre` is as likely, with targets times `signs`."""
 
-    centre: np.ndarray  # (2,)
+    centre: np.ndarray  # (d,)
     signs: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Find E[target | pair] at each of R recorded times, on the nodes of a grid."""
+    """Find E[target | z] at each of R recorded times, on the nodes of a grid."""
 
     grid: Grid
     targets: int
     samples: int
     times: np.ndarray  # (R,)
     rate: float  # 1 / the system's time scale
-    mean: np.ndarray  # (R, 2), of the pair over the paths
-    std: np.ndarray  # (R, 2)
-    low: np.ndarray  # (R, 2), the range of the paths
-    high: np.ndarray  # (R, 2)
+    mean: np.ndarray  # (R, d), of z over the paths
+    std: np.ndarray  # (R, d)
+    low: np.ndarray  # (R, d), the range of the paths
+    high: np.ndarray  # (R, d)
     mirror: Mirror | None
     seed: int
     device: torch.device
@@ -48,7 +48,10 @@ class Estimator(Protocol):
     bins: Bins  # over the box; their counts go into the result
 
     def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        """Take positions (2, paths) and targets (targets, paths), from path number `first` on."""
+        """Take positions (d, paths) and targets (targets, paths), from path number `first` on.
+
+        A path that is not to count has an infinite position, and targets of zero.
+        """
 
     def fit(self, progress: Progress) -> Means:
         """Called once, on every rank, after the last chunk."""

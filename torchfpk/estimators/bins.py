@@ -1,8 +1,11 @@
 """Counts and sums in equal bins over the box, at each recorded time."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 import torch
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchfpk import limits
@@ -10,71 +13,82 @@ from torchfpk.grid import Grid
 from torchfpk.runtime import distributed
 
 
-def bin_index(place: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The flat bin of each place (2, paths), given in bins. Outside is one bin more."""
-    row, column = place.floor()
-    inside = (row >= 0) & (row < shape[0]) & (column >= 0) & (column < shape[1])
-    return torch.where(inside, row * shape[1] + column, shape[0] * shape[1]).long()
+def bin_index(place: Tensor, shape: tuple[int, ...], periodic: tuple[int, ...] = ()) -> Tensor:
+    """The flat bin of each place (d, paths), given in bins. Outside, or not finite, is one more."""
+    index, inside = torch.zeros_like(place[0]), torch.ones_like(place[0], dtype=torch.bool)
+    for axis, (whole, size) in enumerate(zip(place.floor(), shape, strict=True)):
+        along = whole % size if axis in periodic else whole
+        inside &= (along >= 0) & (along < size)
+        index = index * size + along
+    return torch.where(inside, index, math.prod(shape)).long()
 
 
-def add_to_bins(sums: Tensor, index: Tensor, values: Tensor) -> None:
-    """Add to sums (1 + fields, bins) a count and the values (fields, paths) of each path."""
-    rows = torch.cat([sums.new_ones(1, len(index)), values.to(sums.dtype)])
+def add_to_bins(sums: Tensor, index: Tensor, counted: Tensor, values: Tensor) -> None:
+    """Add to sums (1 + fields, bins) a count and the values (fields, paths) of counted paths."""
+    rows = torch.cat([sums.new_ones(1, len(index)), values.to(sums.dtype)]).where(counted, 0.0)
     sums.scatter_reduce_(1, index.expand_as(rows), rows, "sum")
 
 
 class Bins:
-    """Paths outside the box count towards the global mean, and towards no bin."""
+    """Paths outside the box count towards the global mean, and towards no bin.
+
+    Escaped paths, whose position is infinite, count towards nothing.
+    """
 
     def __init__(
         self, grid: Grid, shape: tuple[int, ...], records: int, targets: int, device: torch.device
     ) -> None:
-        size = (records, 1 + targets, shape[0] * shape[1] + 1)
+        size = (records, 1 + targets, math.prod(shape) + 1)
         limits.require(
             8.0 * np.prod(size, dtype=float),
             limits.TABLE_BYTES,
             "bytes for the bins",
             "Lower estimator.bins, or end the run sooner.",
         )
-        self.shape, self.edges = shape, grid.edges(shape)
+        self.shape, self.edges, self.periodic = shape, grid.edges(shape), grid.periodic
         self._sums = torch.zeros(size, dtype=torch.float64, device=device)
         self._low = self._sums.new_tensor([[edges[0]] for edges in self.edges])
         self._width = self._sums.new_tensor([[edges[1] - edges[0]] for edges in self.edges])
-        self._rows, self._columns = (
-            self._sums.new_tensor(_interpolation(edges, nodes))
-            for edges, nodes in zip(self.edges, grid.axes, strict=True)
-        )
+        self._grid = grid
 
     def add(self, record: int, position: Tensor, targets: Tensor) -> None:
-        index = bin_index((position - self._low) / self._width, self.shape)
-        add_to_bins(self._sums[record], index, targets)
+        index = bin_index((position - self._low) / self._width, self.shape, self.periodic)
+        add_to_bins(self._sums[record], index, position.isfinite().all(0), targets)
 
     def combine_ranks(self) -> None:
         distributed.total(self._sums)
 
     def counts(self, record: int) -> Tensor:
-        """Paths in each bin, (m1, m2)."""
+        """Paths in each bin, of this `shape`."""
         return self._sums[record, 0, :-1].unflatten(0, self.shape)
 
     def means(self, record: int) -> Tensor:
-        """The mean in each bin, and the mean of all paths in an empty one; (targets, m1, m2)."""
+        """The mean in each bin, and the mean of all paths in an empty one; (targets, *shape)."""
         count, sums = self._sums[record, :1], self._sums[record, 1:]
-        overall = sums.sum(1, keepdim=True) / count.sum()
+        overall = sums.sum(1, keepdim=True) / count.sum().clamp_min(1)
         return torch.where(count > 0, sums / count, overall)[:, :-1].unflatten(1, self.shape)
 
     def to_grid(self, fields: Tensor) -> Tensor:
-        """Interpolate (..., m1, m2) from the bins' centres to the grid's nodes."""
-        return self._rows @ fields @ self._columns.T
+        """Interpolate (..., *shape) from the bins' centres to the grid's nodes."""
+        *rows, columns = self._interpolations
+        return (rows[0] @ fields if rows else fields) @ columns.T
+
+    @cached_property
+    def _interpolations(self) -> list[Tensor]:
+        return [
+            self._sums.new_tensor(_interpolation(edges, nodes, axis in self.periodic))
+            for axis, (edges, nodes) in enumerate(zip(self.edges, self._grid.axes, strict=True))
+        ]
 
 
-def _interpolation(edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _interpolation(edges: np.ndarray, nodes: np.ndarray, periodic: bool) -> np.ndarray:
     """Cubic spline interpolation as a matrix (nodes, bins); level past the outermost centres."""
-    centres = (edges[1:] + edges[:-1]) / 2
-    if len(centres) == 1:
+    count = len(edges) - 1
+    if count == 1:
         return np.ones((len(nodes), 1))
-    place = (nodes - centres[0]) / (centres[1] - centres[0])
-    level = [(1, np.zeros(len(centres)))]
-    spline = make_interp_spline(
-        np.arange(len(centres)), np.eye(len(centres)), k=3, bc_type=(level, level)
-    )
-    return np.asarray(spline(place.clip(0, len(centres) - 1)))
+    place = (nodes - edges[0]) / (edges[1] - edges[0]) - 0.5
+    if periodic:
+        values = np.eye(count)[np.arange(count + 1) % count]
+        return np.asarray(CubicSpline(np.arange(count + 1), values, bc_type="periodic")(place))
+    spline = CubicSpline(np.arange(count), np.eye(count), bc_type="clamped")
+    return np.asarray(spline(place.clip(0, count - 1)))

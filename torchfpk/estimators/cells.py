@@ -17,7 +17,7 @@ from torchfpk.estimators.bins import add_to_bins
 from torchfpk.runtime import distributed
 
 HELD_OUT = 8  # one path in this many
-_SIDE = 48  # cells per axis
+_CELLS = 48**2  # at each record
 _MOST_CELLS = 3e6  # past this, over all records, the cells grow
 _MOST_ROWS = 400_000  # past this a random part of the rows is used
 
@@ -28,7 +28,7 @@ class Table:
 
     record: Tensor  # (rows,)
     count: Tensor  # (rows,)
-    position: Tensor  # (rows, 2)
+    position: Tensor  # (rows, d)
     standard: Tensor  # the same, in standard deviations from the mean at that record
     targets: Tensor  # (rows, targets)
 
@@ -37,9 +37,10 @@ class Cells:
     """Sums over the paths in each cell."""
 
     def __init__(self, task: Task) -> None:
-        records, self._samples = len(task.times), task.samples
-        self._side = side = max(16, min(_SIDE, int((_MOST_CELLS / records) ** 0.5)))
-        size = (records, 3 + task.targets, 2 * side * side)
+        records, self._axes = task.low.shape
+        cells = max(16**2, min(_CELLS, _MOST_CELLS / records))
+        self._side = side = int(cells**0.5) * (1 if self._axes == 2 else 4)
+        size = (records, 1 + self._axes + task.targets, 2 * side**self._axes)
         limits.require(
             8.0 * np.prod(size, dtype=float),
             limits.TABLE_BYTES,
@@ -47,31 +48,35 @@ class Cells:
             "End the run sooner, or use estimator=dlm.",
         )
         self._sums = torch.zeros(size, dtype=torch.float64, device=task.device)
-        self._powers = self._sums.new_zeros(2, records, task.targets)
         span = np.where(task.high > task.low, task.high - task.low, 1.0)
         self._low, self._width, self._mean, self._std = (
             self._sums.new_tensor(array)
             for array in (task.low, span / side, task.mean, np.where(task.std > 0, task.std, 1.0))
         )
+        self._squares = self._sums.new_zeros(records, task.targets)
 
     def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        side, targets = self._side, targets.double()
         place = (position - self._low[record, :, None]) / self._width[record, :, None]
-        row, column = place.long().clamp(0, side - 1)
         number = torch.arange(first, first + position.shape[1], device=position.device)
-        index = ((number % HELD_OUT == 0) * side + row) * side + column
-        add_to_bins(self._sums[record], index, torch.cat([position, targets]))
-        self._powers[:, record] += torch.stack([targets, targets * targets]).sum(-1)
+        index = (number % HELD_OUT == 0).long()
+        for along in place.clamp(0, self._side - 1).long():
+            index = index * self._side + along
+        counted = position.isfinite().all(0)
+        add_to_bins(self._sums[record], index, counted, torch.cat([position, targets]))
+        self._squares[record] += targets.double().square().sum(1)
 
     def target_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of the targets on all ranks, each (records, targets)."""
-        mean, square = distributed.total(self._powers).cpu().numpy() / self._samples
+        sums = distributed.total(self._sums.sum(-1)).cpu().numpy()
+        count = sums[:, :1].clip(1)
+        mean = sums[:, 1 + self._axes :] / count
+        square = distributed.total(self._squares).cpu().numpy() / count
         return mean, np.sqrt((square - mean**2).clip(0))
 
     def tables(self, generator: torch.Generator) -> tuple[Table, Table]:
         """The training cells and the held-out cells of all ranks."""
         halves = distributed.total(self._sums).chunk(2, dim=-1)
-        share = _MOST_ROWS / int(self._sums[:, 0].count_nonzero())
+        share = _MOST_ROWS / max(int(self._sums[:, 0].count_nonzero()), 1)
         tables = []
         for sums in halves:
             record, cell = sums[:, 0].nonzero(as_tuple=True)
@@ -79,7 +84,7 @@ class Cells:
                 kept = torch.rand(len(cell), generator=generator, device=cell.device) < share
                 record, cell = record[kept], cell[kept]
             rows = sums[record, :, cell]
-            position, targets = (rows[:, 1:] / rows[:, :1]).tensor_split([2], dim=1)
+            position, targets = (rows[:, 1:] / rows[:, :1]).tensor_split([self._axes], dim=1)
             standard = (position - self._mean[record]) / self._std[record]
             tables.append(Table(record, rows[:, 0], position, standard, targets))
         return tables[0], tables[1]

@@ -1,6 +1,6 @@
-"""The coefficients of a pair's equation: what must be estimated, and what is known.
+"""The coefficients of a view's equation: what must be estimated, and what is known.
 
-For a pair z of the states of dY = f dt + g dB^H,
+For one or two states z of dY = f dt + g dB,
 
     dp/dt = - d_i(a_i p) + d_i d_j(b_ij p)
     a_i   = E[ f_i + sum_kl (d_l g_ik) D_lk | z ]
@@ -10,27 +10,34 @@ A factor that depends on z and t alone comes out of the mean and stays exact. Wh
 *targets*: numbers on each path whose conditional means an estimator has to find.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
-from torchfpk.grid import Grid, pair_block
-from torchfpk.paths.clock import Clock
-from torchfpk.paths.derivatives import differentiate, filled, functions, is_zero, sigma_column
+from torchfpk.estimators.nodes import node_values
+from torchfpk.estimators.regression import Regression
+from torchfpk.expressions.evaluation import entry
+from torchfpk.grid import Grid
+from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.tangent import Record
 from torchfpk.problem import Entry, System
 
+# How far through an interval its coefficients are taken. The very middle is often a round number,
+# at which a formula in time can be 0/0.
+_MIDDLE = 0.50001
+
 
 @dataclass(frozen=True)
 class Target:
-    """One quantity to estimate; i and j count within the pair, and k is a noise.
+    """One quantity to estimate; i and j count within z, and k is a noise.
 
-    tangent:    D_jk, where the pair's rows of g_k are known
+    tangent:    D_jk, where z's rows of g_k are known
     product:    g_ik D_jk, where they depend on other states
     correction: sum_l (d_l g_ik) D_lk, likewise
     drift:      f_i, less its value with the other states at their linear regression on z
@@ -57,115 +64,146 @@ class Closure:
         stats: PathStatistics,
         device: torch.device,
     ) -> None:
-        self.system, self.pair = system, pair
+        self.system, self.pair, self._grid = system, pair, grid
         self._mesh = grid.mesh(device)
-        self._hidden = [state for state in range(len(system.names)) if state not in pair]
-        self._regression = self._mesh.new_tensor(_regression(stats, pair, self._hidden))
-        self._records = Clock(float(stats.times[-1]), len(stats.times) - 1)
+        self._drift, *self._columns = _rows(system, pair)
+        axes = range(len(pair))
 
-        probe = [self._mesh.new_full((1,), mean) for mean in stats.mean[-1]]
-        (_, drift), *columns = (differentiate(f, probe[0] * 0, probe) for f in functions(system))
-        self.targets = [
-            Target("drift", i) for i in (0, 1) if any((pair[i], h) in drift for h in self._hidden)
-        ]
-        self._known: list[int] = []  # noises whose rows for the pair depend on z and t alone
-        for k, (column, slopes) in enumerate(columns):
-            rows = [i for i in (0, 1) if not is_zero(column[pair[i]])]
-            if any((state, h) in slopes for state in pair for h in self._hidden):
-                self.targets += [Target("product", i, j, k) for i in rows for j in (0, 1)]
+        # Each function's graph shows which states it reads, and its shape whether it reads time.
+        states = [self._mesh.new_full((1,), mean) for mean in stats.mean[0]]
+        times = self._mesh.new_tensor(stats.times[[0, -1], None])
+        slopes = differentiate(self._drift, times[0], states)[1]
+        hidden = {(i, state) for i, state in slopes if state not in pair}
+        self.targets = [Target("drift", i) for i in sorted({i for i, _ in hidden})]
+        self._hidden = sorted({state for _, state in hidden})
+        self._white: list[int] = []  # noises whose rows for z depend on z and t alone
+        self._coloured: dict[int, int] = {}  # likewise, with the first of their targets
+        self._sloped: set[int] = set()  # noises whose rows depend on the state
+        for k, function in enumerate(self._columns):
+            column, slopes = differentiate(function, times[0], states)
+            rows = [i for i in axes if not is_zero(column[i])]
+            self._sloped |= {k} if slopes else set()
+            if any(state not in pair for _, state in slopes):
+                self.targets += [Target("product", i, j, k) for i in rows for j in axes]
                 self.targets += [Target("correction", i, k=k) for i in rows]
+            elif rows and system.noises[k].white:
+                self._white.append(k)
             elif rows:
-                self._known.append(k)
-                if not system.noises[k].white:
-                    self.targets += [Target("tangent", j=j, k=k) for j in (0, 1)]
-        self._refuse_undefined_nodes(stats)
+                self._coloured[k] = len(self.targets)
+                self.targets += [Target("tangent", j=j, k=k) for j in axes]
+        self.noises = {target.k for target in self.targets if target.kind != "drift"}
+        self.estimates_drift = bool(self._hidden)
+        self._regression = Regression(system, pair, self._hidden, stats, device)
 
-    @property
-    def noises(self) -> set[int]:
-        """The noises whose tangents the targets need."""
-        return {target.k for target in self.targets if target.kind != "drift"}
-
-    @property
-    def estimates_drift(self) -> bool:
-        return any(target.kind == "drift" for target in self.targets)
+        known = [self._drift, *(self._columns[k] for k in (*self._white, *self._coloured))]
+        steady = not self._hidden and not any(
+            isinstance(value, Tensor) and value.numel() > 1
+            for function in known
+            for value in function(times, states)
+        )
+        end = float(stats.times[-1])
+        at_end = node_values(partial(self._known, end), grid, self._mesh)
+        self._refuse_undefined(at_end.values)
+        self._singular = at_end.mended
+        self._steady = self._split(at_end.values) if steady else None
 
     def observe(self, record: Record) -> tuple[Tensor, Tensor]:
-        """The pair's position (2, paths) and the targets (targets, paths)."""
-        system, pair, time, states = self.system, self.pair, record.time, record.states
+        """The position z (d, paths) and the targets (targets, paths)."""
+        pair, time, states = self.pair, record.time, record.states
         position = torch.stack([states[state] for state in pair])
-        if self.estimates_drift:
-            actual = system.drift(time, states)
-            expected = system.drift(time, self._lift(position, self._regression[record.index]))
+        if self._hidden:
+            # In float64, as on the grid, or the two values at the guess would not cancel.
+            guessed = self._regression.at_record(record.index, position.double())
+            true = [states[n].double() if n in self._hidden else y for n, y in enumerate(guessed)]
+            actual, expected = (self._drift(time.double(), y) for y in (true, guessed))
         columns = {
-            k: differentiate(sigma_column(system, k), time, states)
-            for k in self.noises.difference(self._known)
+            k: differentiate(self._columns[k], time, states)
+            for k in self.noises.difference(self._coloured)
         }
         values = []
         for target in self.targets:
-            row, tangent = pair[target.i], record.tangents[target.k]
             value: Entry
+            if target.kind == "tangent":
+                values.append(record.tangents[target.k][pair[target.j]])
+                continue
             if target.kind == "drift":
-                value = actual[row] - expected[row]
-            elif target.kind == "tangent":
-                value = tangent[pair[target.j]]
+                value = actual[target.i] - expected[target.i]
             elif target.kind == "product":
-                value = columns[target.k][0][row] * tangent[pair[target.j]]
+                value = columns[target.k][0][target.i] * record.tangents[target.k][pair[target.j]]
             else:
-                slopes = columns[target.k][1].items()
-                value = sum((slope * tangent[j] for (i, j), slope in slopes if i == row), 0.0)
-            values.append(filled(value, position[0]))
+                tangent, slopes = record.tangents[target.k], columns[target.k][1].items()
+                value = sum((s * tangent[state] for (i, state), s in slopes if i == target.i), 0.0)
+            values.append(filled(value, position[0]).to(position.dtype))
         return position, torch.stack(values) if values else position[:0]
 
     def coefficients(self, start: float, stop: float, means: Tensor) -> tuple[Tensor, Tensor]:
-        """a (2, n1, n2) and b (2, 2, n1, n2) over an interval, in float64.
+        """a (d, *points) and b (d, d, *points) over an interval with no breakpoint, in float64.
 
-        `means` (targets, n1, n2) belong to the middle of the interval.
+        `means` (targets, *points) belong to the middle of the interval.
         """
-        system, pair = self.system, self.pair
-        middle = (start + stop) / 2
-        time = self._mesh.new_full((), middle)
-        states = self._lift(self._mesh, self._regression_at(middle))
-        drift = system.drift(time, states)
-        a = torch.stack([filled(drift[state], self._mesh[0]) for state in pair])
-        b = a.new_zeros(2, *a.shape)
-        factors = [noise.tangent_scale(start, stop) for noise in system.noises]
-        estimated = dict(zip(self.targets, means, strict=True))
-
-        for k in self._known:
-            column, slopes = differentiate(sigma_column(system, k), time, states)
-            for j in (0, 1):
-                tangent = factors[k] * estimated.get(Target("tangent", j=j, k=k), column[pair[j]])
-                for i in (0, 1):
-                    if not is_zero(column[pair[i]]):
-                        b[i, j] += column[pair[i]] * tangent
-                    if (pair[i], pair[j]) in slopes:
-                        a[i] += slopes[pair[i], pair[j]] * tangent
-        for target, mean in estimated.items():
+        a, b, *parts = self._steady or self._known_during(start, stop)
+        a, b, rest = a.clone(), b.clone(), iter(parts)
+        # Rough noise has no b at t = 0 itself, but the entries that are zero stay so.
+        factors = {k: self.system.noises[k].tangent_scale(start, stop) for k in self.noises}
+        factors = {k: min(factor, torch.finfo(torch.float32).max) for k, factor in factors.items()}
+        for k, first in self._coloured.items():
+            tangent = means[first : first + len(a)]
+            b.addcmul_(next(rest).unsqueeze(1), tangent, value=factors[k])
+            if k in self._sloped:
+                a.add_((next(rest) * tangent).sum(1), alpha=factors[k])
+        for row, target in enumerate(self.targets):
             if target.kind == "drift":
-                a[target.i] += mean
+                a[target.i].add_(means[row])
             elif target.kind == "correction":
-                a[target.i] += factors[target.k] * mean
+                a[target.i].add_(means[row], alpha=factors[target.k])
             elif target.kind == "product":
-                b[target.i, target.j] += factors[target.k] * mean
+                b[target.i, target.j].add_(means[row], alpha=factors[target.k])
         return a, b
 
-    def _lift(self, position: Tensor, regression: Tensor) -> list[Tensor]:
-        """All states from the pair: the others at their linear regression on it."""
-        states = dict(zip(self.pair, position, strict=True))
-        if self._hidden:
-            design = torch.cat([position, torch.ones_like(position[:1])])
-            guesses = torch.tensordot(regression.to(position.dtype), design, dims=1)
-            states |= dict(zip(self._hidden, guesses, strict=True))
-        return [states[state] for state in sorted(states)]
+    def _known_during(self, start: float, stop: float) -> list[Tensor]:
+        known = partial(self._known, start + _MIDDLE * (stop - start))
+        if self._singular or start == stop:
+            return self._split(node_values(known, self._grid, self._mesh).values)
+        return self._split(known(self._mesh))
 
-    def _regression_at(self, time: float) -> Tensor:
-        index, fraction = self._records.bracket(time)
-        return torch.lerp(self._regression[index], self._regression[index + 1], fraction)
+    def _known(self, when: float, position: Tensor) -> Tensor:
+        """What needs no estimate, as rows of one tensor, at positions (d, ...).
 
-    def _refuse_undefined_nodes(self, stats: PathStatistics) -> None:
-        end = float(stats.times[-1])
-        a, b = self.coefficients(end, end, self._mesh.new_ones(len(self.targets), 1, 1))
-        undefined = ~(a.sum(0) + b.sum((0, 1))).isfinite()
+        These are a and b with white noise in them, then each other noise's column and its slopes.
+        For white noise, g times its slope is one row: that is finite at 0 for g = sqrt(x).
+        """
+        time, states = position.new_full((), when), self._regression.at_time(when, position)
+        cells = [(i, j) for i in range(len(position)) for j in range(len(position))]
+        a = list(self._drift(time, states))
+        b: list[Entry] = [0.0] * len(cells)
+        others: list[Entry] = []
+        for k in (*self._white, *self._coloured):
+            column: Sequence[Entry]
+            slopes: list[Entry] = []
+            if k in self._sloped:
+                column, jacobian = differentiate(self._columns[k], time, states)
+                slopes = [jacobian.get((i, self.pair[j]), 0.0) for i, j in cells]
+            else:
+                column = self._columns[k](time, states)
+            if k in self._coloured:
+                others += [*column, *slopes]
+                continue
+            b = [old + column[i] * column[j] / 2 for old, (i, j) in zip(b, cells, strict=True)]
+            for slope, (i, j) in zip(slopes, cells, strict=False):
+                if not is_zero(slope):
+                    a[i] = a[i] + slope * column[j] / 2
+        return torch.stack([filled(row, position[0]) for row in (*a, *b, *others)])
+
+    def _split(self, rows: Tensor) -> list[Tensor]:
+        """The rows of `_known` as vectors (d, *points) and matrices (d, d, *points)."""
+        d, orders = len(self.pair), [1, 2]
+        for k in self._coloured:
+            orders += [1, 2] if k in self._sloped else [1]
+        parts = rows.split([d**order for order in orders])
+        return [part.unflatten(0, (d,) * order) for part, order in zip(parts, orders, strict=True)]
+
+    def _refuse_undefined(self, rows: Tensor) -> None:
+        undefined = ~rows.isfinite().all(0)
         if bool(undefined.any()):
             node = self._mesh[:, undefined][:, 0].tolist()
             names = (self.system.names[state] for state in self.pair)
@@ -176,12 +214,25 @@ class Closure:
             )
 
 
-def _regression(stats: PathStatistics, pair: tuple[int, ...], hidden: list[int]) -> np.ndarray:
-    """Slopes and intercept of the hidden states on the pair, (records, hidden, 3)."""
-    std = stats.std[:, list(pair)]
-    unit = np.where(std > 0, std, 1.0)[:, None, :]
-    correlation = pair_block(stats.covariance, pair) / unit / unit.transpose(0, 2, 1)
-    cross = stats.covariance[:, hidden][:, :, list(pair)]
-    slopes = (cross / unit) @ np.linalg.pinv(correlation, 1e-8, hermitian=True) / unit
-    intercept = stats.mean[:, hidden, None] - slopes @ stats.mean[:, list(pair), None]
-    return np.concatenate([slopes, intercept], axis=-1)
+def _rows(system: System, observed: tuple[int, ...]) -> list[Function]:
+    """The observed rows of the drift, then of each column of sigma. Others are not computed."""
+    noises = range(len(system.noises))
+    if trees := system.expressions:
+        columns = (trees.drift, *([row[k] for row in trees.sigma] for k in noises))
+        return [partial(_call_each, [entry(column[n]) for n in observed]) for column in columns]
+    return [partial(_pick, function, observed) for function in functions(system)]
+
+
+def _call_each(
+    entries: Sequence[Callable[[Tensor, Sequence[Tensor]], Entry]],
+    time: Tensor,
+    states: Sequence[Tensor],
+) -> list[Entry]:
+    return [function(time, states) for function in entries]
+
+
+def _pick(
+    function: Function, rows: Sequence[int], time: Tensor, states: Sequence[Tensor]
+) -> list[Entry]:
+    entries = function(time, states)
+    return [entries[row] for row in rows]

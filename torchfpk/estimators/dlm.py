@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -31,28 +32,36 @@ class Options:
         return LocalMean(task, self)
 
 
-def choose_bins(task: Task) -> tuple[int, int]:
-    """Bins whose width is a fraction of the paths' spread, shrinking like samples^(-1/6)."""
-    widths = _WIDTH * (2000 / task.samples) ** (1 / 6) * (task.std**2).mean(0) ** 0.5
-    first, second = (
-        min(max(round((high - low) / width), 8), 100)
+def choose_bins(task: Task) -> tuple[int, ...]:
+    """Bins whose width is a fraction of the paths' spread, shrinking like samples^(-1/(d + 4))."""
+    shrinking = (2000 / task.samples) ** (1 / (len(task.grid.points) + 4))
+    widths = _WIDTH * shrinking * (task.std**2).mean(0) ** 0.5
+    return tuple(
+        min(max(round((high - low) / width), 8), 100) if width else 100
         for (low, high), width in zip(task.grid.bounds, widths, strict=True)
     )
-    return first, second
 
 
-def smooth(fields: Tensor, radius: int) -> Tensor:
-    """The mean over (2 radius + 1)^2 bins of (fields, m1, m2). Edge bins repeat outwards."""
-    size = 2 * radius + 1
-    padded = functional.pad(fields[:, None], (radius,) * 4, mode="replicate")
-    return functional.conv2d(padded, fields.new_full((1, 1, size, size), size**-2))[:, 0]
+def smooth(fields: Tensor, radius: int, periodic: tuple[int, ...] = ()) -> Tensor:
+    """The mean over 2 radius + 1 bins along each axis of (fields, *shape).
+
+    Edge bins repeat outwards, except on a periodic axis.
+    """
+    padded, size, axes = fields, 2 * radius + 1, fields.ndim - 1
+    for axis, bins in enumerate(fields.shape[1:]):
+        index = torch.arange(-radius, bins + radius, device=fields.device)
+        index = index % bins if axis in periodic else index.clamp(0, bins - 1)
+        padded = padded.index_select(1 + axis, index)
+    kernel = fields.new_full((1, 1) + (size,) * axes, size**-axes)
+    convolve = functional.conv2d if axes == 2 else functional.conv1d
+    return convolve(padded[:, None], kernel)[:, 0]
 
 
 class LocalMean:
     """Each recorded time is estimated on its own."""
 
     def __init__(self, task: Task, options: Options) -> None:
-        shape = (options.bins, options.bins) if options.bins else choose_bins(task)
+        shape = (options.bins,) * len(task.grid.points) if options.bins else choose_bins(task)
         self.bins = Bins(task.grid, shape, len(task.times), task.targets, task.device)
         self._radius = options.radius
 
@@ -62,4 +71,4 @@ class LocalMean:
     def fit(self, progress: Progress) -> Means:
         bins = self.bins
         bins.combine_ranks()
-        return lambda record: bins.to_grid(smooth(bins.means(record), self._radius))
+        return lambda record: bins.to_grid(smooth(bins.means(record), self._radius, bins.periodic))

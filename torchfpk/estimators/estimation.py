@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.estimators.base import EstimatorOptions, Means, Mirror, Task
 from torchfpk.estimators.closure import Closure
-from torchfpk.estimators.truncation import TargetStatistics, Truncation
+from torchfpk.estimators.truncation import TargetStatistics, Truncation, reach
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
@@ -43,29 +44,26 @@ class Estimation:
             start = ensemble.system.initial
             signs = tuple(target.parity(structure.parities) for target in closure.targets)
             mirror = Mirror((start.weights @ start.means)[shown], signs)
+        spread = _spread(stats, shown, grid)
         task = Task(
             grid,
             len(closure.targets),
             stats.samples,
             stats.times,
             structure.rate,
-            stats.mean[:, shown],
-            stats.std[:, shown],
-            stats.low[:, shown],
-            stats.high[:, shown],
+            *spread,
             mirror,
             derive_seed(ensemble.seed, Stream.TRAINING),
             ensemble.device,
         )
         self._estimator = options.create(task)
         self.bins = self._estimator.bins
-        self._truncation = Truncation(closure, stats, structure.rate, shorten, ensemble.device)
+        self._truncation = Truncation(closure, task, shorten)
 
     def add(self, record: Record, first: int) -> Tensor:
         """Count a chunk's paths, from number `first` on. Returns their positions, (d, paths)."""
         position, targets = self.closure.observe(record)
-        targets = self._truncation.add(record, position, targets)
-        self._estimator.add(record.index, first, position, targets)
+        self._estimator.add(record.index, first, *self._truncation.add(record, position, targets))
         return position
 
     def finish(self) -> TargetStatistics:
@@ -85,6 +83,17 @@ class Estimation:
             return self.closure.coefficients(start, stop, middle)
 
         return coefficients
+
+
+def _spread(
+    stats: PathStatistics, shown: list[int], grid: Grid
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The paths' mean, deviation and range, held to what the paths that count can have."""
+    ends = reach(grid)
+    mean, low, high = (
+        np.nan_to_num(table[:, shown]).clip(*ends) for table in (stats.mean, stats.low, stats.high)
+    )
+    return mean, np.fmin(stats.std[:, shown], (high - low).clip(0) / 2), low, high
 
 
 def between_records(table: Means, clock: Clock, time: float) -> Tensor:

@@ -89,7 +89,9 @@ class NeuralMean:
             field = values.T.unflatten(1, task.grid.points)
             if not options.blend:
                 return field
-            filled = bins.to_grid(dlm.smooth(bins.counts(record)[None], 1)).clamp_min(0)
+            filled = bins.to_grid(
+                dlm.smooth(bins.counts(record)[None], 1, bins.periodic)
+            ).clamp_min(0)
             return torch.lerp(field, local(record), filled / (filled + _HALF_WEIGHT))
 
         return means
@@ -104,7 +106,12 @@ class _Scaling:
         mirror = task.mirror if symmetry else None
         centre = mirror.centre if mirror else task.mean.mean(0)
         unit = np.sqrt((task.std**2).mean(0))
+        unit = np.where(unit > 0, unit, task.grid.spacing)
+        for axis in task.grid.periodic:
+            unit[axis] = np.ptp(task.grid.bounds[axis]) / (2 * np.pi)
         drift, low, high = ((z - centre) / unit for z in (task.mean, task.low, task.high))
+        self._periodic = list(task.grid.periodic)
+        self._straight = [axis for axis in range(len(unit)) if axis not in self._periodic]
         if mirror:
             drift, low, high = 0 * drift, np.minimum(low, -high), np.maximum(high, -low)
             mean = mean * (np.array(mirror.signs) > 0)
@@ -129,7 +136,9 @@ class _Scaling:
         self._level = wide(mean - wobble * (1 - trust.clip(0)))
         self._scale = wide(np.where(scale > 0, scale, 1.0))
         self._varies = wide(scale > 0)
-        self._when = wide(np.concatenate([clocks, drift, sizes], axis=1)).float()
+        self._when = wide(
+            np.hstack([clocks, drift[:, self._straight], sizes[:, self._straight]])
+        ).float()
         self._middle = wide((low + high) / 2).float()
         self._reach = wide(_MARGIN * (high - low) / 2 + 1e-6).float()
         self._images = [(1.0, wide(np.ones(task.targets)).float())]
@@ -144,7 +153,7 @@ class _Scaling:
         position = self.standardise(table.position)
         targets = ((table.targets - self._level[record]) / self._scale[record]).float()
         return Examples(
-            torch.cat([torch.cat([s * position, self._when[record]], 1) for s, _ in self._images]),
+            torch.cat([self._embed(s * position, self._when[record]) for s, _ in self._images]),
             torch.cat([signs * targets for _, signs in self._images]),
             self._importance(table).repeat(len(self._images)),
         )
@@ -154,16 +163,23 @@ class _Scaling:
         offset = (nodes - self._middle[record]) / self._reach[record]
         offset = offset.clamp(-50, 50)
         held = self._middle[record] + self._reach[record] * offset / (1 + offset**8) ** 0.125
+        held[:, self._periodic] = nodes[:, self._periodic]
         when = self._when[record].expand(len(nodes), -1)
-        return [(torch.cat([s * held, when], dim=1), signs) for s, signs in self._images]
+        return [(self._embed(s * held, when), signs) for s, signs in self._images]
 
     def restore(self, record: int, outputs: Tensor) -> Tensor:
         return self._level[record] + self._scale[record] * self._varies[record] * outputs
 
+    def _embed(self, position: Tensor, when: Tensor) -> Tensor:
+        """An angle enters as a point on a circle, so that the fit is periodic."""
+        angles = position[:, self._periodic]
+        return torch.cat([position[:, self._straight], 2 * angles.cos(), 2 * angles.sin(), when], 1)
+
     def _importance(self, table: Table) -> Tensor:
         """Paths per row, raised where they are scarce, by a coarse histogram in state and time."""
-        row, column = (2 * table.standard + 10).long().clamp(0, 19).T
-        index = ((table.record * self._gap / 2).long() * 20 + row) * 20 + column
+        index = (table.record * self._gap / 2).long()
+        for along in (2 * table.standard + 10).long().clamp(0, 19).T:
+            index = index * 20 + along
         _, index = index.unique(return_inverse=True)
         density = torch.zeros_like(table.count).index_add_(0, index, table.count)[index]
         return (table.count * (density / density.mean() + 0.003) ** -_TAIL_POWER).float()
