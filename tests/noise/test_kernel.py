@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from torchfpk.noise.fractional import fit_kernel
-from torchfpk.noise.kernel import TOLERANCE
+from torchfpk.noise.fractional import TOLERANCE, fit_kernel
 
 
 @pytest.mark.parametrize("steps", [2, 500, 1_000_000])

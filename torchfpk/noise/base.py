@@ -2,48 +2,76 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.kernel import Kernel
 
 if TYPE_CHECKING:
     import torch
-    from torch import Tensor
+
+    from torchfpk.noise.sampler import Sampler
 
 
-class Sampler(Protocol):
-    """The linear map from standard normals to the increments of B over equal steps."""
-
-    width: int  # the normals behind one path, those that matter most coming first
-
-    def __call__(self, normals: Tensor) -> Tensor:
-        """Increments (paths, steps) from normals (paths, width)."""
-
-    def sample(self, paths: int, generator: torch.Generator) -> Tensor:
-        """Increments (paths, steps) of independent paths."""
-
-
-class Noise(Protocol):
-    """A stationary Gaussian noise of mean zero."""
+class Noise(ABC):
+    """A stationary Gaussian noise of mean zero. Making one imports neither torch nor SciPy."""
 
     @property
     def white(self) -> bool:
         """Whether it has no memory, and unit intensity."""
+        return False
+
+    @property
+    def rough(self) -> bool:
+        """Whether B is rougher than Brownian motion."""
+        return False
+
+    @property
+    def rate(self) -> float:
+        """1 / a time of its own that steps and records must resolve, or 0 if there is none."""
+        return 0.0
+
+    @property
+    def resolution(self) -> float:
+        """The largest step, in time scales of the system, at which its roughness does no harm."""
+        return math.inf
+
+    @property
+    @abstractmethod
+    def std(self) -> float:
+        """The standard deviation of xi, which may be infinite."""
+
+    @abstractmethod
+    def density(self, omega: np.ndarray) -> np.ndarray:
+        """The one-sided spectrum, per rad/s, at positive frequencies."""
+
+    @abstractmethod
+    def embedding(self, steps: int, dt: float) -> Embedding:
+        """The linear map from standard normals to the increments of B over equal steps."""
 
     def sampler(self, steps: int, dt: float, dtype: torch.dtype, device: torch.device) -> Sampler:
-        """How to draw it."""
+        """That map on a device."""
+        from torchfpk.noise.sampler import Sampler
 
+        return Sampler(self.embedding(steps, dt), dtype, device)
+
+    @abstractmethod
     def kernel(self, steps: int, dt: float) -> Kernel:
         """Its autocovariance as the weights of the tangent's integral. Not asked of white noise."""
 
-    def covariance(self, lags: int, dt: float, device: torch.device) -> Tensor:
-        """The covariance of increments over `dt`, at lags 0 to `lags`, in float64."""
+    @abstractmethod
+    def covariance(self, lags: int, dt: float) -> np.ndarray:
+        """The covariance of increments over `dt`, at lags 0 to `lags`."""
 
+    @abstractmethod
     def deviation(self, times: np.ndarray) -> np.ndarray:
-        """The standard deviation of B at positive times."""
+        """The largest standard deviation that B has had by each positive time."""
 
+    @abstractmethod
     def tangent_scale(self, start: float, stop: float) -> float:
         """The mean over an interval, or the value at a point, of the tangent's smooth scale.
 

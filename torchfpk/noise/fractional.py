@@ -1,20 +1,26 @@
-"""Exact fractional Gaussian noise, by circulant embedding (Davies and Harte)."""
+"""Fractional Gaussian noise, whose covariance and weights have closed forms."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-import torch
-from scipy.fft import next_fast_len
-from torch import Tensor
 
-from torchfpk.noise.kernel import TOLERANCE, Kernel
+from torchfpk.noise.base import Noise
+from torchfpk.noise.embedding import Embedding, half_circle, shortest_circle
+from torchfpk.noise.kernel import Kernel
+
+TOLERANCE = 2e-5  # on the relative error of every weight
+_SUM_TOLERANCE = 5e-4  # on that of their sums, which nearly cancel for H < 1/2
+_ALIASED = 2.5e-3  # the share of an oscillator's variance that the step may add
 
 
 @dataclass(frozen=True)
-class Fractional:
-    """The autocovariance is H (2H - 1) u^(2H - 2). At H = 1/2 the noise is white."""
+class Fractional(Noise):
+    """The autocovariance is H (2H - 1) u^(2H - 2). At H = 1/2 the noise is white.
+
+    For H < 1/2 integrals against it are finite parts.
+    """
 
     hurst: float
 
@@ -22,16 +28,41 @@ class Fractional:
     def white(self) -> bool:
         return self.hurst == 0.5
 
-    def sampler(
-        self, steps: int, dt: float, dtype: torch.dtype, device: torch.device
-    ) -> "CirculantSampler":
-        return CirculantSampler(self.hurst, steps, dt, dtype, device)
+    @property
+    def rough(self) -> bool:
+        return self.hurst < 0.5
+
+    @property
+    def resolution(self) -> float:
+        """Steps fold 2 zeta(p) (omega dt / 2 pi)^p of B's spectrum onto omega, with p = 1 + 2H."""
+        if not self.rough:
+            return math.inf
+        from scipy.special import zeta
+
+        power = 1 + 2 * self.hurst
+        return float(2 * math.pi * (_ALIASED / (2 * zeta(power))) ** (1 / power))
+
+    @property
+    def std(self) -> float:
+        return math.inf
+
+    def density(self, omega: np.ndarray) -> np.ndarray:
+        level = math.gamma(2 * self.hurst + 1) * math.sin(math.pi * self.hurst) / math.pi
+        return level * omega ** (1 - 2 * self.hurst)
+
+    def embedding(self, steps: int, dt: float) -> Embedding:
+        if self.white:
+            return Embedding(steps, white=math.sqrt(dt))
+        embedding = shortest_circle(steps, self.covariance(half_circle(steps), dt))
+        assert embedding is not None  # this circle is semi-definite for every H
+        return embedding
 
     def kernel(self, steps: int, dt: float) -> Kernel:
         return replace(fit_kernel(self.hurst, steps), unit=dt ** (2 * self.hurst - 1))
 
-    def covariance(self, lags: int, dt: float, device: torch.device) -> Tensor:
-        return autocovariance(self.hurst, lags, device) * dt ** (2 * self.hurst)
+    def covariance(self, lags: int, dt: float) -> np.ndarray:
+        hats, _ = exact_weights(self.hurst, np.arange(1.0, lags + 1))
+        return np.r_[1.0, hats] * dt ** (2 * self.hurst)
 
     def deviation(self, times: np.ndarray) -> np.ndarray:
         return times**self.hurst
@@ -39,84 +70,52 @@ class Fractional:
     def tangent_scale(self, start: float, stop: float) -> float:
         power = 2 * self.hurst
         if start == stop:
-            return float(self.hurst * start ** (power - 1))
+            return float(self.hurst * start ** (power - 1)) if start or power >= 1 else math.inf
         return float((stop**power - start**power) / (2 * (stop - start)))
 
 
-def autocovariance(hurst: float, lags: int, device: torch.device) -> Tensor:
-    """Covariance of unit-step increments at lags 0 to `lags`, in float64.
+def exact_weights(hurst: float, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel against the whole hat at each lag >= 1, and against its half towards lag 0.
 
     The second difference of k^2H is taken through expm1, since as written it loses k^2 ulps.
     """
-    lag = torch.arange(1, lags + 1, dtype=torch.float64, device=device)
-    ahead, behind = (torch.expm1(2 * hurst * torch.log1p(sign / lag)) for sign in (1, -1))
-    return torch.cat([lag.new_ones(1), 0.5 * lag ** (2 * hurst) * (ahead + behind)])
-
-
-class CirculantSampler:
-    """The linear map from `width` standard normals to `steps` increments of B^H over `dt`.
-
-    The normals are ordered by frequency, lowest first. The spectrum is computed in float64
-    whatever `dtype` is.
-    """
-
-    def __init__(
-        self, hurst: float, steps: int, dt: float, dtype: torch.dtype, device: torch.device
-    ) -> None:
-        self.steps = steps
-        self.white = hurst == 0.5
-        self._half = half = next_fast_len(steps, real=True)
-        self.width = 2 * half + 2
-        self._scale = dt**hurst
-        covariance = autocovariance(hurst, half, device)
-        circulant = torch.cat([covariance, covariance[1:-1].flip(0)])
-        # This embedding is semi-definite for every H >= 1/2; the clamp only meets round-off.
-        amplitude = (torch.fft.rfft(circulant).real.clamp_min(0) / 2).sqrt() * self._scale
-        weights = amplitude[:, None].repeat(1, 2)
-        for real_mode in (0, half):
-            weights[real_mode, 0] *= math.sqrt(2)
-            weights[real_mode, 1] *= 0
-        self._weights = weights.to(dtype)
-
-    def __call__(self, normals: Tensor) -> Tensor:
-        """Increments (paths, steps) from normals (paths, width)."""
-        spectrum = torch.view_as_complex(normals.unflatten(1, (-1, 2)) * self._weights)
-        return torch.fft.irfft(spectrum, n=2 * self._half, norm="ortho")[:, : self.steps]
-
-    def sample(self, paths: int, generator: torch.Generator) -> Tensor:
-        """Increments (paths, steps) of independent paths."""
-        shape = (paths, self.steps if self.white else self.width)
-        like = self._weights
-        normals = torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
-        return normals.mul_(self._scale) if self.white else self(normals)
-
-
-def exact_weights(hurst: float, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel against the whole hat at each lag >= 1, and against its half towards lag 0."""
-    lags = lags.astype(np.longdouble)
     with np.errstate(divide="ignore"):
         ahead, behind = (np.expm1(2 * hurst * np.log1p(sign / lags)) for sign in (1, -1))
     scale = 0.5 * lags ** (2 * hurst)
-    return (scale * (ahead + behind)).astype(float), (scale * (behind + 2 * hurst / lags)).astype(
-        float
-    )
+    return scale * (ahead + behind), scale * (behind + 2 * hurst / lags)
 
 
 @lru_cache(maxsize=32)
 def fit_kernel(hurst: float, steps: int) -> Kernel:
-    """The shortest sum that meets TOLERANCE at every lag up to `steps`, for H > 1/2."""
+    """The shortest sum that meets the tolerances at every lag up to `steps`."""
     reach = max(steps, 64)
     lags = np.unique(np.geomspace(1, reach, 400).round())
     # The weights are proportional to H - 1/2 in the limit, and lose their digits on the way.
-    safe = max(hurst, 0.5 + 1e-6)
-    targets = [w * (hurst - 0.5) / (safe - 0.5) for w in exact_weights(safe, lags)]
-    for modes in range(6, 60):
+    safe = hurst if abs(hurst - 0.5) > 1e-6 else 0.5 + 1e-6
+    targets = [
+        weights.astype(float) * (hurst - 0.5) / (safe - 0.5)
+        for weights in exact_weights(safe, lags.astype(np.longdouble))
+    ]
+    sums = ((lags + 1) ** (2 * hurst) - lags ** (2 * hurst)) / 2  # of `newest` and `inner`
+    strictness = TOLERANCE / _SUM_TOLERANCE / sums
+    for modes in range(6, 80):
         # Rounding first makes the recursion in float32 the very one that is fitted.
         rates = np.geomspace(0.3 / reach, 3.0, modes - 2)
         decay = np.r_[1.0, np.exp(-rates), 0.0].astype(np.float32).astype(float)
         basis = decay ** (lags[:, None] - 1)
         designs = [basis / target[:, None] for target in targets]
-        fits = [np.linalg.lstsq(design, np.ones(len(lags)), rcond=None)[0] for design in designs]
-        if all(np.abs(d @ fit - 1).max() < TOLERANCE for d, fit in zip(designs, fits, strict=True)):
+        wanted = [np.ones(len(lags))] * 2
+        if hurst < 0.5:
+            summed = np.c_[lags, ((1 - basis * decay)[:, 1:] / (1 - decay[1:]))]
+            designs[0] = np.r_[designs[0], summed * strictness[:, None]]
+            wanted[0] = np.r_[wanted[0], (sums - 0.5) * strictness]
+        fits, errors = zip(*map(_least_squares, designs, wanted), strict=True)
+        if max(errors) < TOLERANCE:
             return Kernel(0.5, decay, *fits)
     raise ArithmeticError(f"No sum of exponentials fits the kernel for H={hurst}, {steps} steps.")
+
+
+def _least_squares(design: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float]:
+    size = np.abs(design).max(0)
+    fit = np.linalg.lstsq(design / size, wanted, rcond=None)[0] / size
+    return fit, float(np.abs(design @ fit - wanted).max())

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-TOLERANCE = 2e-5  # on the relative error of every weight
-
 
 @dataclass(frozen=True, eq=False)
 class Kernel:

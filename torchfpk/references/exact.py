@@ -49,7 +49,7 @@ def _propagate(
     for noise, (column, _) in zip(system.noises, columns, strict=True):
         push = torch.stack([filled(entry, middles) for entry in column], dim=1)
         response = (from_middle @ push[:, :, None])[:, :, 0]
-        lags = noise.covariance(steps, dt, device)
+        lags = torch.tensor(noise.covariance(steps, dt), device=device)
         spectrum = torch.fft.rfft(torch.cat([lags, lags[1:-1].flip(0)]))[:, None]
         mixed = torch.fft.irfft(spectrum * torch.fft.rfft(response, 2 * steps, dim=0), dim=0)
         covariance += response.T @ mixed[:steps]
