@@ -11,11 +11,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
+
+T = TypeVar("T")
 
 LARGEST_FILE = 100_000_000  # bytes
 MOST_ROWS = 1_000_000
@@ -43,7 +45,8 @@ _NUMBER = re.compile(
 _MISSING = re.compile(r"(?i)|[+-]?(nan|inf|infinity)|n/?a|null|none|mm|[-?*.]+|#.*")
 # A spreadsheet's errors, such as #N/A and ####, are cells and not comments.
 _COMMENT = re.compile(r"(?:^\s*(?:%|//|!)|(?:^|\s)#(?!N/[AV]|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]\s*\d))")
-_ABSCISSA = re.compile(r"(?i)(t|time|f|freq|frequency|omega)\b")
+_ABSCISSA = re.compile(r"(?i)(time|freq|frequency)\s*($|[(\[/_])")
+_FOOTER = re.compile(r"(?i)(total|sum|mean|average|min|max|count|page)\w*\W*$")
 
 
 class _Row(NamedTuple):
@@ -56,20 +59,14 @@ def read_columns(
 ) -> tuple[np.ndarray, list[int]]:
     """The numbers (rows, 2), and the line of each row. Columns are named, or counted from 1."""
     lines, comments = _lines(_decode(_read(path)))
-    delimiter = _delimiter([text for _, text in lines])
+    delimiter = _delimiter(lines)
     rows = [_Row(line, _split(text, delimiter)) for line, text in lines]
     rows = [row for row in rows if any(row.cells)]
     if len(rows) > MOST_ROWS + 100:
         raise InputError(f"it has {len(rows):,} rows, and the limit is {MOST_ROWS:,}. Thin it.")
     shapes = Counter(_shape(row.cells) for row in _some(rows))
     shape = max(shapes, key=lambda shape: (sum(shape) >= 2, shapes[shape], len(shape)))
-    typical = [index for index, row in enumerate(rows) if _fits(row.cells, shape)]
-    first, last = typical[0], typical[-1] + 1
-    while first and _looks_like_data(rows[first - 1].cells, shape):
-        first -= 1
-    while last < len(rows) and _looks_like_data(rows[last].cells, shape):
-        last += 1
-
+    first, last = _extent([row.cells for row in rows], shape)
     above = [text for line, text in sorted(lines[: first + 50] + comments) if line < rows[first][0]]
     headers = [_header(text, delimiter, len(shape)) for text in above[::-1]]
     headers = [header for header in headers if len(header) == len(shape) and any(header)]
@@ -149,7 +146,7 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
     return lines, comments
 
 
-def _some(items: list) -> list:
+def _some(items: list[T]) -> list[T]:
     return items[:: 1 + len(items) // 500]
 
 
@@ -177,22 +174,39 @@ def _fits(cells: list[str], shape: tuple[bool, ...]) -> bool:
     )
 
 
-def _looks_like_data(cells: list[str], shape: tuple[bool, ...]) -> bool:
-    """Whether a line beside the data is a damaged row of it, and not a title or a footer."""
-    cells = [cell for cell, numeric in zip(cells, shape, strict=False) if numeric]
-    if not any(cells):
-        return False
-    if len(cells) > 1 and re.fullmatch(r"[+-]?\d*[.,]\d+\S*|0", cells[0]):
-        return True
-    damaged = (_MISSING.fullmatch(cell) or re.match(r"\S?[+-]?[.,]?\d", cell) for cell in cells)
-    return all(damaged) and any(_NUMBER.fullmatch(c) or c.lower() == "nan" for c in cells)
+def _extent(rows: list[list[str]], shape: tuple[bool, ...]) -> tuple[int, int]:
+    """The rows of data, with any damaged ones at their ends, so that those are not lost unseen."""
+    first = next(index for index, cells in enumerate(rows) if _fits(cells, shape))
+    last = next(index for index in range(len(rows), 0, -1) if _fits(rows[index - 1], shape))
+
+    def damaged(cells: list[str], after_header: bool) -> bool:
+        numbers = sum(_shape(cells))
+        if not numbers or _FOOTER.match(cells[0]):
+            return all(cell.lower() == "nan" for cell in cells)
+        used = [cell for cell, numeric in zip(cells, shape, strict=False) if numeric]
+        return bool(
+            all(_MISSING.fullmatch(cell) or re.search(r"\d", cell) for cell in used)
+            or re.fullmatch(r"[+-]?\d*[.,]\d+|0", used[0])
+            or (after_header and len(_shape(cells)) == len(shape))
+            or numbers == len(_shape(cells)) - 1 == sum(shape)
+        )
+
+    # pandas heads a Series that has no name with an empty cell and a 0.
+    while first and (first, rows[0]) != (1, ["", "0"]):
+        headed = first > 1 and _shape(rows[first - 2]) == (False,) * len(shape)
+        if not damaged(rows[first - 1], headed):
+            break
+        first -= 1
+    while last < len(rows) and damaged(rows[last], True):
+        last += 1
+    return first, last
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[tuple[int, str]]) -> str:
     """The one that gives the most rows of numbers, and then the fewest other cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        shapes = [_shape(_split(line, delimiter)) for line in _some(lines)]
+        shapes = [_shape(_split(line, delimiter)) for _, line in _some(lines)]
         tables = [shape for shape in shapes if sum(shape) >= 2]
         return len(tables), -sum(shape.count(False) for shape in tables)
 
@@ -200,8 +214,8 @@ def _delimiter(lines: list[str]) -> str:
     most = max(rows for rows, _ in merits.values())
     if not most:
         raise InputError(
-            f"no line holds two numbers; the last is {lines[-1][:60]!r}. It needs two columns of "
-            "plain numbers, with no units or dates in them."
+            f"no line holds two numbers; line {lines[-1][0]} is {lines[-1][1][:60]!r}. It needs "
+            "two columns of plain numbers, with no units or dates in them."
         )
     # Cutting "0,5;1,5" at its commas gives two numbers too, but leaves "5;1" between them.
     close = [delimiter for delimiter, (rows, _) in merits.items() if rows >= most / 2]
@@ -241,9 +255,8 @@ def _choose(
             + " If the commas are decimal commas, put semicolons between the columns."
             * split
         )
-    first, second = (_ABSCISSA.match(header[k]) for k in found)
-    swapped = second and not first and second[1].lower() not in ("f", "t", "omega")
-    return found[::-1] if swapped else found
+    first, second = (_ABSCISSA.match(header[k]) for k in found)  # a header may swap the two
+    return found[::-1] if second and not first else found
 
 
 def _find(column: int | str, headers: list[list[str]], width: int) -> int:
