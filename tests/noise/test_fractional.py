@@ -17,7 +17,7 @@ def exact(hurst, lag):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 3e-6), (torch.float64, 1e-11)])
 @pytest.mark.parametrize("steps", [1, 2, 7, 100, 10_000])
-@pytest.mark.parametrize("hurst", [0.5, 0.51, 0.8, 0.999])
+@pytest.mark.parametrize("hurst", [0.01, 0.3, 0.5, 0.51, 0.8, 0.999])
 def test_the_map_from_normals_has_the_exact_autocovariance(hurst, steps, dtype, tolerance):
     """With noise = A z the covariance is A A^T, and a row of A is a gradient. Nothing is drawn."""
     noise = Fractional(hurst).sampler(steps, 0.25, dtype, CPU)
@@ -30,8 +30,19 @@ def test_the_map_from_normals_has_the_exact_autocovariance(hurst, steps, dtype, 
     np.testing.assert_allclose(found, [exact(hurst, lag) for lag in lags], rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("hurst", [0.5, 0.75])
+@pytest.mark.parametrize("hurst", [0.2, 0.5, 0.75])
 def test_samples_add_up_to_fractional_brownian_motion(hurst):
     noise = Fractional(hurst).sampler(50, 0.1, torch.float32, CPU)
     ends = noise.sample(40_000, torch.Generator().manual_seed(0)).sum(1)
     assert ends.var().item() == pytest.approx(5 ** (2 * hurst), rel=0.03)
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.3])
+def test_at_its_resolution_rough_noise_adds_a_quarter_percent_to_a_variance(hurst):
+    """The increments' spectrum at an oscillator's frequency, against the noise's own."""
+    noise = Fractional(hurst)
+    dt, lags = noise.resolution, np.arange(1, 400_001)
+    covariance = noise.covariance(len(lags), dt)
+    window = np.exp(-((5 * lags / len(lags)) ** 4))
+    found = (covariance[0] + 2 * covariance[1:] @ (np.cos(lags * dt) * window)) / (np.pi * dt)
+    assert found / noise.density(np.array(1.0)) - 1 == pytest.approx(0.0025, rel=0.1)

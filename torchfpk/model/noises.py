@@ -99,16 +99,16 @@ def _summary(noise: Noise, written: dict[str, Any], end: float) -> NoiseSummary:
     label = written["kind"] + f" ({', '.join(shown)})" * bool(shown)
     omega, peak, logarithmic = np.geomspace(1, 1e3, 200) * math.pi / end, None, True
     if isinstance(noise, Coloured):
-        nodes = noise.spectrum.quadrature()[0]
-        shares = np.r_[1e-3, np.linspace(0.01, 0.99, 197), 1 - 1e-3]
-        quantiles = noise.spectrum.quantiles(shares)
-        logarithmic = bool(quantiles[-2] > 20 * quantiles[len(shares) // 2])
-        low, high = quantiles[0] / 2, quantiles[-1] * 1.2
-        even = np.geomspace(low, high, 400) if logarithmic else np.linspace(0, high, 401)[1:]
-        highest = nodes[noise.density(nodes).argmax()]
-        omega = np.union1d(even, np.r_[quantiles, max(highest, even[0])])
-        if noise.density(np.array([highest])) > 1.01 * noise.density(np.array([low / 2])):
-            peak = float(highest / (2 * math.pi))
+        low, median, upper, high = noise.spectrum.quantiles([1e-3, 0.5, 0.99, 1 - 1e-3])
+        logarithmic = bool(upper > 20 * median)
+        even = np.geomspace(low, high, 400) if logarithmic else np.linspace(0, 1.2 * high, 401)[1:]
+        # The edges of the panels crowd where the density has a peak or a jump.
+        edges = noise.spectrum.edges
+        edges = edges[(edges > min(low, even[0])) & (edges < even[-1])]
+        omega = np.union1d(even, edges[:: 1 + len(edges) // 4000])
+        heights = noise.density(omega)
+        if heights.max() > 1.01 * heights[0]:
+            peak = float(omega[heights.argmax()] / (2 * math.pi))
     density = 2 * math.pi * noise.density(omega)
     label = "white" if noise.white else label
     return NoiseSummary(label, noise.std, omega / (2 * math.pi), density, peak, logarithmic)

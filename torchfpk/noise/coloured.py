@@ -85,7 +85,7 @@ class Coloured(Noise):
         from scipy.special import erfc
 
         spectrum = self.spectrum
-        omega, masses = spectrum.quadrature()
+        omega, masses = spectrum.lines
         low, high = spectrum.quantiles([1e-4, 1 - 1e-4])
         count = math.ceil(_TIMES_PER_DECADE * math.log10(1e4 * high / low))
         times = np.geomspace(1e-2 / high, 1e2 / low, count)

@@ -20,7 +20,8 @@ _PANELS_PER_DECADE = 30
 _TOLERANCE = 1e-11  # on a panel's integral, over the variance
 _NEGLIGIBLE = 1e-14  # of the variance, at either end
 _MOST_PANELS = 100_000
-_MOST_NODES = 1e8
+_UNFELT = 1e-9  # of an increment's variance, in the bands that are left out
+_MOST_NODES = 3e7
 _ALIASES = 256  # bands that are folded one by one
 
 
@@ -81,12 +82,17 @@ class Spectrum:
         return np.where(inside, self.level * values, 0.0)
 
     @cached_property
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The quadrature of the whole spectrum, for what does not oscillate."""
+        return self.quadrature()
+
+    @property
     def variance(self) -> float:
-        return float(self.quadrature()[1].sum())
+        return float(self.lines[1].sum())
 
     def quantiles(self, shares: ArrayLike) -> np.ndarray:
         """About the frequencies below which these shares of the variance lie."""
-        omega, masses = self.quadrature()
+        omega, masses = self.lines
         return np.interp(np.asarray(shares), (masses.cumsum() - masses / 2) / masses.sum(), omega)
 
     def quadrature(
@@ -110,16 +116,20 @@ class Spectrum:
         from scipy.interpolate import CubicSpline
 
         band, spacing = 2 * math.pi / dt, math.pi / (lags * dt)
-        bands = max(1, math.ceil(self.smooth_above / band))
+        omega, masses = self.lines
+        above = (masses / (1 + (omega * dt / 2) ** 2))[::-1].cumsum()[::-1]  # of a step's variance
+        felt = omega[above > _UNFELT * (masses @ _half_hat(omega * dt).real)][-1]
+        top = self.edges[np.searchsorted(self.edges[:-1], felt)]
+        bands = max(1, math.ceil(min(self.smooth_above, top) / band))
         limits.require(
-            len(_NODES) * min(bands * band, self.edges[-1]) / spacing,
+            len(_NODES) * min(bands * band, top) / spacing,
             _MOST_NODES,
             "frequencies of a noise",
             "The noise is too fast for so long a run. Check its unit, or use kind: white.",
         )
         omega, masses = self.quadrature(high=bands * band, spacing=spacing)
         angles, masses = omega * dt, masses * _half_hat(omega * dt)
-        if self.edges[-1] <= bands * band:
+        if top <= bands * band:
             return angles, masses
         # The smooth rest is summed over its bands at a few angles, and interpolated.
         grid = np.linspace(0, 2 * math.pi, 257)
