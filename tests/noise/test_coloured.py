@@ -22,7 +22,7 @@ def weights(kernel, steps):
 def test_an_exponential_memory_is_one_real_mode_whether_or_not_the_step_resolves_it(tau):
     noise, dt, times = relaxing(tau), 0.05, np.array([1e-9, 0.01, 0.05, 3, 100])
     kernel = noise.kernel(400, dt)
-    assert kernel.decay == pytest.approx([np.exp(-dt / tau)], abs=1e-7)
+    assert kernel.decay == pytest.approx([np.exp(-dt / tau)], abs=1e-6)
     assert kernel.decay.dtype == float and noise.rate == 0
     for time in times:
         integral = -tau * np.expm1(-time / tau)

@@ -45,4 +45,5 @@ def test_at_its_resolution_rough_noise_adds_a_quarter_percent_to_a_variance(hurs
     covariance = noise.covariance(len(lags), dt)
     window = np.exp(-((5 * lags / len(lags)) ** 4))
     found = (covariance[0] + 2 * covariance[1:] @ (np.cos(lags * dt) * window)) / (np.pi * dt)
-    assert found / noise.density(np.array(1.0)) - 1 == pytest.approx(0.0025, rel=0.1)
+    own = noise.density(np.array(1.0)) * np.sinc(dt / 2 / np.pi) ** 2
+    assert found / own - 1 == pytest.approx(0.0025, rel=0.02)

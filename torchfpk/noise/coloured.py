@@ -95,7 +95,7 @@ class Coloured(Noise):
             top = spectrum.edges[np.searchsorted(spectrum.edges[:-1], 2 * _FADE / time)]
             nodes, parts = spectrum.quadrature(high=2 * _FADE / time, spacing=3 / time)
             phase, rest = nodes * time, spectrum.quadrature(2 * _FADE / time, top)
-            fade = erfc(4 * (phase / _FADE - 1)) / 2
+            fade = np.where(phase < 1, 1, erfc(4 * (phase / _FADE - 1)) / 2)
             variance = parts @ ((1 - fade + 2 * fade * np.sin(phase / 2) ** 2) / nodes**2)
             variance += rest[1] @ rest[0] ** -2 + slowness[np.searchsorted(omega, top)]
             parts *= fade
