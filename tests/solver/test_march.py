@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from benchmarks.closed_forms import marginal_error, stationary
 from torchfpk import InputError, Model
@@ -86,3 +87,12 @@ def test_the_anchor_holds_a_solution_that_strong_memory_would_wreck(run):
         run("duffing", solver={"anchor": on}, **case).errors["l1"] for on in (True, False)
     )
     assert held[0] < min(0.25, 0.7 * free[0])
+
+
+def test_the_upward_flux_of_a_gaussian_is_that_of_rice(run):
+    found = run("linear", snapshots=[2], samples=50)
+    evolution, nodes = found.evolution, found.axes[0]
+    (x, v), rho = evolution.moments.values[-1, :, :2], evolution.moments.correlation[-1]
+    mean, std = v[0] + rho * v[1] * (nodes - x[0]) / x[1], v[1] * np.sqrt(1 - rho**2)
+    speed = mean * norm.cdf(mean / std) + std * norm.pdf(mean / std)
+    np.testing.assert_allclose(evolution.upward[0][-1], norm.pdf(nodes, *x) * speed, atol=5e-5)

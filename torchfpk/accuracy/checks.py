@@ -29,6 +29,9 @@ class Evidence:
     spread: TargetStatistics  # at those times
     comparisons: list[Comparison]
     handover: float  # when the solver took over from the paths; 0 if it ran from the start
+    # If paths escape, the shares at those times that have escaped, and that are not in the box.
+    leaving: tuple[np.ndarray, np.ndarray] | None = None
+    trouble: str = ""  # why no grid may hold the density, if the paths show a reason
 
 
 def run_checks(
@@ -42,9 +45,9 @@ def run_checks(
         _sampling(evidence),
         _shortening(evidence),
         _steering(evidence),
-        _outflow(evolution),
-        _negative_mass(evolution),
-        _resolution(evolution, names, evidence.handover),
+        outflow_check(evolution, evidence),
+        _negative_mass(evolution, evidence.trouble),
+        _resolution(evolution, names, evidence),
     )
 
 
@@ -53,18 +56,29 @@ def _check(name: str, value: float, limit: float, finding: str, remedy: str) -> 
     return Check(name, passed, float(value), limit, finding if passed else f"{finding} {remedy}")
 
 
-def _outflow(evolution: Evolution) -> Check:
-    lost = np.abs(1 - evolution.mass).max()
+def outflow_check(evolution: Evolution, evidence: Evidence | None = None) -> Check:
+    """Mass outside the box. No wider box would keep what the escaping paths take with them."""
+    lost = np.abs(1 - evolution.mass)
+    finding = (
+        f"A mass of {lost.max():.2g} is outside the box, having left at its edges or started there."
+    )
+    if evidence and evidence.leaving:
+        gone = np.interp(evolution.moments.times, evidence.moments.times, evidence.leaving[1])
+        error = np.sqrt(np.maximum(lost, gone) / evidence.samples)
+        lost = (lost - gone - STANDARD_ERRORS * error).clip(0)
+        finding += f" Paths that escape account for {gone.max():.2g}."
     return _check(
         "outflow",
-        lost,
+        lost.max(),
         MASS_LOST,
-        f"A mass of {lost:.2g} is outside the box, having left at its edges or started there.",
-        "Widen model.bounds, or set model.bounds=null to have them found from the paths.",
+        finding,
+        "Widen model.bounds, or set model.bounds=null to have them found from the paths. If an "
+        "edge is meant as a barrier, the outflow is not the probability of reaching it: use "
+        "torchfpk.first_passage, or the command torchfpk-passage.",
     )
 
 
-def _negative_mass(evolution: Evolution) -> Check:
+def _negative_mass(evolution: Evolution, trouble: str) -> Check:
     worst = evolution.negative_mass.argmax()
     value, time = evolution.negative_mass[worst], evolution.moments.times[worst]
     return _check(
@@ -72,23 +86,28 @@ def _negative_mass(evolution: Evolution) -> Check:
         value,
         NEGATIVE_MASS,
         f"The negative mass reaches {value:.2g}, at t = {time:.4g}.",
-        "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples.",
+        trouble
+        or "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples.",
     )
 
 
-def _resolution(evolution: Evolution, names: tuple[str, ...], handover: float) -> Check:
+def _resolution(evolution: Evolution, names: tuple[str, ...], evidence: Evidence) -> Check:
     """The amplitude of waves shorter than 2.5 cells, which no stencil carries correctly."""
-    content = np.zeros((max(len(evolution.times), 1), 2))
+    content = np.zeros((max(len(evolution.times), 1), len(names)))
+    handover = evidence.handover
     for row, pdf in enumerate(evolution.pdf):
-        spectrum = np.abs(np.fft.fft2(pdf)) / max(np.abs(pdf).sum(), 1e-300)
-        for axis in (0, 1):
+        spectrum = np.abs(np.fft.fftn(pdf)) / max(np.abs(pdf).sum(), 1e-300)
+        for axis in range(len(names)):
             short = np.abs(np.fft.fftfreq(pdf.shape[axis])) >= 0.4
             content[row, axis] = spectrum.compress(short, axis).max()
-    row, axis = divmod(int(content.argmax()), 2)
+    row, axis = divmod(int(content.argmax()), len(names))
     finding = f"Waves shorter than 2.5 cells have an amplitude of {content.max():.2g}"
     if len(evolution.times):
         finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
-    remedy = "The grid does not resolve the density: raise grid.points, or tighten model.bounds."
+    remedy = (
+        evidence.trouble
+        or "The grid does not resolve the density: raise grid.points, or tighten model.bounds."
+    )
     if len(evolution.times) and evolution.times[0] < handover:
         remedy += (
             f" Snapshots before t = {handover:.4g} are narrower than the grid can hold, "
@@ -155,6 +174,9 @@ def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence:
     times = evolution.moments.times
     theirs = np.rint(times / paths.times[1]).astype(int)
     shared = (np.abs(paths.times[theirs] - times) <= 1e-6 * paths.times[1]) & (times >= handover)
+    if evidence.leaving:  # one path on its way out can dominate a moment
+        escaped, outside = evidence.leaving
+        shared &= ((outside - escaped < 0.5 / samples) & (outside < 0.5))[theirs]
     times, theirs = times[shared], theirs[shared]
     if not len(times):
         return _check("moments", 0.0, 1.0, "No time was reached at which to compare.", "")
@@ -180,12 +202,13 @@ def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence:
                 np.abs(found[:, k] - sampled) / allowed,
                 (found[:, k], sampled),
             )
-    key = f"correlation of {names[0]} and {names[1]}"
-    found, sampled = evolution.moments.correlation[shared], paths.correlation[theirs]
-    kurtosis = np.abs(evolution.moments.values[shared, :, 3]).prod(1) ** 0.5
-    error = np.sqrt(np.maximum(kurtosis / 3, 1) / samples)
-    allowed = STANDARD_ERRORS * error + MOMENT_SLACK["correlation"]
-    ratios[key], pairs[key] = np.abs(found - sampled) / allowed, (found, sampled)
+    if len(names) == 2:
+        key = f"correlation of {names[0]} and {names[1]}"
+        found, sampled = evolution.moments.correlation[shared], paths.correlation[theirs]
+        kurtosis = np.abs(evolution.moments.values[shared, :, 3]).prod(1) ** 0.5
+        error = np.sqrt(np.maximum(kurtosis / 3, 1) / samples)
+        allowed = STANDARD_ERRORS * error + MOMENT_SLACK["correlation"]
+        ratios[key], pairs[key] = np.abs(found - sampled) / allowed, (found, sampled)
 
     ratios = {key: np.nan_to_num(ratio, nan=1e9, posinf=1e9) for key, ratio in ratios.items()}
     key = max(ratios, key=lambda key: ratios[key].max())

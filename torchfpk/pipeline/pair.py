@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -9,22 +10,26 @@ import torch
 from torchfpk.accuracy.checks import Evidence, run_checks
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.estimation import Estimation, between_records
+from torchfpk.expressions.trees import is_timed
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.structure import Structure
 from torchfpk.paths.tangent import Record
+from torchfpk.problem import System
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
 from torchfpk.settings import Settings
 from torchfpk.solution import Solution
+from torchfpk.solver.diagnosis import beyond_a_grid
 from torchfpk.solver.history import History
 from torchfpk.solver.march import Equation, march
 from torchfpk.solver.regularization.nudging import PathHistogram
 from torchfpk.solver.regularization.stein import STRONG_BACKWARD_RATE, SteinScore
 from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.start import choose_start
+from torchfpk.solver.walls import find_walls
 
 _HISTOGRAM_BINS = 80  # per axis, or as many as the grid has cells
 _RATE_LOOKS = 16
@@ -56,8 +61,9 @@ class PairSolver:
             pair, grid, ensemble, stats, structure, settings.estimator, settings.paths.shorten
         )
         self.closure = self._estimation.closure
-        rows, columns = (min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
-        self._histogram = Bins(grid, (rows, columns), len(stats.times), 0, ensemble.device)
+        shape = tuple(min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
+        self._histogram = Bins(grid, shape, len(stats.times), 0, ensemble.device)
+        self._escapes = bool(np.any(getattr(stats, "escaped", 0)))
         self.guide: SteinScore | None = None
 
     def add(self, record: Record, first: int) -> None:
@@ -68,8 +74,12 @@ class PairSolver:
         """Call on every rank after the last chunk. It sets `guide` if the solver will need one."""
         self._spread, solver = self._estimation.finish(), self._settings.solver
         wanted = isinstance(solver, Regularized) and solver.guide and self.closure.noises
+        # Stein's identity is used in the plane, and needs every path.
+        plane = len(self._grid.points) == 2 and not self._grid.periodic
         if (
             wanted
+            and plane
+            and not self._escapes
             and not self._structure.exact_tangent
             and self._backward_rate() > STRONG_BACKWARD_RATE
         ):
@@ -97,30 +107,42 @@ class PairSolver:
         return float(np.quantile(rates, 0.75)) / self._structure.rate
 
     def solve(
-        self, snapshots: tuple[float, ...], frames: int, stopwatch: Stopwatch, progress: Progress
+        self,
+        snapshots: tuple[float, ...],
+        frames: int,
+        stopwatch: Stopwatch,
+        progress: Progress,
+        device: torch.device | None = None,
     ) -> Solution:
+        """`device` is the stepper's, if that is not the paths'."""
         closure, grid, sample = self.closure, self._grid, self._sample
         ensemble, stats, pair = sample.ensemble, sample.stats, closure.pair
         clock, system = ensemble.clock, ensemble.system
         equation = self._equation(snapshots, stopwatch, progress)
         with stopwatch("solver"):
             stops = equation.stops
-            like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)
-            start = choose_start(system, pair, grid, stats, clock, stops, ensemble.seed, like)
+            start = choose_start(ensemble, pair, grid, stats, stops).to(device or ensemble.device)
             frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
             history = History(grid, snapshots, frame_times)
             outcome = march(equation, self._settings.solver, start, history, progress)
 
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimation.bins
-            names, moments = (system.names[pair[0]], system.names[pair[1]]), stats.moments(pair)
+            names, moments = tuple(system.names[state] for state in pair), stats.moments(pair)
             evidence = Evidence(
-                moments, stats.samples, self._spread, outcome.comparisons, start.time
+                moments,
+                stats.samples,
+                self._spread,
+                outcome.comparisons,
+                start.time,
+                self._leaving(),
+                equation.trouble,
             )
             checks = run_checks(evolution, grid, names, evidence)
             counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]
         statistics: dict[str, float | int | str] = {
             "device": str(ensemble.device),
+            "solver_device": str(start.density.device),
             "time_scale": 1 / self._structure.rate,
             "path_steps": clock.steps,
             "path_dt": clock.dt,
@@ -132,14 +154,33 @@ class PairSolver:
         }
         counted = np.reshape(counts, (len(counts), *bins.shape))
         return Solution(
-            names, grid.axes, evolution, (), moments, bins.edges, counted, checks, {}, statistics
+            names,
+            grid.axes,
+            evolution,
+            (),
+            moments,
+            bins.edges,
+            counted,
+            checks,
+            {},
+            statistics,
+            periodic=grid.periodic,
         )
+
+    def _leaving(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If paths escape, the shares at each record that have, and that are not in the box."""
+        if not self._escapes:
+            return None
+        stats = self._sample.stats
+        inside = torch.stack([self._histogram.counts(r).sum() for r in range(len(stats.times))])
+        return stats.escaped[:, 0].sum(1), 1 - inside.cpu().numpy() / stats.samples
 
     def _equation(
         self, snapshots: tuple[float, ...], stopwatch: Stopwatch, progress: Progress
     ) -> Equation:
         closure, structure = self.closure, self._structure
-        clock = self._sample.ensemble.clock
+        ensemble, stats = self._sample.ensemble, self._sample.stats
+        clock, system = ensemble.clock, ensemble.system
         with stopwatch("estimator"):
             self._histogram.combine_ranks()
             if self.guide:
@@ -150,20 +191,31 @@ class PairSolver:
             if self.guide
             else None
         )
-        gap = clock.dt * clock.stride * structure.rate
+        gap = clock.dt * clock.stride
         histogram = PathHistogram(
-            self._sample.stats.samples, self._histogram.shape, gap, self._histogram.counts
+            stats.samples, self._histogram.shape, gap * structure.rate, self._histogram.counts
         )
         return Equation(
             self._grid,
             coefficients,
             _stops(clock, snapshots),
+            system.breakpoints(clock.end, gap),
             structure.rate,
             bool(closure.targets),
             closure.estimates_drift,
+            not closure.targets and _is_autonomous(system),
+            find_walls(system, closure.pair, self._grid, stats),
             None if structure.exact_tangent else histogram,
             guide,
+            beyond_a_grid(system, closure.pair, stats),
         )
+
+
+def _is_autonomous(system: System) -> bool:
+    """Whether the system is known not to depend on time. A callable may."""
+    if not (trees := system.expressions):
+        return False
+    return not any(map(is_timed, chain(trees.drift, *trees.sigma)))
 
 
 def _stops(clock: Clock, snapshots: tuple[float, ...]) -> np.ndarray:

@@ -1,69 +1,143 @@
 """The box and its grid, as far as they are left to be found from the paths."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy.special import erfinv, ndtri
 
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
-from torchfpk.paths.derivatives import filled, functions
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import Stream, derive_seed
+from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Interval, Problem, System, View
+from torchfpk.solver.scouts import scout
+from torchfpk.solver.walls import Transect
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
-AUTO_POINTS = (81, 161)
+AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one axis and for two
+_CELLS = 2.5  # per standard deviation of the sharpest detail, at 2000 paths
+_START_CELLS = 1.5  # the same at the start, if twice the fewest points achieve it
+_SCOUTS, _LOOKS = 4096, 32
+_STRAY = 4.0  # no box follows a path further than this times the reach of 99.9% of them
 
 
-def choose_grid(problem: Problem, view: View, stats: PathStatistics) -> Grid:
+def choose_grid(
+    problem: Problem, view: View, stats: PathStatistics, ensemble: Ensemble | None = None
+) -> Grid:
     """The user's bounds and points, with whatever is missing found from the paths."""
+    system = problem.system
     for state in view.observed:
         if not (stats.high[:, state] > stats.low[:, state]).any():
             raise InputError(
-                f"'{problem.system.names[state]}' is the same on every path, so it has no "
+                f"'{system.names[state]}' is the same on every path, so it has no "
                 "density. Give it noise or a starting variance; if its spread is below "
                 "1e-7 of its size, use dtype=float64."
             )
-    first, second = (
-        given or _bounds(problem.system, stats, state)
-        for given, state in zip(view.bounds, view.observed, strict=True)
+    clock, cpu = Clock(stats.times[-1], 4 * len(stats.times)), torch.device("cpu")
+    ensemble = ensemble or Ensemble(system, clock, _SCOUTS, 0, torch.float64, cpu)
+    scouts = _Scouts(ensemble, view.observed)
+    bounds = tuple(
+        given or _bounds(system, stats, state, scouts.places[:, axis])
+        for axis, (given, state) in enumerate(zip(view.bounds, view.observed, strict=True))
     )
+    periodic = tuple(i for i, state in enumerate(view.observed) if state in system.circles)
     if view.points:
-        return Grid((first, second), view.points)
+        return Grid(bounds, view.points, periodic)
 
-    # Aim at 2.5 cells per standard deviation from the first snapshot on, and 1.5 at the start.
-    fewest, most = AUTO_POINTS
-    coarse = Grid((first, second), (fewest, fewest))
-    watched = stats.times >= min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
-    width = coarse.narrowest(pair_block(stats.covariance[watched], view.observed)).min() / 2.5
-    start = (
-        coarse.narrowest(pair_block(problem.system.initial.covariances, view.observed)).min() / 1.5
-    )
-    if start * (most - 1) >= fewest - 1:
-        width = min(width, start)
-    cells = 20 * math.ceil((fewest - 1) / max(width, 1e-3) / 20)
-    points = min(max(cells + 1, fewest), most)
-    return Grid((first, second), (points, points))
+    fewest, most = AUTO_POINTS[len(bounds)]
+    coarse = Grid(bounds, (fewest,) * len(bounds), periodic)
+    first = min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
+    watched = stats.covariance[stats.times >= first]
+    sharpest = np.min([_detail(at, coarse) for at in scouts.since(first)], axis=0)
+    aim = _CELLS * max(stats.samples / 2000, 1) ** 0.1
+    factors = np.maximum(aim / sharpest, _refinement(watched, view.observed, coarse, aim))
+    start = _refinement(system.initial.covariances, view.observed, coarse, _START_CELLS)
+    if start.max() <= 2:
+        factors = np.maximum(factors, start)
+    points = (20 * np.ceil((fewest - 1) * factors / 20) + 1).clip(fewest, most)
+    return Grid(bounds, tuple(int(n) for n in points), periodic)
 
 
-def _bounds(system: System, stats: PathStatistics, state: int) -> Interval:
+class _Scouts:
+    """Where some paths are at evenly spread times. They are the same for every seed."""
+
+    def __init__(self, ensemble: Ensemble, observed: Sequence[int]) -> None:
+        self._ensemble, self._observed = ensemble, observed
+        self._steps = np.unique(np.linspace(0, ensemble.clock.steps, _LOOKS + 1).astype(int))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """(looks, axes, paths)."""
+        paths, seed = self._ensemble, derive_seed(0, Stream.PILOT, 1)
+        like, steps = torch.empty(0, dtype=paths.dtype, device=paths.device), self._steps.tolist()
+        found = scout(paths.system, paths.clock, seed, _SCOUTS, steps, self._observed, like)
+        return torch.cat(list(found), dim=-1).double().cpu().numpy()
+
+    def since(self, time: float) -> np.ndarray:
+        return self.places[self._steps * self._ensemble.clock.dt >= time]
+
+
+def _refinement(
+    covariances: np.ndarray, observed: tuple[int, ...], grid: Grid, cells: float
+) -> np.ndarray:
+    """By how much to refine each axis, for Gaussians to be `cells` wide in every direction."""
+    blocks = pair_block(covariances, observed) / np.outer(grid.spacing, grid.spacing)
+    blocks = blocks[np.isfinite(blocks).all((1, 2))]
+    values, vectors = np.linalg.eigh(blocks)
+    precision = np.abs(vectors / values.clip(1e-6)[:, None] @ vectors.transpose(0, 2, 1))
+    own = np.sqrt(np.diagonal(precision, axis1=1, axis2=2))
+    coupling = (precision / own[:, :, None] / own[:, None, :]).sum(2)
+    return cells * (own * np.sqrt(coupling)).max(0, initial=0.0)
+
+
+def _detail(places: np.ndarray, grid: Grid) -> np.ndarray:
+    """Per axis, in cells, the width of a Gaussian whose spectrum is as broad as the paths'.
+
+    It sees a thin ring or two narrow peaks, which a covariance does not.
+    """
+    low, high = np.transpose(grid.bounds)
+    share = (places.T - low) / (high - low)
+    share = share[np.isfinite(share).all(1)]
+    share[:, list(grid.periodic)] %= 1
+    bins = [2 * n for n in grid.points]
+    counts = np.histogramdd(share, bins, [(0, 1)] * len(bins))[0]
+    power = np.abs(np.fft.fftn(counts)) ** 2 - counts.sum()  # less that of the noise
+    widths = []
+    for axis, n in enumerate(bins):
+        along = power.swapaxes(0, axis).reshape(n, -1).sum(1)[: n // 2]
+        below = np.maximum.accumulate(along.cumsum() - along[0] / 2)
+        waves = np.interp(0.9 * along.sum() - 0.45 * along[0], below, np.arange(n // 2) + 0.5)
+        widths.append(erfinv(0.9) * n / (4 * math.pi * waves) if counts.sum() > 500 else np.inf)
+    return np.array(widths)
+
+
+def _bounds(system: System, stats: PathStatistics, state: int, places: np.ndarray) -> Interval:
     """Stretch the paths' range as far as a Gaussian sample's would have to be stretched."""
-    stretch = max(1.15, TAIL_SIGMAS / -ndtri(0.25 / stats.samples))
-    mean, low, high = stats.mean[:, state], stats.low[:, state], stats.high[:, state]
-    return (
-        _inside_domain(system, stats, state, low.min(), (mean + stretch * (low - mean)).min()),
-        _inside_domain(system, stats, state, high.max(), (mean + stretch * (high - mean)).max()),
+    finite = np.isfinite(places)
+    escaped = 1 - finite[-1].mean()
+    places = np.where(finite, places, np.nan)[finite.any(1)]
+    share = min(1e-3 + escaped, 0.1)
+    low, centre, high = np.nanquantile(places, [share, 0.5, 1 - share], axis=1)
+    middle, stretch = (
+        float(np.median(centre)),
+        max(1.15, TAIL_SIGMAS / -ndtri(0.25 / stats.samples)),
     )
-
-
-def _inside_domain(
-    system: System, stats: PathStatistics, state: int, seen: float, wish: float
-) -> float:
-    """`wish`, or the last value on the way to it from `seen` at which the equations are finite."""
-    line = torch.linspace(seen, wish, 1001, dtype=torch.float64, device="cpu")
-    states = [torch.full_like(line, mean) for mean in stats.mean[-1]]
-    states[state] = line
-    time = line.new_tensor(stats.times[-1])
-    entries = [filled(e, line) for function in functions(system) for e in function(time, states)]
-    reachable = int(torch.stack(entries).isfinite().all(0).cumprod(0).sum())
-    return float(line[max(reachable - 1, 0)])
+    if escaped:
+        # A path on its way out can be anywhere. One that is still there well afterwards came back.
+        early = 3 * len(places) // 4
+        returned = places[:early, finite[-1]]
+        low[:early] = np.minimum(low[:early], returned.min(1, initial=np.inf))
+        high[:early] = np.maximum(high[:early], returned.max(1, initial=-np.inf))
+        ends = [centre + 1.5 * (end - centre) for end in (low, high)]
+    else:
+        mean = stats.mean[:, state]
+        ends = [mean + stretch * (end[:, state] - mean) for end in (stats.low, stats.high)]
+    first = max(np.nanmin(ends[0]), middle + _STRAY * (low.min() - middle))
+    last = min(np.nanmax(ends[1]), middle + _STRAY * (high.max() - middle))
+    line = Transect(system, stats, state)
+    return line.edge(middle, float(first)), line.edge(middle, float(last))

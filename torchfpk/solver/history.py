@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from torchfpk.grid import Grid
@@ -28,46 +29,46 @@ def marginal_moments(nodes: np.ndarray, masses: np.ndarray, highest: int) -> np.
 class History:
     """Holds tensors on the device, and copies them to the host once, at the end.
 
-    Densities come in as the probability at each node.
+    Densities come in as the probability at each node. The moments of a periodic state are those
+    of its value within the box.
     """
 
     def __init__(self, grid: Grid, snapshots: tuple[float, ...], frames: np.ndarray) -> None:
         self._grid, self._snapshots, self._frames = grid, set(snapshots), set(frames.tolist())
         self._rows: dict[float, Tensor] = {}
         self._densities: dict[float, Tensor] = {}
+        self._weights: list[Tensor] = []
 
     def record(self, time: float, density: Tensor, outflow: Tensor) -> None:
         wide = density.double()
-        first, second = (
-            torch.arange(n, dtype=wide.dtype, device=wide.device) for n in density.shape
-        )
-        scalars = torch.stack([first @ (wide @ second), -wide.clamp_max(0).sum(), outflow])
+        sums = [wide]
+        if wide.ndim == 2:
+            self._weights = self._weights or [wide.new_tensor(_weights(x)) for x in self._grid.axes]
+            sums = [(self._weights[1] @ wide.T).view(-1), (self._weights[0] @ wide).view(-1)]
         if time in self._snapshots or time in self._frames:
             self._densities[time] = density
-        self._rows[time] = torch.cat([wide.sum(1), wide.sum(0), scalars])
-
-    def forget(self, time: float) -> None:
-        """Drop what was recorded at a time at which the density turned out to be unsound."""
-        self._rows.pop(time, None)
+        self._rows[time] = torch.cat([*sums, wide.clamp_max(0).sum().view(1), outflow.view(1)])
 
     def finish(
         self, fields: Callable[[float], tuple[Tensor, Tensor]], status: Status, failure: str
     ) -> Evolution:
         """`fields` gives the coefficients a and b at a time."""
-        grid = self._grid
-        rows, columns = grid.points
-        table = _stack(list(self._rows.values()), (rows + columns + 3,))
-        masses = table[:, :rows], table[:, rows:-3]
-        cross, negative, outflow = table[:, -3:].T
+        grid, axes = self._grid, len(self._grid.points)
+        kinds = 3 if axes == 2 else 1
+        ends = kinds * np.cumsum(grid.points)
+        *parts, scalars = np.split(_stack(list(self._rows.values()), (ends[-1] + 2,)), ends, 1)
+        sums = [np.split(part, kinds, 1) for part in parts]
+        masses = [along[0] for along in sums]
         mass = masses[0].sum(1)
 
-        in_cells = [marginal_moments(np.arange(m.shape[1]), m, 4) for m in masses]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            covariance = cross / mass - in_cells[0][:, 0] * in_cells[1][:, 0]
-            correlation = covariance / (in_cells[0][:, 1] * in_cells[1][:, 1])
-        values = np.stack(in_cells, axis=1)
+        values = np.stack([marginal_moments(np.arange(m.shape[1]), m, 4) for m in masses], axis=1)
+        correlation = np.full_like(mass, np.nan)
+        if axes == 2:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                cross = sums[0][1] @ np.arange(grid.points[0]) / mass
+                correlation = (cross - values[:, :, 0].prod(1)) / values[:, :, 1].prod(1)
         values[:, :, :2] *= grid.spacing[:, None]
-        values[:, :, 0] += np.array(grid.bounds)[:, 0]
+        values[:, :, 0] += [nodes[0] for nodes in grid.axes]
 
         def kept(wanted: set[float]) -> tuple[np.ndarray, np.ndarray]:
             times = [time for time in self._rows if time in wanted]
@@ -80,16 +81,29 @@ class History:
             times,
             pdf,
             Moments(np.array(list(self._rows), dtype=float), values, correlation),
-            (masses[0] / grid.spacing[0], masses[1] / grid.spacing[1]),
+            tuple(m / step for m, step in zip(masses, grid.spacing, strict=True)),
             mass,
-            negative + 0.0,
-            outflow,
-            _stack([a for a, _ in coefficients], (2, rows, columns)),
-            _stack([b for _, b in coefficients], (2, 2, rows, columns)),
+            0.0 - scalars[:, 0],
+            scalars[:, 1],
+            _stack([a for a, _ in coefficients], (axes, *grid.points)),
+            _stack([b for _, b in coefficients], (axes, axes, *grid.points)),
             status,
             failure,
             *kept(self._frames),
+            tuple(s[2] / step for s, step in zip(sums, grid.spacing, strict=True) if axes == 2),
         )
+
+
+def _weights(nodes: np.ndarray) -> np.ndarray:
+    """To sum over an axis with: 1, the node's number, and the positive part of the state.
+
+    That part has a kink, so it is integrated exactly against a spline through the density.
+    """
+    spline = make_interp_spline(nodes, np.eye(len(nodes)), k=5)
+    once, twice, low, high = *map(spline.antiderivative, (1, 2)), *nodes[[0, -1]]
+    zero = min(max(low, 0.0), high)
+    positive = high * once(high) - zero * once(zero) - twice(high) + twice(zero)
+    return np.array([np.ones(len(nodes)), np.arange(len(nodes)), positive / (nodes[1] - low)])
 
 
 def _stack(tensors: list[Tensor], shape: tuple[int, ...]) -> np.ndarray:

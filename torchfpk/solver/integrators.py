@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+TINY = 1e-24  # far below round-off in the mass; smaller values would bring slow subnormal numbers
+
 
 @dataclass(frozen=True)
 class Integrator:
@@ -39,7 +41,7 @@ def advance(
             latest = torch.add(density, operator(latest), alpha=dt * ratio, out=stage)
         acted_on.add_(latest, alpha=dt)
         density.add_(operator(latest), alpha=dt)
-    return density, acted_on
+    return density.mul_(density.abs() > TINY), acted_on
 
 
 def stiffness(
@@ -51,10 +53,12 @@ def stiffness(
     does not damp, so its step is also held to where that takes longer than one unit of time.
     """
     first, second = peaks
-    along = diffusion[::2].abs()
-    damping = (along[0] + along[1]).mul_(second).add_(diffusion[1].abs(), alpha=first**2)
+    sizes = diffusion.abs()
+    along, damping = sizes[::2], sizes[0] * second
+    if len(drift) == 2:
+        damping.add_(sizes[1], alpha=first**2).add_(sizes[2], alpha=second)
     if not method.imaginary:
         growth = (drift.square() / (along + first**-2)).sum(0)
         return torch.maximum(damping, growth) / method.real
-    turning = (drift[0].abs() + drift[1].abs()).mul_(first / method.imaginary)
+    turning = drift.abs().sum(0).mul_(first / method.imaginary)
     return damping.div_(method.real).square_().addcmul_(turning, turning).sqrt_()

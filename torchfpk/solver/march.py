@@ -1,7 +1,7 @@
 """The time loop: intervals with frozen coefficients, each covered by equal stable steps.
 
 The coefficients of an interval are those of its middle, which is of second order in its length.
-The host reads from the device once per interval, and never per step.
+The host reads from the device a few times per interval, and never per step.
 """
 
 import math
@@ -15,21 +15,26 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.grid import Grid
+from torchfpk.runtime import backend
 from torchfpk.runtime.progress import Progress
 from torchfpk.solution import Evolution, Status
+from torchfpk.solver.boundary import Axis, Walls, axes_of
+from torchfpk.solver.compiled import CompiledAdvance
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import INTEGRATORS, advance, stiffness
-from torchfpk.solver.operator import FORMS, leak, term_coefficients
+from torchfpk.solver.operator import FORMS, absorption, leak, term_coefficients
 from torchfpk.solver.regularization.nudging import Comparison, PathHistogram
 from torchfpk.solver.regularization.regularizer import Regularizer
+from torchfpk.solver.regularization.time_change import slow_empty_nodes
 from torchfpk.solver.schemes import Plain, Regularized
 from torchfpk.solver.start import Start
 from torchfpk.solver.stencil import Stencil
 
 _DIVERGED = 0.1  # the negative mass at which a run is stopped
-_EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
 _CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
-_TINY = 1e-24  # far below round-off in the mass; keeps slow subnormal numbers out of the products
+_EXACT_INTERVAL = 0.05  # in time scales: the longest, if freezing a and b is their only error
+
+Advance = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +43,16 @@ class Equation:
 
     grid: Grid
     coefficients: Callable[[float, float], tuple[Tensor, Tensor]]  # a and b over an interval
-    stops: np.ndarray  # times to land on and record, between which a and b are smooth
+    stops: np.ndarray  # times to land on and record
+    breakpoints: np.ndarray  # more times to land on; between all these a and b are smooth
     rate: float  # 1 / the system's time scale
     estimated: bool  # False for the classical equation, which needs no regularisation
     estimated_drift: bool = False
-    histogram: PathHistogram | None = (
-        None  # with time in units of the time scale; None if b is exact
-    )
-    guide: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
+    steady: bool = False  # a and b do not change
+    walls: Walls = frozenset()
+    histogram: PathHistogram | None = None  # None if b is exact
+    stein: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
+    trouble: str = ""  # why no grid may hold the density, if the paths show a reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +81,21 @@ class _Stepper:
         self.overstep = 0.0  # the largest ratio of a step to the stability limit
         bits = 22 if like.dtype == torch.float32 else 50
         stencil = Stencil(options.order, isinstance(options, Regularized), bits)
-        self._operator = FORMS[options.form](stencil, like)
+        axes = axes_of(equation.grid, equation.walls)
         self._method = INTEGRATORS[options.integrator]
-        self._absorption = float(stencil.weights(1)[stencil.half_width + 1])
-        self._leak = leak(stencil, like)
+        self._advance = _choose_advance(stencil, axes, options, like)
+        self._absorption, self._leak = absorption(stencil, axes, like), leak(stencil, axes, like)
         self._peaks = (stencil.peak(1), stencil.peak(2))
-        spacing = equation.grid.spacing
-        self._per_cell = self.outflow.new_tensor(1 / spacing)[:, None, None]
+        self._to_cells = _to_cells(equation, self.outflow)
+        self._frozen: tuple[Tensor, Tensor] | None = None
         self._longest = float(np.diff(equation.stops).max())
+        if not (equation.steady or equation.estimated):
+            self._longest = min(self._longest, _EXACT_INTERVAL / equation.rate)
         self._wanted = self._longest / 16
-        self._speed = like.new_zeros(())
         self.regularizer = None
         if isinstance(options, Regularized) and equation.estimated:
-            histogram = equation.histogram if options.anchor else None
             self.regularizer = Regularizer(
-                like, stencil, histogram, equation.histogram is not None, equation.estimated_drift
+                like, axes, stencil, equation.histogram, options.anchor, equation.estimated_drift
             )
 
     def run_to(self, stop: float) -> None:
@@ -96,36 +103,17 @@ class _Stepper:
             pieces = math.ceil((stop - self.time) / self._wanted - 1e-6)
             self._interval(stop if pieces <= 1 else self.time + (stop - self.time) / pieces)
 
-    def inspect(self, extras: list[Tensor]) -> list[float]:
-        """Stop if the density is unsound. Other values ride along on the same copy to the host."""
-        negative = -self.density.clamp_max(0).sum() + 0 * self.density.sum()
-        found, *values = torch.cat([x.reshape(-1) for x in (negative, *extras)]).tolist()
-        if not (found < _DIVERGED and all(map(math.isfinite, values))):
-            raise _Diverged
-        return values
-
     def _interval(self, stop: float) -> None:
         equation, options, density = self._equation, self._options, self.density
         length = (stop - self.time) * equation.rate
-        drift, diffusion = self._in_cells(*equation.coefficients(self.time, stop))
-        start, readings = self.time, []
-        if self.regularizer:
-            now = start * equation.rate
-            guide = equation.guide((start + stop) / 2) if equation.guide else None
-            readings = self.regularizer.apply(
-                density, self.outflow, drift, diffusion, guide, now, length
-            )
-        terms = term_coefficients(drift, diffusion, self._absorption)
-        local = stiffness(drift, diffusion, self._peaks, self._method)
+        if not (self._frozen and equation.steady):
+            self._frozen = self._freeze(stop, length)
+        terms, local = self._frozen
         if isinstance(options, Regularized):
-            # Where there is no mass, slow the clock down to what the step allows. The flow keeps
-            # its direction, and mass that does arrive there sets the step of the next interval.
-            size = density.abs()
-            limit = (local * (size > _EMPTY * size.max())).max().clamp_min(1e-6)
-            terms *= limit / torch.maximum(local, limit)
-        else:
-            limit = local.max()
-        stiffest, speed, *measured = self.inspect([limit, self._speed, *readings])
+            terms, local = slow_empty_nodes(terms, local, density)
+        stiffest = float(local.max())
+        if not math.isfinite(stiffest):
+            raise _Diverged
 
         per_time = 1 / options.dt if options.dt else stiffest * equation.rate
         if not self.intervals:
@@ -134,35 +122,61 @@ class _Stepper:
         if steps > limits.SOLVER_STEPS / len(equation.stops):
             raise _Diverged
         self.overstep = max(self.overstep, stiffest * length / steps)
-        after, acted_on = advance(
-            partial(self._operator, terms), density, length / steps, steps, self._method
-        )
-        after *= after.abs() > _TINY
-        self._speed = (after - density).abs().sum() / length
-        outflow = self.outflow + ((terms * self._leak).sum(0) * acted_on).sum()
-        self.time, self.density, self.outflow = stop, after, outflow
+        after, acted_on = self._advance(terms, density, length / steps, steps)
+        lost = ((terms * self._leak).flatten(1) @ acted_on.flatten()).sum()
+        readings = [torch.dist(after, density, 1), after.clamp_max(0).sum()]
+        change, negative = torch.stack(readings).tolist()
+        self.time = stop
+        if not (math.isfinite(change) and -negative < _DIVERGED):
+            raise _Diverged
+        self.density, self.outflow = after, self.outflow + lost
         self.steps += steps
         self.intervals += 1
 
-        allowed = _CHANGE / max(density.shape) / max(speed, 1e-9) / equation.rate
+        allowed = _CHANGE / max(density.shape) / max(change / length, 1e-9) / equation.rate
         shortest = min(1 / per_time, self._longest) if per_time else self._longest
         self._wanted = max(min(allowed, 2 * self._wanted, self._longest), shortest)
-        if self.regularizer:
-            self.regularizer.adapt(measured, start, density)
 
-    def _in_cells(self, drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
-        """a and (b_11, b_12 + b_21, b_22), with the cell and the time scale as units."""
-        scale = self._per_cell / self._equation.rate
-        b = diffusion * (scale * self._per_cell[:, None])
-        dtype = self.density.dtype
-        return (drift * scale).to(dtype), torch.stack([b[0, 0], b[0, 1] + b[1, 0], b[1, 1]]).to(
-            dtype
-        )
+    def _freeze(self, stop: float, length: float) -> tuple[Tensor, Tensor]:
+        """The terms' coefficients up to `stop`, and their stiffness at each node."""
+        equation, density, axes = self._equation, self.density, self.density.ndim
+        a, b = equation.coefficients(self.time, stop)
+        both = self._to_cells @ torch.cat([a, b.flatten(0, 1)]).flatten(1).to(density.device)
+        drift, diffusion = both.to(density.dtype).view(-1, *density.shape).tensor_split([axes])
+        if self.regularizer:
+            stein = equation.stein((self.time + stop) / 2) if equation.stein else None
+            now = self.time * equation.rate
+            self.regularizer.apply(density, self.outflow, drift, diffusion, stein, now, length)
+        terms = term_coefficients(drift, diffusion, self._absorption)
+        return terms, stiffness(drift, diffusion, self._peaks, self._method)
 
     def _refuse_endless(self, steps: float) -> None:
         remedy = "Lower grid.points, end the run sooner, or raise solver.dt if it is set."
         limits.require(steps, limits.SOLVER_STEPS, "solver steps", remedy)
         limits.require(steps * self.density.numel(), limits.SOLVER_WORK, "node updates", remedy)
+
+
+def _to_cells(equation: Equation, like: Tensor) -> Tensor:
+    """From the entries of a and b to a and b_11, or (b_11, b_12 + b_21, b_22), as a matrix.
+
+    The cell and the time scale become the units.
+    """
+    per_cell = 1 / equation.grid.spacing
+    matrix = np.diag(np.r_[per_cell, np.outer(per_cell, per_cell).ravel()] / equation.rate)
+    if len(per_cell) == 2:
+        matrix = np.add.reduceat(matrix, [0, 1, 2, 3, 5])
+    return like.new_tensor(matrix)
+
+
+def _choose_advance(
+    stencil: Stencil, axes: tuple[Axis, ...], options: Regularized | Plain, like: Tensor
+) -> Advance:
+    """One kernel serves every model and is kept between runs, so it repays any solve."""
+    method = INTEGRATORS[options.integrator]
+    if backend.compiled("solver", like.device.type == "cpu" and options.form == "matrix", True):
+        return CompiledAdvance(stencil, axes, method, like)
+    operator = FORMS[options.form](stencil, axes, like)
+    return lambda terms, p, dt, steps: advance(partial(operator, terms), p, dt, steps, method)
 
 
 def march(
@@ -179,15 +193,17 @@ def march(
     try:
         for time, density in start.earlier:
             history.record(time, density, stepper.outflow)
-        for stop in equation.stops[equation.stops >= start.time].tolist():
+        landings, recorded = np.union1d(equation.stops, equation.breakpoints), set(equation.stops)
+        for stop in landings[landings >= start.time].tolist():
             stepper.run_to(stop)
-            history.record(stop, stepper.density, stepper.outflow)
-            progress("solver", stop / equation.stops[-1])
-        stepper.inspect([])
+            if stop in recorded:
+                history.record(stop, stepper.density, stepper.outflow)
+                progress("solver", stop / equation.stops[-1])
     except _Diverged:
-        history.forget(stepper.time)
         status = "diverged"
-        failure = f"The solution diverged at t = {stepper.time:.4g}. {_cause(options, stepper)}"
+        failure = (
+            f"The solution diverged at t = {stepper.time:.4g}. {_cause(equation, options, stepper)}"
+        )
     except KeyboardInterrupt:
         status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
     evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
@@ -195,12 +211,14 @@ def march(
     return Outcome(evolution, stepper.steps, stepper.intervals, comparisons)
 
 
-def _cause(options: Regularized | Plain, stepper: _Stepper) -> str:
+def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) -> str:
     if options.dt and stepper.overstep > 1.1:
         return (
             f"The step was up to {stepper.overstep:.3g} times the stability limit. "
             "Lower solver.dt, or leave it unset."
         )
+    if equation.trouble:
+        return equation.trouble
     if isinstance(options, Plain):
         return (
             "The equation as the paper states it diffuses backwards in one direction, and a finer "

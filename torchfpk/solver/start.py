@@ -5,7 +5,9 @@ left to sample paths until it has spread; a mixture of Gaussians fitted to them 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -15,13 +17,13 @@ from torchfpk.errors import InputError
 from torchfpk.estimators.bins import bin_index
 from torchfpk.grid import Grid, pair_block
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws, Stream, derive_seed
+from torchfpk.paths.draws import BLOCK, Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.heun import heun
 from torchfpk.paths.pilot import escape_error
-from torchfpk.paths.statistics import PathStatistics, path_statistics
+from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Mixture, System
-from torchfpk.runtime.progress import silent
+from torchfpk.solver.diagnosis import beyond_a_grid
+from torchfpk.solver.scouts import scout
 
 RESOLVED = 1.2  # cells per standard deviation, in the narrowest direction
 _HANDOVER = 1.5  # the same, for a density that is taken over from paths
@@ -38,145 +40,159 @@ class Start:
     density: Tensor
     earlier: tuple[tuple[float, Tensor], ...] = ()
 
+    def to(self, device: torch.device) -> "Start":
+        earlier = tuple((time, density.to(device)) for time, density in self.earlier)
+        return Start(self.time, self.density.to(device), earlier)
+
 
 def log_gaussians(points: Tensor, weights: Tensor, means: Tensor, covariances: Tensor) -> Tensor:
-    """log(weight * density) of K Gaussians in the plane at points (2, N); (K, N)."""
-    x, y = (points[None] - means[:, :, None]).unbind(1)
-    xx, xy, _, yy = covariances.flatten(1).T[:, :, None]
-    determinant = xx * yy - xy * xy
-    exponent = (yy * x * x - 2 * xy * x * y + xx * y * y) / determinant
-    return (weights[:, None] / (2 * math.pi)).log() - (determinant.log() + exponent) / 2
+    """log(weight * density) of K Gaussians of one or two axes, at points (axes, N); (K, N)."""
+    x, *others = (points[None] - means[:, :, None]).unbind(1)
+    xx, *entries = covariances.flatten(1).T[:, :, None]
+    determinant, exponent = xx, x * x / xx
+    if others:
+        y, (xy, _, yy) = others[0], entries
+        determinant = xx * yy - xy * xy
+        exponent = (yy * x * x - 2 * xy * x * y + xx * y * y) / determinant
+    scale = weights[:, None] / (2 * math.pi) ** (len(points) / 2)
+    return scale.log() - (determinant.log() + exponent) / 2
 
 
 def _on_nodes(grid: Grid, weights: Tensor, means: Tensor, covariances: Tensor) -> Tensor:
-    """A mixture, given in cells, as the probability at each node."""
-    axes = [torch.arange(n, dtype=means.dtype, device=means.device) for n in grid.points]
-    nodes = torch.cartesian_prod(*axes).T
-    parts = zip(weights.split(1), means.split(1), covariances.split(1), strict=True)
+    """A mixture, given in cells, as the probability at each node. It wraps round a circle."""
+    nodes = means.new_tensor(np.indices(grid.points).reshape(len(grid.points), -1))
     total = torch.zeros_like(nodes[0])
-    for part in parts:
-        total += log_gaussians(nodes, *part)[0].exp()
+    for weight, mean, covariance in zip(weights, means, covariances, strict=True):
+        shifts: list[Sequence[int]] = [[0]] * len(grid.points)
+        for axis in grid.periodic:
+            centre, reach = float(mean[axis]), 8 * float(covariance[axis, axis]) ** 0.5
+            n = grid.points[axis]
+            shifts[axis] = range(n * math.floor((centre - reach) / n), int(centre + reach) + 1, n)
+        for shift in product(*shifts):
+            image = mean - mean.new_tensor(shift)
+            total += log_gaussians(nodes, weight[None], image[None], covariance[None])[0].exp()
     return total.view(grid.points)
 
 
 def choose_start(
-    system: System,
-    pair: tuple[int, ...],
+    ensemble: Ensemble,
+    observed: tuple[int, ...],
     grid: Grid,
     stats: PathStatistics,
-    clock: Clock,
     stops: np.ndarray,
-    seed: int,
-    like: Tensor,
 ) -> Start:
-    """The start for a pair, with the dtype and device of `like`."""
-    initial = system.initial
-    covariances = pair_block(initial.covariances, pair)
+    """The start for a view, with the dtype and device of the paths."""
+    system, clock = ensemble.system, ensemble.clock
+    like, initial = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device), system.initial
+    covariances = pair_block(initial.covariances, observed)
     width = grid.narrowest(covariances).min()
-    spread = grid.narrowest(pair_block(stats.covariance, pair))
-    # A mixture is as narrow as its parts, whatever the distance between them.
-    wide_enough = np.flatnonzero(spread[1:] >= _HANDOVER) + 1
-    if width < RESOLVED and len(wide_enough):
-        first = int(wide_enough[0])
-        if len(initial.weights) > 1:
-            first = max(first, _parts_resolved(system, pair, grid, clock, like))
+    if width < RESOLVED:
+        first = max(1, _first_resolved(system, observed, grid, clock, like))
         if first < clock.records:
-            return _handover(system, pair, grid, clock, first, stops, seed, like)
+            return _handover(ensemble, observed, grid, first, stops, like)
     if width < RESOLVED / 2:
         raise InputError(
-            f"The grid never resolves this density: it starts {width:.2g} cells wide in its "
+            beyond_a_grid(system, observed, stats)
+            or f"The grid never resolves this density: it starts {width:.2g} cells wide in its "
             f"narrowest direction, and {_HANDOVER} are needed. Raise grid.points, tighten "
             "model.bounds, run for longer, or give the start more variance."
         )
     in_cells = (
         initial.weights,
-        (initial.means[:, list(pair)] - np.array(grid.bounds)[:, 0]) / grid.spacing,
+        (initial.means[:, list(observed)] - [nodes[0] for nodes in grid.axes]) / grid.spacing,
         covariances / np.outer(grid.spacing, grid.spacing),
     )
     mixture = (torch.tensor(array, device=like.device) for array in in_cells)
     return Start(0.0, _on_nodes(grid, *mixture).to(like))
 
 
-def _parts_resolved(
-    system: System, pair: tuple[int, ...], grid: Grid, clock: Clock, like: Tensor
+def _first_resolved(
+    system: System, observed: tuple[int, ...], grid: Grid, clock: Clock, like: Tensor
 ) -> int:
-    """The first record by which each part of a mixture has spread; `clock.records` if never."""
-    start, latest = system.initial, 0
+    """The first record by which the start has spread; `clock.records` if never.
+
+    A mixture is as narrow as its parts, whatever the distance between them.
+    """
+    start, latest, steps = system.initial, 0, range(0, clock.steps + 1, clock.stride)
     for mean, covariance in zip(start.means, start.covariances, strict=True):
         part = replace(system, initial=Mixture(np.ones(1), mean[None], covariance[None]))
-        seed = derive_seed(0, Stream.PILOT)
-        stats = path_statistics(Ensemble(part, clock, BLOCK, seed, like.dtype, like.device), silent)
-        spread = grid.narrowest(pair_block(stats.covariance, pair))
+        (places,) = scout(part, clock, derive_seed(0, Stream.PILOT), BLOCK, steps, observed, like)
+        places = places.double().where(places.isfinite(), torch.nan)
+        offsets = (places - places.nanmean(-1, keepdim=True)).nan_to_num(0)
+        spread = grid.narrowest((offsets @ offsets.mT).cpu().numpy() / BLOCK)
         latest = max(latest, int(np.r_[spread >= _HANDOVER, True].argmax()))
     return latest
 
 
 def _handover(
-    system: System,
-    pair: tuple[int, ...],
+    ensemble: Ensemble,
+    observed: tuple[int, ...],
     grid: Grid,
-    clock: Clock,
     record: int,
     stops: np.ndarray,
-    seed: int,
     like: Tensor,
 ) -> Start:
     """Follow many paths, without tangents, up to a record. They are cheap over so short a time."""
+    clock, seed = ensemble.clock, derive_seed(ensemble.seed, Stream.START)
     time = float(stops[np.abs(stops - clock.record_times[record]).argmin()])
-    steps = max(record * clock.stride, 64)
-    short = Clock(time, steps)
-    draws = Draws(system, short, derive_seed(seed, Stream.START), like.dtype, like.device, True)
-    low = like.new_tensor(np.array(grid.bounds)[:, :1], dtype=torch.float64)
+    short, earlier = Clock(time, max(record * clock.stride, 64)), stops[stops < time].tolist()
+    brackets = [short.bracket(then) for then in earlier]
+    steps = sorted({short.steps}.union(*({step, step + 1} for step, _ in brackets)))
+    rows = {step: row for row, step in enumerate(steps)}
+    low = like.new_tensor([nodes[:1] for nodes in map(list, grid.axes)], dtype=torch.float64)
     spacing = low.new_tensor(grid.spacing[:, None])
-    earlier = stops[stops < time].tolist()
-    counts, due = low.new_zeros(len(earlier), *grid.points), short.steps_after(earlier)
 
-    ends, batch = [], max(1, min(32, 2**24 // (BLOCK * steps * len(system.noises))))
-    blocks = range(_HANDOVER_PATHS // BLOCK)
-    for first in blocks[::batch]:
-        place = low
-        for step, state in enumerate(heun(system, *draws(blocks[first : first + batch]), short.dt)):
-            before, place = place, (torch.stack([state[i] for i in pair]) - low) / spacing
-            for number, fraction in due.get(step, ()):
-                _deposit(counts[number], torch.lerp(before, place, fraction))
-        ends.append(place)
+    counts, ends = low.new_zeros(len(earlier), *grid.points), []
+    for found in scout(ensemble.system, short, seed, _HANDOVER_PATHS, steps, observed, like):
+        for nodes, (step, fraction) in zip(counts, brackets, strict=True):
+            place = torch.lerp(found[rows[step]], found[rows[step + 1]], fraction)
+            _deposit(nodes, (place - low) / spacing, grid.periodic)
+        ends.append((found[-1] - low) / spacing)
     points = torch.cat(ends, dim=1)
-    if not bool(points.isfinite().all()):
+    if bool(points.isnan().any()):
         raise escape_error(time, short.dt)
-    histograms = tuple(zip(earlier, (counts / _HANDOVER_PATHS).to(like), strict=True))
-    return Start(time, _on_nodes(grid, *fit_mixture(points)).to(like), histograms)
+    # Paths that are far outside the box, or have escaped, would only distort the fit.
+    size = low.new_tensor(
+        [[np.inf if i in grid.periodic else n] for i, n in enumerate(grid.points)]
+    )
+    points = points[:, ((points > -size) & (points < 2 * size)).all(0)]
+    density = like.new_zeros(grid.points)
+    if points.numel():
+        density += _on_nodes(grid, *fit_mixture(points)) * (points.shape[1] / _HANDOVER_PATHS)
+    return Start(
+        time, density, tuple(zip(earlier, (counts / _HANDOVER_PATHS).to(like), strict=True))
+    )
 
 
-def _deposit(nodes: Tensor, places: Tensor) -> None:
-    """Share each point among its four nearest nodes, which keeps the mass and the mean."""
+def _deposit(nodes: Tensor, places: Tensor, periodic: tuple[int, ...]) -> None:
+    """Share each point among its nearest nodes, which keeps the mass and the mean."""
     corner = places.floor()
     shares = torch.stack([1 - (places - corner), places - corner])
-    rows, columns = nodes.shape
-    sums = nodes.new_zeros(rows * columns + 1)
-    for i in (0, 1):
-        for j in (0, 1):
-            index = bin_index(torch.stack([corner[0] + i, corner[1] + j]), (rows, columns))
-            sums.index_add_(0, index, shares[i, 0] * shares[j, 1])
+    sums = nodes.new_zeros(nodes.numel() + 1)
+    for sides in product((0, 1), repeat=nodes.ndim):
+        node = torch.stack([along + side for along, side in zip(corner, sides, strict=True)])
+        share = torch.stack([shares[side, axis] for axis, side in enumerate(sides)]).prod(0)
+        sums.index_add_(0, bin_index(node, nodes.shape, periodic), share)
     nodes += sums[:-1].view_as(nodes)
 
 
 def fit_mixture(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Weights, means and covariances for points (2, N) in cells, by EM; the size is BIC's."""
-    count = points.shape[1]
-    centre = points.mean(1)
-    x, y = points = points - centre[:, None]
-    powers = torch.stack([torch.ones_like(x), x, y, x * x, x * y, x * y, y * y], dim=1)
+    """Weights, means and covariances for points (axes, N) in cells, by EM; the size is BIC's."""
+    (axes, count), centre = points.shape, points.mean(1)
+    points = points - centre[:, None]
+    ones = torch.ones_like(points[:1])
+    powers = torch.cat([ones, points, (points[:, None] * points).flatten(0, 1)]).T
 
     def maximise(shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sums = shares @ powers
         sums = sums / (weights := sums[:, :1] + 1e-9)
-        means = sums[:, 1:3]
-        raw = sums[:, 3:].view(-1, 2, 2) - means[:, :, None] * means[:, None, :]
+        means = sums[:, 1 : 1 + axes]
+        raw = sums[:, 1 + axes :].view(-1, axes, axes) - means[:, :, None] * means[:, None, :]
         values, vectors = torch.linalg.eigh(raw)
         covariances = vectors * values.clamp_min(RESOLVED**2)[:, None, :] @ vectors.mT
         return weights[:, 0] / count, means, covariances
 
-    shares, best, best_score = torch.ones_like(x)[None], None, -math.inf
+    shares, best, best_score = ones, None, -math.inf
     for size in _COMPONENTS:
         for _ in range(_EM_ITERATIONS if size > 1 else 1):
             mixture = maximise(shares)

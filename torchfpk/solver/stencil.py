@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 from math import comb, factorial
 
 import numpy as np
+from scipy.linalg import circulant
+
+from torchfpk.solver.boundary import Axis
 
 ORDERS = (2, 4, 6, 8, 10, 12)
+_AT_A_WALL = {1: np.array([1.0, -1.0]), 2: np.array([-2.0, 2.0])}  # upwind, and reflected
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Stencil:
     def half_width(self) -> int:
         return self.order // 2 + self.softened
 
+    @cache  # noqa: B019 (there are only a few stencils)
     def weights(self, derivative: int) -> np.ndarray:
         """The weights at offsets -half_width to half_width."""
         half, reach = self.order // 2, self.half_width
@@ -49,10 +55,26 @@ class Stencil:
         left = (-1) ** derivative * right[::-1]
         return np.r_[left, -left.sum() - right.sum(), right]
 
-    def matrix(self, derivative: int, points: int) -> np.ndarray:
-        """The same stencil as a banded matrix, for values that are zero outside the nodes."""
-        offsets = np.arange(points) - np.arange(points)[:, None] + self.half_width + 1
-        return np.r_[0, self.weights(derivative), 0].take(offsets, mode="clip")
+    def matrix(self, derivative: int, axis: Axis) -> np.ndarray:
+        """The same stencil as a matrix. Values past an absorbing end are zero.
+
+        Column j says where the mass of node j goes. Near a wall it is the widest stencil that
+        stays inside, so no mass crosses, and the mean still moves at the speed of the drift.
+        """
+        points, reach = axis.points, self.half_width
+        if axis.periodic:
+            column = np.zeros(points)
+            np.add.at(column, np.arange(reach, -reach - 1, -1) % points, self.weights(derivative))
+            return circulant(column)
+        offsets = np.arange(points) - np.arange(points)[:, None] + reach + 1
+        matrix = np.r_[0, self.weights(derivative), 0].take(offsets, mode="clip")
+        for wall, side in zip(axis.walls, (1, -1), strict=True):
+            for node in range(min(reach, points // 2) if wall and derivative else 0):
+                narrow = Stencil(2 * node, bits=self.bits)
+                column = narrow.weights(derivative)[::-1] if node else _AT_A_WALL[derivative]
+                inwards = np.r_[column, np.zeros(points - len(column))]
+                matrix[::side, ::side][:, node] = side**derivative * inwards
+        return matrix
 
     def peak(self, derivative: int) -> float:
         """The most that a stencil multiplies any wave by."""

@@ -1,15 +1,18 @@
 import numpy as np
 import torch
 
+from torchfpk.solver.boundary import Axis
+from torchfpk.solver.regularization.extent import Extent
 from torchfpk.solver.regularization.score import ScoreFit
 
+AXES = Axis(61), Axis(51)
 X, Y = torch.meshgrid(*(torch.arange(n, dtype=torch.float64) for n in (61, 51)), indexing="ij")
 
 
 def fitted(log_density, score):
     density = log_density.exp() / log_density.exp().sum()
     strength = torch.stack([2 + torch.sin(X / 9), 3 + Y / 50])
-    fit = ScoreFit([(6.0, 54.0), (5.0, 45.0)], [6.0, 5.0], density)
+    fit = ScoreFit(AXES, [Extent(6, 54, 6, 6), Extent(5, 45, 5, 5)], 1.0, density)
     return fit(density, strength, strength * density * score, density.new_zeros(())), density
 
 

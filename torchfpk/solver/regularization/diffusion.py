@@ -1,9 +1,13 @@
 """How much diffusion the regularisation adds at each node: lam. Lengths are in cells."""
 
-import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchfpk.solver.boundary import Axis, AxisMatrices
+from torchfpk.solver.regularization.extent import Extent
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
@@ -25,45 +29,55 @@ class ArtificialDiffusion:
 
     def __init__(
         self,
-        windows: list[tuple[float, float]],
-        widths: list[float],
+        axes: Sequence[Axis],
+        extents: Sequence[Extent],
         sampled: bool,
         estimated_drift: bool,
         like: Tensor,
     ) -> None:
         blurs = []
-        for points, (low, high) in zip(like.shape, windows, strict=True):
-            nodes = torch.arange(points, dtype=like.dtype, device=like.device)
-            distance = (nodes[:, None] - nodes) / max(_BLUR * (high - low), 1.5)
-            blur = torch.exp(-distance.square().clamp_max(36) / 2) * (distance.abs() < 6)
-            blurs.append(blur / blur.sum(1, keepdim=True))
-        self._blur_x, self._blur_y = blurs[0], blurs[1].T.contiguous()
+        for axis, extent in zip(axes, extents, strict=True):
+            span = min(extent.high - extent.low, 9 * extent.width)
+            distance = axis.offsets(np.arange(axis.points)) / max(_BLUR * span, 1.5)
+            blur = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
+            blurs.append(blur / blur.sum(1, keepdims=True))
+        self._blur = AxisMatrices(blurs, like).every
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
         self._peak_margins = _PEAK_MARGINS if sampled else (1.0, 1.0)
-        aspect = widths[0] / widths[1]
-        self._metric = like.new_tensor([aspect, 1, 1 / aspect])[:, None, None]
-        self._least = 1e-9 + estimated_drift * _DRIFT_FLOOR * math.prod(widths)
+        first, last = extents[0].width, extents[-1].width
+        metric = like.new_tensor([first / last, 1, last / first])[:, None, None]
+        self._metric = metric if len(axes) == 2 else metric[0]
+        self._least = 1e-9 + estimated_drift * _DRIFT_FLOOR * first * last
 
     def __call__(self, positive: Tensor, diffusion: Tensor, ringing: Tensor) -> Tensor:
-        """lam (2, n1, n2) from p >= 0, (b_11, b_12 + b_21, b_22) and the recent negative mass."""
-        first, mixed, second = diffusion / self._metric
-        trace, skew, mixed = first + second, first - second, mixed.abs()
-        gap = (skew * skew).addcmul_(mixed, mixed).sqrt_()
-        # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
-        share = (gap - trace).clamp_min_(0).div_(4 * gap + 1e-30)
-        negative = torch.stack([gap - skew, gap + skew]).add_(mixed).mul_(share)
+        """lam (axes, *points) from p >= 0, from b as the operator takes it, and the ringing."""
+        negative, trace = _negative_part(diffusion / self._metric)
         # A blur of the square follows the peaks from above.
         squares = negative.square().add_(1e-18)
         envelope = self._blur(squares).sqrt_().mul_(self._margin)
         # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves. The
         # shortfall is made up smoothly, since a kink in lam excites the shortest waves.
         aim, least = self._peak_margins
-        envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
+        if _REFILL:
+            envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
         envelope = torch.maximum(envelope, negative.mul_(least))
         floor = _FLOOR * (trace.abs_() * positive).sum() + self._least
-        present = self._blur(positive / (positive + _PRESENT * positive.max()))
-        raised = _RINGING_GAIN * floor * (ringing / _RINGING).clamp_max(1).square()
-        return envelope.addcmul_(present, raised).add_(floor).mul_(self._metric[::2])
+        if _RINGING_GAIN:
+            present = self._blur(positive / (positive + _PRESENT * positive.max()))
+            envelope.addcmul_(
+                present, _RINGING_GAIN * floor * (ringing / _RINGING).clamp_max(1).square()
+            )
+        return envelope.add_(floor).mul_(self._metric[::2])
 
-    def _blur(self, fields: Tensor) -> Tensor:
-        return self._blur_x @ fields @ self._blur_y
+
+def _negative_part(diffusion: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal of a matrix that dominates the negative part of b, and the trace of b."""
+    if len(diffusion) == 1:
+        return diffusion.neg().clamp_min_(0), diffusion[0]
+    first, mixed, second = diffusion
+    trace, skew, mixed = first + second, first - second, mixed.abs()
+    gap = (skew * skew).addcmul_(mixed, mixed).sqrt_()
+    # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
+    share = (gap - trace).clamp_min_(0).div_(gap.mul(4).add_(1e-30))
+    gap += mixed
+    return torch.stack([gap - skew, gap + skew]).mul_(share), trace

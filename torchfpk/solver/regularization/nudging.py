@@ -6,7 +6,7 @@ against its sampling error by a chi-square statistic, and only the significant e
 the fitted log-density. A solution that agrees with its paths is left alone. Lengths are in cells.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,9 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.solver.regularization.splines import Axis, Splines, cholesky_solve
+from torchfpk.solver.boundary import Axis
+from torchfpk.solver.regularization.extent import Extent
+from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders
 
-_COUNT = 12  # cubic splines per axis
+_PIECES = (9, 9)
+_GAP = 1.0
+_POWER = 0.0
+_DETAIL = 0.0
 _SMOOTHING = 0.01  # the square of the fit's resolution, over the variance
 _PRIOR_PATHS = 2.0  # a spline with fewer paths under it is mostly ignored
 _SIGNIFICANCE = 0.5  # standard deviations of the statistic that are put down to chance
@@ -54,46 +59,63 @@ class Nudging:
     def __init__(
         self,
         histogram: PathHistogram,
-        windows: list[tuple[float, float]],
-        widths: list[float],
+        axes: Sequence[Axis],
+        extents: Sequence[Extent],
         like: Tensor,
     ) -> None:
         self._histogram = histogram
-        axes = [Axis(window, _COUNT, 3) for window in windows]
-        self._bin = [(n - 1) / bins for n, bins in zip(like.shape, histogram.shape, strict=True)]
-        centres = [
-            (np.arange(n) + 0.5) * h for n, h in zip(histogram.shape, self._bin, strict=True)
+        fine = (histogram.samples / 2000) ** -_POWER
+        scales = [fine * e.width ** (1 - _DETAIL) * e.detail**_DETAIL for e in extents]
+        bases = [
+            Basis(
+                e.window,
+                int(np.clip(round((e.high - e.low) / (_GAP * scale)), *_PIECES)),
+                3,
+                axis.periodic,
+            )
+            for axis, e, scale in zip(axes, extents, scales, strict=True)
         ]
-        self._nodes = Splines(axes, [np.arange(float(n)) for n in like.shape], like)
-        self._bins = Splines(axes, centres, like)
-        self._variances = like.new_tensor(widths)[:, None, None] ** 2
+        edges = [np.linspace(*a.ends, n + 1) for a, n in zip(axes, histogram.shape, strict=True)]
+        self._nodes = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
+        self._bins = Splines(bases, [(e[1:] + e[:-1]) / 2 for e in edges], like)
+        self._value, self._slopes = ((0,) * len(axes),), gradient_orders(len(axes))
+        self._curvatures = tuple(tuple(2 * n for n in order) for order in self._slopes)
+        # Moving paths to the centres of their bins adds a variance of bin^2 / 12 (Sheppard).
+        self._sheppard, self._variances, self._smoothing = (
+            like.new_tensor(values, dtype=torch.float64).view(-1, *[1] * len(axes))
+            for values in (
+                [1, *(-((e[1] - e[0]) ** 2) / 24 for e in edges)],
+                [extent.width**2 for extent in extents],
+                [_SMOOTHING * scale**2 for scale in scales],
+            )
+        )
 
-    def __call__(self, density: Tensor, strength: Tensor, record: int) -> tuple[Tensor, Tensor]:
-        """The addition to the score, and the last four fields of a `Comparison`.
+    def __call__(
+        self, density: Tensor, strength: Tensor, record: int
+    ) -> tuple[Tensor | None, Comparison]:
+        """The addition to the score, if one is called for, and what the comparison found.
 
         The pull lasts until the next record, and is smoothed where it would overshoot by then.
         """
-        nodes, bins, samples = self._nodes, self._bins, self._histogram.samples
-        observed, density = self._histogram.counts(record) / samples, density.double()
-        # Moving paths to the centres of their bins adds a variance of bin^2 / 12 (Sheppard).
-        gap = bins.project(observed) - nodes.project(density)
-        for width, orders in zip(self._bin, ((2, 0), (0, 2)), strict=True):
-            gap.sub_(bins.project(observed, orders), alpha=width**2 / 24)
+        nodes, bins, histogram = self._nodes, self._bins, self._histogram
+        samples, value = histogram.samples, self._value
+        observed, density = histogram.counts(record).to(density.device) / samples, density.double()
+        gap = bins.project(self._sheppard * observed, value + self._curvatures)
+        gap = (gap - nodes.project(density, value)).cpu().numpy()
 
         positive = density.clamp_min(0)
-        packed = (nodes.overlaps(positive) + bins.overlaps(observed)) / 2
-        stiff = positive * (_SMOOTHING * self._variances + _GAIN * self._histogram.gap * strength)
-        normal = nodes.unpack(
-            packed + nodes.overlaps(stiff[0], (1, 0)) + nodes.overlaps(stiff[1], (0, 1))
-        )
-        normal.diagonal().add_(_PRIOR_PATHS / samples)
-        factor = torch.linalg.cholesky_ex(normal).L
-        solved = cholesky_solve(factor, torch.cat([gap, nodes.unpack(packed)], dim=1))
+        packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
+        stiff = positive * (self._smoothing + _GAIN * histogram.gap * strength)
+        normal = packed + nodes.overlaps(stiff, self._slopes)
+        right = np.column_stack([gap, nodes.unpack(packed)])
+        solved = nodes.solve(normal, right, _PRIOR_PATHS / samples)
         fit, smoother = solved[:, 0], solved[:, 1:]
 
-        value = samples * (gap[:, 0] @ fit)
-        mean, deviation = smoother.trace(), (2 * (smoother * smoother.T).sum()).sqrt()
-        excess = (1 - (mean + _SIGNIFICANCE * deviation) / value).clamp_min(0)
-        pull = nodes.gradient(fit * (_GAIN * excess)).to(strength.dtype)
+        statistic, time = samples * (gap @ fit), record * histogram.gap
+        mean, deviation = smoother.trace(), np.sqrt(2 * (smoother * smoother.T).sum())
+        chance = mean + _SIGNIFICANCE * deviation
+        if not statistic > chance:
+            return None, Comparison(time, statistic, mean, deviation, 0.0)
+        pull = nodes.gradient(fit * _GAIN * (1 - chance / statistic))
         speed = ((strength * pull).square() / self._variances * positive).sum().sqrt()
-        return pull, torch.stack([value, mean, deviation, speed])
+        return pull.to(strength.dtype), Comparison(time, statistic, mean, deviation, float(speed))

@@ -10,60 +10,82 @@ polynomials up to the fourth degree cost nothing. A slight penalty on third diff
 on as a quadratic where there is no mass. A Gaussian is fitted exactly.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from math import comb
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.solver.regularization.splines import Axis, Splines, cholesky_solve
+from torchfpk.solver.boundary import Axis
+from torchfpk.solver.regularization.extent import Extent
+from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders
 
 _DEGREE = 5
-_COUNT = 14  # splines per axis
+_PIECES = (9, 9)
+_GAP = 1.0  # between knots, over the density's detail
 _REACH = 0.4  # reach^2 / lam: the fit drops waves that would grow faster than about 1 / this
 _EXTRAPOLATION = 1e-6  # the weight of the third differences, relative to the whole mass
+_GAP_POWER = _REACH_POWER = 0.0
+_LOST = 2.0
+
+
+def _orders(total: int, axes: int) -> Orders:
+    """Every derivative of a total order."""
+    return ((total,),) if axes == 1 else tuple((n, total - n) for n in range(total + 1))
 
 
 class ScoreFit:
     """The fit on one window of the grid."""
 
     def __init__(
-        self, windows: list[tuple[float, float]], widths: list[float], like: Tensor
+        self, axes: Sequence[Axis], extents: Sequence[Extent], paths: float, like: Tensor
     ) -> None:
-        self._widest = like.new_tensor(widths, dtype=torch.float64)[:, None, None] ** 2
-        axes = [Axis(window, _COUNT, _DEGREE) for window in windows]
-        self._splines = Splines(axes, [np.arange(float(n)) for n in like.shape], like)
-
-        def roughness(axis: Axis, order: int) -> Tensor:
-            differences = np.diff(np.eye(axis.count), order, axis=0)
-            packed = (differences.T @ differences)[axis.first, axis.second]
-            return like.new_tensor(packed, dtype=torch.float64)
-
+        bases = [
+            Basis(
+                e.window,
+                int(
+                    np.clip(
+                        round((e.high - e.low) / (_GAP * paths**-_GAP_POWER * e.detail)), *_PIECES
+                    )
+                ),
+                _DEGREE,
+                axis.periodic,
+            )
+            for axis, e in zip(axes, extents, strict=True)
+        ]
+        self._reach = _REACH * paths**-_REACH_POWER
+        self._splines = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
+        self._slopes, self._highest = gradient_orders(len(axes)), _orders(_DEGREE, len(axes))
         # The last term only fixes the constant, which the gradient does not see.
-        terms = [(comb(3, n), n, 3 - n) for n in range(4)] + [(1e-6, 0, 0)]
-        self._roughness = torch.stack(
-            [w * torch.outer(roughness(axes[0], m), roughness(axes[1], n)) for w, m, n in terms]
-        ).sum(0)
+        terms = [(comb(3, o[0]), o) for o in _orders(3, len(axes))] + [(1e-6, (0,) * len(axes))]
+        roughness = sum(w * reduce(np.outer, map(Basis.roughness, bases, o)) for w, o in terms)
+        self._roughness, self._per_gap, widest = (
+            like.new_tensor(values, dtype=torch.float64)
+            for values in (roughness, [b.gap**-2 for b in bases], [e.width**2 for e in extents])
+        )
+        self._widest = widest.view(-1, *[1] * len(axes))
 
     def __call__(self, density: Tensor, strength: Tensor, flux: Tensor, lost: Tensor) -> Tensor:
-        """grad(phi) from p >= 0, and from lam_i and lam_i d_i p, each (2, n1, n2).
+        """grad(phi) from p >= 0, and from lam_i and lam_i d_i p, each (axes, *points).
 
         Tails that are lighter than the mass `lost` at the edges are extrapolated, not fitted.
         """
-        splines = self._splines
-        strength, flux = strength.double(), flux.double()
-        weights, reach = strength * density, torch.minimum(_REACH * strength, self._widest)
-        x, y = splines.axes
-        whole = weights[0].sum() / x.gap**2 + weights[1].sum() / y.gap**2
-        packed = self._roughness * (whole * (_EXTRAPOLATION + (2 * lost.abs()).clamp_max(1e-3)))
-        packed += splines.overlaps(weights[0], (1, 0)) + splines.overlaps(weights[1], (0, 1))
+        splines, axes = self._splines, len(strength)
+        strength = strength.double()
+        weights = strength.new_empty(axes + len(self._highest), *density.shape)
+        torch.mul(strength, density, out=weights[:axes])
         # `reach` holds the squares, in proportion to lam, which makes the sum a binomial one.
-        term, ratio = weights[1] * reach[1].square().square(), reach[0] / reach[1]
-        for n in range(_DEGREE + 1):
-            packed.add_(splines.overlaps(term, (n, _DEGREE - n)), alpha=comb(_DEGREE, n))
-            term *= ratio
-        normal = splines.unpack(packed)
-        normal.diagonal().mul_(1 + 1e-12)  # lam can span many decades; keep round-off from winning
-        factor = torch.linalg.cholesky_ex(normal).L
-        right = splines.project(flux[0], (1, 0)) + splines.project(flux[1], (0, 1))
-        return splines.gradient(cholesky_solve(factor, right)).to(density.dtype)
+        reach = torch.minimum(self._reach * strength, self._widest)
+        ratio, terms = reach[0] / reach[-1], weights[axes:].unbind()
+        torch.mul(weights[axes - 1], reach[-1].square().square_(), out=terms[0])
+        for n in range(1, len(terms)):
+            torch.mul(terms[n - 1], ratio, out=terms[n]).mul_((_DEGREE + 1 - n) / n)
+        whole = weights[:axes].flatten(1).sum(1) @ self._per_gap
+        packed = splines.overlaps(weights, self._slopes + self._highest)
+        packed.addcmul_(
+            self._roughness, whole * (_EXTRAPOLATION + (_LOST * lost.abs()).clamp_max(1e-3))
+        )
+        right = splines.project(flux.double(), self._slopes).cpu().numpy()
+        return splines.gradient(splines.solve(packed, right)).to(density.dtype)

@@ -6,24 +6,41 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.interpolate import BSpline
+from scipy.linalg.lapack import dpbsv
 from torch import Tensor
 
-Orders = tuple[int, int]
-"""How many times a spline is differentiated along each axis."""
+from torchfpk.solver.boundary import Axis
+
+Orders = tuple[tuple[int, ...], ...]
+"""For each of several fields, how many times a spline is differentiated along each axis."""
 
 _SMALLEST_GAP = 2.5  # between knots, so that the nodes see every piece
 
 
-class Axis:
-    """Up to `count` uniform splines on a window, continued as parabolas outside it."""
+def gradient_orders(axes: int) -> Orders:
+    return ((1,),) if axes == 1 else ((1, 0), (0, 1))
 
-    def __init__(self, window: tuple[float, float], count: int, degree: int) -> None:
+
+class Basis:
+    """Uniform splines on a window: continued as parabolas outside it, or periodic."""
+
+    def __init__(
+        self, window: tuple[float, float], pieces: int, degree: int, periodic: bool = False
+    ) -> None:
         low, high = self._window = window
-        pieces = max(1, min(count - degree, int((high - low) / _SMALLEST_GAP)))
-        self.count, self.degree, self.gap = pieces + degree, degree, (high - low) / pieces
-        knots = low + self.gap * np.arange(-degree, self.count + 1)
-        self._spline = BSpline(knots, np.eye(self.count), degree)
-        self.first, self.second = np.nonzero(np.triu(np.tri(self.count, k=degree)))
+        pieces = max(1, min(pieces, int((high - low) / _SMALLEST_GAP)))
+        self.count, self.degree = pieces + degree * (not periodic), degree
+        self.gap, self._periodic = (high - low) / pieces, periodic
+        # Round a circle the splines are numbered from both sides, so that neighbours stay close.
+        index = np.arange(self.count)
+        numbers = np.minimum(2 * index, 2 * (self.count - index) - 1) if periodic else index
+        self._numbering = np.eye(self.count)[numbers]
+        knots = low + self.gap * np.arange(-degree, pieces + degree + 1)
+        columns = self._numbering[np.arange(pieces + degree) % self.count]
+        self._spline = BSpline(knots, columns, degree)
+        apart = np.abs(Axis(self.count, periodic).offsets(index))
+        overlap = self._numbering.T @ (apart <= degree) @ self._numbering
+        self.first, self.second = np.nonzero(np.triu(overlap))
 
     def derivatives(self, points: np.ndarray) -> np.ndarray:
         """Every derivative of every spline, (degree + 1, points, count)."""
@@ -35,56 +52,92 @@ class Axis:
         table[3:] *= beyond == 0
         return table
 
+    def roughness(self, order: int) -> np.ndarray:
+        """The sum of the squared differences of the coefficients, as a packed quadratic form."""
+        differences = Axis(self.count, self._periodic).differences(order) @ self._numbering
+        return (differences.T @ differences)[self.first, self.second]
+
 
 class Splines:
-    """Sums over a lattice of points, in float64. A function is its coefficients, flattened."""
+    """Sums over a lattice of points, in float64. A function is its coefficients, flattened.
 
-    def __init__(self, axes: Sequence[Axis], points: Sequence[np.ndarray], like: Tensor) -> None:
-        self.axes = axes
-        self.size = axes[0].count * axes[1].count
-        tables = [axis.derivatives(along) for axis, along in zip(axes, points, strict=True)]
-        self._x, self._y = (like.new_tensor(table, dtype=torch.float64) for table in tables)
-        # Only neighbouring splines overlap, so only their products are formed.
-        self._xx, self._yy = (
-            self._x.new_tensor(table[..., axis.first] * table[..., axis.second])
-            for axis, table in zip(axes, tables, strict=True)
-        )
+    Only neighbouring splines overlap, so only their products are formed, as a packed matrix. Its
+    equations are banded and small, and are solved on the host.
+    """
 
-    def project(self, field: Tensor, orders: Orders = (0, 0)) -> Tensor:
-        """The sum of a field times that derivative of each spline, (size, 1)."""
-        return (self._x[orders[0]].T @ field @ self._y[orders[1]]).view(-1, 1)
+    def __init__(self, bases: Sequence[Basis], points: Sequence[np.ndarray], like: Tensor) -> None:
+        self.bases, self._shape = bases, [len(along) for along in points]
+        self._tables = [b.derivatives(along) for b, along in zip(bases, points, strict=True)]
+        self._pairs = [(basis.first, basis.second) for basis in bases]
+        if len(bases) == 1:  # a single row, across which every function is constant
+            self._tables.insert(0, np.ones((1, 1, 1)))
+            self._pairs.insert(0, (np.zeros(1, int), np.zeros(1, int)))
+        self._counts = [table.shape[2] for table in self._tables]
+        self.size = self._counts[0] * self._counts[1]
+        self._device = like.device
+        self._made: dict[tuple[Orders, bool], tuple[Tensor, Tensor]] = {}
 
-    def overlaps(self, weights: Tensor, orders: Orders = (0, 0)) -> Tensor:
-        """The weighted sums of products of that derivative, packed; add them, then `unpack`."""
-        return self._xx[orders[0]].T @ weights @ self._yy[orders[1]]
+    def project(self, fields: Tensor, orders: Orders) -> Tensor:
+        """The sum over the fields of each times that derivative of each spline, (size,)."""
+        return self._contract(fields, *self._factors(orders, False)).view(-1)
 
-    def unpack(self, overlaps: Tensor) -> Tensor:
+    def overlaps(self, weights: Tensor, orders: Orders) -> Tensor:
+        """The sum over the weights of each times the products of that derivative, packed."""
+        return self._contract(weights, *self._factors(orders, True))
+
+    def gradient(self, coefficients: np.ndarray) -> Tensor:
+        """The gradient of a function, (axes, *points)."""
+        x, y = self._factors(gradient_orders(len(self.bases)), False)
+        table = x.new_tensor(coefficients.reshape(self._counts))
+        return ((x @ table) @ y.mT).view(-1, *self._shape)
+
+    def unpack(self, packed: Tensor) -> np.ndarray:
         """The symmetric matrix (size, size)."""
-        places, sources = self._packing
-        square = overlaps.new_zeros(self.size**2)
-        return square.index_copy_(0, places, overlaps.take(sources)).view(self.size, self.size)
+        rows, columns, sources = self._entries
+        square = np.zeros((self.size, self.size))
+        square[rows, columns] = square[columns, rows] = packed.cpu().numpy().take(sources)
+        return square
 
-    def gradient(self, coefficients: Tensor) -> Tensor:
-        """The gradient of a function, (2, n1, n2)."""
-        table = coefficients.view(self.axes[0].count, -1)
-        return torch.stack([self._x[1] @ table @ self._y[0].T, self._x[0] @ table @ self._y[1].T])
+    def solve(self, packed: Tensor, right: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+        """Solve with a packed matrix plus `ridge`. NaN unless that is positive definite."""
+        width, places = self._band
+        band = np.zeros((self.size, width))
+        band.ravel()[places] = packed.cpu().numpy().take(self._entries[2])
+        # Weights can span many decades; keep round-off from winning.
+        band[:, 0] = band[:, 0] * (1 + 1e-12) + ridge
+        _, solved, failed = dpbsv(band.T, right, lower=True, overwrite_ab=True)
+        return solved + np.nan if failed else solved
+
+    def _contract(self, fields: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return x.flatten(0, 1).T @ (fields.reshape(len(x), x.shape[1], -1) @ y).flatten(0, 1)
+
+    def _factors(self, orders: Orders, products: bool) -> tuple[Tensor, Tensor]:
+        """Per axis, (fields, points, splines or pairs of them)."""
+        if (orders, products) not in self._made:
+            along = np.array([(0, *order)[-2:] for order in orders]).T
+            tables = [table[order] for table, order in zip(self._tables, along, strict=True)]
+            if products:
+                tables = [
+                    t.take(i, 2) * t.take(j, 2)
+                    for t, (i, j) in zip(tables, self._pairs, strict=True)
+                ]
+            x, y = (torch.from_numpy(table).to(self._device) for table in tables)
+            self._made[orders, products] = x, y
+        return self._made[orders, products]
 
     @cached_property
-    def _packing(self) -> tuple[Tensor, Tensor]:
-        x, y = self.axes
-        places = [
-            (a[:, None] * y.count + b) * self.size + c[:, None] * y.count + d
-            for a, c in ((x.first, x.second), (x.second, x.first))
-            for b, d in ((y.first, y.second), (y.second, y.first))
-        ]
-        sources = np.full(self.size**2, -1)
-        sources[np.reshape(places, (4, -1))] = np.arange(places[0].size)
-        filled = np.flatnonzero(sources >= 0)
-        device = self._x.device
-        return torch.tensor(filled, device=device), torch.tensor(sources[filled], device=device)
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lower triangle: rows, columns, and the places in a packed matrix."""
+        (a, c), (b, d) = self._pairs
+        later, earlier = c[:, None] * self._counts[1], a[:, None] * self._counts[1]
+        rows, columns = np.array([later + d, later + b]), np.array([earlier + b, earlier + d])
+        sources = np.broadcast_to(np.arange(rows[0].size).reshape(rows[0].shape), rows.shape)
+        lower = rows >= columns
+        return rows[lower], columns[lower], sources[lower]
 
-
-def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
-    """Solve with a lower Cholesky factor. torch's own checks its result, which waits for a GPU."""
-    halfway = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.T, halfway, upper=True)
+    @cached_property
+    def _band(self) -> tuple[int, np.ndarray]:
+        """LAPACK's storage of the lower triangle: its width, and the place of each entry."""
+        rows, columns, _ = self._entries
+        width = int((rows - columns).max()) + 1
+        return width, columns * width + rows - columns
