@@ -16,7 +16,7 @@ from scipy.stats import norm
 import torchfpk
 from torchfpk import InputError, Model, solve, solve_pairs
 from torchfpk.api.solving import run
-from torchfpk.output.folder import write_run
+from torchfpk.output.folder import write_numbers, write_pictures
 from torchfpk.settings import Settings
 
 DUFFING = Model.bundled("duffing").replace(snapshots=[0.5], points=41, bounds=[[-2, 2], [-2, 2]])
@@ -164,7 +164,8 @@ def test_ctrl_c_is_still_an_interrupt_and_keeps_the_snapshots_so_far():
 def test_run_returns_an_incomplete_result_that_can_be_written(tmp_path):
     (result,) = run(LINEAR, Settings.from_dict({"samples": 200}), interrupt_at(-1))
     assert (result.status, len(result.times)) == ("interrupted", 0)
-    assert write_run(result, tmp_path) == []
+    write_numbers(result, tmp_path)
+    assert write_pictures(result, tmp_path) == []
     assert torchfpk.load(tmp_path).warnings[0] == result.failure
 
 

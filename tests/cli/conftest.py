@@ -30,9 +30,7 @@ def refusal(capsys):
     """The one line with which a command line is refused before any work."""
 
     def refusal(*arguments):
-        jobs = []
-        assert launch(jobs.append, "config", arguments) == 1
-        assert not jobs
+        assert launch(lambda job: job.settings, "config", arguments) == 1
         (line,) = capsys.readouterr().err.splitlines()
         return line
 

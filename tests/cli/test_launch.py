@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from datetime import datetime
 from types import SimpleNamespace
@@ -112,3 +113,20 @@ def test_ctrl_c_exits_with_130_and_the_process_is_left_as_it_was(capsys):
     assert launch(interrupted, "config", []) == 130
     assert capsys.readouterr().err == "Error: Interrupted.\n"
     assert (sys.argv, dict(os.environ)) == before
+
+
+QUICK_ANSWERS = """
+import sys
+from torchfpk.cli import gather, run
+
+assert run.main(["--help"]) == 0
+for mistake in ("sampels=1", "model.hurst=2", "model.drift.1=sin(", "model_file=no", "plots=2"):
+    assert run.main([mistake]) == 1
+assert gather.main(["."]) == 1
+sys.exit(" ".join({"torch", "xarray", "matplotlib", "numba"} & set(sys.modules)) or None)
+"""
+
+
+def test_help_and_refusals_import_nothing_that_is_slow():
+    done = subprocess.run([sys.executable, "-c", QUICK_ANSWERS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

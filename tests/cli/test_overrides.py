@@ -1,6 +1,11 @@
+import os
+import sys
 from pathlib import Path
 
 import pytest
+
+from torchfpk.cli.launch import launch
+from torchfpk.cli.overrides import as_typed, for_hydra, model_edits
 
 SOURCES = ["model=duffing", "model_file=small.yaml"]
 
@@ -46,9 +51,10 @@ def test_one_bound_can_be_changed_by_name(compose):
 
 
 def test_the_quoting_that_the_error_shows_works(compose, refusal):
-    shown = 'model.drift=["v", "-sin(x)"]'
-    assert f"'{shown}'" in refusal('model.drift=["v", -sin(x)]')
-    assert compose(shown).config["model"]["drift"] == ["v", "-sin(x)"]
+    shown = 'model.name="frame, 2 [m]"'
+    assert f"'{shown}'" in refusal("model.name=frame, 2 [m]")
+    assert compose(shown).model.name == "frame, 2 [m]"
+    assert compose('model.drift=["v", -sin(x)]').config["model"]["drift"] == ["v", "-sin(x)"]
 
 
 def test_a_path_needs_no_quoting_for_hydra(compose):
@@ -79,3 +85,87 @@ def test_hydra_can_name_a_folder_after_an_overridden_field(compose):
 )
 def test_refusals(refusal, arguments, message):
     assert message in refusal(*arguments.split())
+
+
+ETA, THETA = "\N{GREEK SMALL LETTER ETA}", "\N{GREEK SMALL LETTER THETA}"
+PATHS = [
+    r"\\server\share\run",
+    r"C:\Users\O'Brien\m.yaml",
+    r"C:\OneDrive - Uni, Inc\m.yaml",
+    "D:\\runs\\",
+    '/home/jürgen/"c" [1] (2) {3}=#',
+    "007",
+    os.fsdecode(b"caf\xe9") if sys.platform == "linux" else "café",
+]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="these would be real drives and servers")
+@pytest.mark.parametrize("path", PATHS, ids=ascii)
+def test_a_path_arrives_as_typed(workdir, path):
+    name, jobs = path.lstrip("/").replace("/", "_"), []
+    Path("small.yaml").rename(name)
+    typed = [f"model_file={name}", f"cache={path}"]
+    assert launch(jobs.append, "compare", [*typed, f"hydra.run.dir=out/{name}"]) == 0
+    (job,) = jobs
+    assert (job.model.name, job.config["cache"]) == ("small", path)
+    assert job.folder == workdir / "out" / name
+    assert job.config["overrides"] == typed
+
+
+def test_a_tilde_is_the_home_folder_and_a_backslash_hides_no_interpolation(
+    compose, workdir, monkeypatch
+):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(workdir / "home"))
+    assert compose("hydra.run.dir=~/runs\\${seed}").folder == workdir / "home" / "runs\\0"
+    assert not Path("~").exists()
+
+
+def test_a_sweep_over_files_parts_them_only_after_a_whole_name():
+    Path("Uni, Inc").mkdir()
+    Path("Uni, Inc/b.yaml").write_text(Path("small.yaml").read_text().replace("small", "other"))
+    jobs, files = [], "model_file=small.yaml,Uni, Inc/b.yaml,null"
+    assert launch(jobs.append, "config", ["-m", files]) == 0
+    assert [job.model.name for job in jobs] == ["small", "other", "vanderpol"]
+
+
+def test_greek_names_can_be_set_and_swept():
+    text = Path("small.yaml").read_text().replace("damping", ETA).replace("x", THETA)
+    Path("small.yaml").write_text(text, encoding="utf-8")
+    typed = [f"model.observe=[v,{THETA}]", f"model.bounds={{{THETA}:[-3,3]}}"]
+    sweep, jobs = ["-m", "model_file=small.yaml", f"model.params.{ETA}=1,2*pi/(1+1)", *typed], []
+    assert launch(jobs.append, "config", sweep) == 0
+    models = [job.config["model"] for job in jobs]
+    assert [model["params"][ETA] for model in models] == pytest.approx([1, 3.14159265])
+    assert (models[0]["observe"], models[0]["bounds"]) == ([["v", THETA]], {THETA: [-3, 3]})
+    assert jobs[0].config["overrides"][1:] == [f"model.params.{ETA}=1", *typed]
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [
+        (
+            "model.noise=[{kind: spectrum, density: 1/(1 + max(f, 2)^4), unit: rad/s, sides: 1}]",
+            [{"kind": "spectrum", "density": "1/(1 + max(f, 2)^4)", "unit": "rad/s", "sides": 1}],
+        ),
+        (r"model.signals={g: {file: \\o'b\a (1).csv}}", {"g": {"file": r"\\o'b\a (1).csv"}}),
+        (r"model.signals.g.file=C:\Uni, Inc\a.csv", r"C:\Uni, Inc\a.csv"),
+        (f"model.periodic={{{THETA}: 2*pi}}", {THETA: "2*pi"}),
+        ("model.calculus=ito", "ito"),
+        ("model.bounds=[[-1e-3, 2], null]", [[-0.001, 2], None]),
+    ],
+)
+def test_a_structured_value_arrives_as_typed(typed, value):
+    (edit,) = model_edits(for_hydra([typed]))
+    assert edit.value == value
+
+
+def test_a_passages_expression_is_text_and_hydras_sweeps_stay_sweeps():
+    typed = [f"of=max(abs({THETA}), v)^2", "levels=[2,sqrt(5)]", "model.params.a=range(1,3)"]
+    rewritten = for_hydra(typed)
+    assert rewritten == [
+        f"of='max(abs({THETA}), v)^2'",
+        "levels=[2,'sqrt(5)']",
+        "++model.params.a=range(1,3)",
+    ]
+    assert [as_typed(override) for override in rewritten] == typed

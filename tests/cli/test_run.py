@@ -1,15 +1,22 @@
+import errno
 import json
+import os
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import torchfpk
-from torchfpk.api import solving
+from tests.result import gaussians
+from torchfpk import pipeline
 from torchfpk.cli import display, run
+from torchfpk.cli.closing import print_closing
 from torchfpk.cli.run import main
 from torchfpk.output import figures
+from torchfpk.output import folder as run_folder
 
 
 def summary(folder="out"):
@@ -35,7 +42,9 @@ def test_a_result_is_replaced_only_on_request(quick, capsys, monkeypatch):
     assert main(command) == 0
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     with monkeypatch.context() as patch:
-        patch.setattr(solving, "run", lambda *arguments: pytest.fail("it began to solve"))
+        patch.setattr(
+            pipeline, "run", lambda *arguments, **options: pytest.fail("it began to solve")
+        )
         assert main([*command, "seed=1"]) == 1
         assert "overwrite=true" in capsys.readouterr().err
         assert main([*command, "seed=1", "overwrite=no"]) == 1
@@ -48,6 +57,8 @@ def test_further_pairs_go_into_subfolders(quick):
     assert main([*quick, "hydra.run.dir=out", "model.observe=[[x,v],[v,x]]"]) == 0
     assert torchfpk.load("out").names == ("x", "v")
     assert torchfpk.load("out/v_x").names == ("v", "x")
+    assert main([*quick, "hydra.run.dir=out", "overwrite=true"]) == 0
+    assert not Path("out/v_x").exists()  # it would pass for a part of the new run
 
 
 def test_an_animation_has_more_frames_than_snapshots(quick, monkeypatch):
@@ -96,3 +107,84 @@ def test_a_terminal_shows_the_stage(monkeypatch, capsys):
     shown = capsys.readouterr().err
     assert "tangents" in shown
     assert "50%" in shown
+
+
+def test_sigterm_keeps_the_snapshots_and_its_echo_loses_nothing(quick, monkeypatch):
+    def terminate(stage, fraction):
+        if stage == "solver" and fraction > 0.6:
+            assert callable(signal.getsignal(signal.SIGTERM))  # or this would end the tests
+            signal.raise_signal(signal.SIGTERM)
+
+    def echo(*arguments, **options):
+        signal.raise_signal(signal.SIGTERM)
+        return pictures(*arguments, **options)
+
+    pictures, before = run_folder.write_pictures, signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(display, "silent", terminate)
+    monkeypatch.setattr(run_folder, "write_pictures", echo)
+    monkeypatch.setattr(run, "print_closing", lambda *arguments: Path("closed").touch())
+    assert main([*quick, "hydra.run.dir=out"]) == 130
+    assert (summary()["status"], summary()["times"]) == ("interrupted", [0.2])
+    assert Path("closed").exists()
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_ctrl_c_waits_for_the_numbers_to_be_written(quick, monkeypatch):
+    def impatient(*arguments, **options):
+        signal.raise_signal(signal.SIGINT)
+        write(*arguments, **options)
+
+    write = run_folder.write
+    monkeypatch.setattr(run_folder, "write", impatient)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main([*quick, "hydra.run.dir=out"]) == 130
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert summary()["status"] == torchfpk.load("out").status == "complete"
+
+
+@pytest.mark.parametrize("obstacle", ["quota", "file", "folder"])
+def test_a_folder_that_cannot_be_written_is_found_before_the_solve(
+    quick, monkeypatch, capsys, obstacle
+):
+    def over_quota(descriptor):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    Path("out").mkdir()
+    if obstacle == "quota":
+        monkeypatch.setattr(os, "fsync", over_quota)
+    elif obstacle == "file":
+        Path("out/v_x").touch()
+    else:
+        Path("out/result.nc").mkdir()
+    monkeypatch.setattr(pipeline, "run", lambda *arguments, **options: pytest.fail("it solved"))
+    assert main([*quick, "hydra.run.dir=out", "overwrite=true", "model.observe=[[x,v],[v,x]]"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "hydra.run.dir" in line
+    assert not list(Path("out").glob(".*"))
+
+
+def test_a_lack_of_device_memory_gets_one_line(quick, monkeypatch, capsys):
+    def exhausted(stage, fraction):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 MiB.")
+
+    monkeypatch.setattr(display, "silent", exhausted)
+    assert main(quick) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "ran out of memory" in line
+
+
+def test_the_closing_table_has_the_estimated_errors_and_the_densitys_origin(capsys):
+    found = gaussians.result().summary | {"states": ["x"]}
+    found["config"]["model"] = {"name": "well"}
+    print_closing(found, [81], [])
+    assert "well: p(x) on 81 points from 2,000 paths" in capsys.readouterr().out
+    found["statistics"] |= {"method": "paths", "density_paths": 3_000_000}
+    found["estimated_errors"] = {"l1": [0.0123, 0.0045], "tail_depth": [1e-4, None]}
+    print_closing(found, [81], [])
+    header, origin, titles, _, first, second = capsys.readouterr().out.splitlines()
+    assert "2,000" not in header
+    assert "paths" in origin and "3,000,000" in origin
+    assert titles.split()[-4:] == ["estimated", "l1", "tail", "depth"]
+    assert (first.split()[-2:], second.split()[-1]) == (["0.012", "1e-04"], "0.0045")

@@ -16,10 +16,10 @@ SCRIPT = str(Path(__file__).parents[2] / "scripts" / "run.py")
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 DIES = """
 import os
-from torchfpk.api import solving
+from torchfpk import pipeline
 from torchfpk.cli.run import main
 
-solving.run = lambda *arguments: os._exit(9)
+pipeline.run = lambda *arguments, **options: os._exit(9)
 main()
 """
 

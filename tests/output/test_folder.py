@@ -1,14 +1,21 @@
 import json
+import threading
+from types import SimpleNamespace
 
 import pytest
 
 from tests.result import gaussians
 from torchfpk import InputError, load
-from torchfpk.output import figures
-from torchfpk.output.folder import write_run
-from torchfpk.output.kinds import KINDS
+from torchfpk.output import assistant, figures
+from torchfpk.output.folder import write_numbers, write_pictures
+from torchfpk.output.kinds import KINDS, available
 
 NUMBERS = {"result.nc", "summary.json"}
+
+
+def write_run(result, folder, overwrite=False, **pictures):
+    write_numbers(result, folder, overwrite=overwrite)
+    return write_pictures(result, folder, **pictures)
 
 
 def names(folder):
@@ -21,7 +28,7 @@ def summary(folder):
 
 def test_a_whole_folder_and_overwriting_it(tmp_path):
     result = gaussians.result(snapshots=[2], reference=True)
-    assert write_run(result, tmp_path, animation=True, config={"seed": 7}) == []
+    assert write_run(result, tmp_path, animation=True) == []
     pictures = {f"{kind}.png" for kind in KINDS}
     assert names(tmp_path) == NUMBERS | pictures | {"report.html", "density.gif"}
     assert (tmp_path / "report.html").read_text("utf-8").count("<img") == len(KINDS)
@@ -29,9 +36,8 @@ def test_a_whole_folder_and_overwriting_it(tmp_path):
     assert written == load(tmp_path).summary
     assert written["seconds"] == {"total": 1.5, "paths": 0.5, "solver": 1.0, "reference": 0}
     assert written["statistics"] == {"steps": 200, "dt": 0.25, "device": "cpu"}
-    assert (written["config"], written["errors"]) == ({"seed": 7}, {"l1": [0.01]})
+    assert written["errors"] == {"l1": [0.01]}
     assert (written["status"], written["warnings"]) == ("complete", [])
-    assert result.summary["config"]["samples"] == 2000
 
     with pytest.raises(InputError, match="already exists"):
         write_run(gaussians.result(), tmp_path)
@@ -74,3 +80,32 @@ def test_ctrl_c_while_plotting_keeps_the_numbers(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_run(gaussians.result(), tmp_path)
     assert names(tmp_path) == NUMBERS
+
+
+def test_the_assistant_draws_what_the_caller_would_and_may_fail(monkeypatch):
+    monkeypatch.setattr(assistant, "_cores", lambda: 2)
+    result = gaussians.result(snapshots=[2])
+    with assistant.assistant(True) as draw:
+        assert draw(result.dataset, "moments") == figures.draw(result, "moments").png()
+        assert draw(result.dataset, "no such kind") is None
+        assert draw(result.dataset, "moments") is None
+
+
+def test_each_figure_is_drawn_once_and_the_caller_makes_up_for_the_assistant(tmp_path, monkeypatch):
+    result, own, asked = gaussians.result(), [], threading.Semaphore(0)
+    *_, given, failed = kinds = available(result)
+
+    def helper(dataset, kind):
+        asked.release()
+        return None if kind == failed else b"assistant"
+
+    def draw(result, kind):
+        assert own or (asked.acquire(timeout=30) and asked.acquire(timeout=30))
+        own.append(kind)
+        return SimpleNamespace(png=lambda: b"caller")
+
+    monkeypatch.setattr(figures, "draw", draw)
+    assert write_run(result, tmp_path, assistant=helper) == []
+    drawn = {kind: (tmp_path / f"{kind}.png").read_bytes() for kind in kinds}
+    assert (drawn[given], drawn[failed]) == (b"assistant", b"caller")
+    assert sorted(own) == sorted(kind for kind in kinds if drawn[kind] == b"caller")

@@ -65,7 +65,7 @@ def test_more_steps_bring_no_more_waits_for_the_device(run, monkeypatch):
     for steps in (120, 480):
         with Watch() as watch:
             finer = {"paths": {"dt": 0.5 / steps}, "solver": {"dt": 0.25 / steps}}
-            work = run("duffing", **SMALL, **finer).statistics
+            work = run("duffing", **SMALL, **finer, backend="torch").statistics
         seen.append([watch.waits, work["path_steps"], work["solver_steps"]])
     waits, path_steps, solver_steps = np.diff(seen, axis=0)[0]
     assert seen[0][0] > 50  # the count sees the one read per interval

@@ -28,12 +28,12 @@ class _Incomplete(BaseException):
         results: The result of each pair that was begun.
     """
 
-    def __init__(self, result: Result, results: list[Result]) -> None:
+    def __init__(self, result: Any, results: list[Any]) -> None:
         super().__init__(result, results)
         self.result, self.results = result, results
 
     def __str__(self) -> str:
-        return f"{self.result.failure} The snapshots so far are in this exception's `result`."
+        return f"{self.result.failure} What was reached is in this exception's `result`."
 
 
 class DivergenceError(_Incomplete, TorchfpkError):
@@ -120,7 +120,7 @@ def solve(
         tail=tail,
         backend=backend,
     )
-    return _vouch(_run(model, settings, progress, frames, shard))[0]
+    return _vouch(run(model, settings, progress, frames, shard))[0]
 
 
 def solve_pairs(
@@ -160,29 +160,11 @@ def solve_pairs(
         tail=tail,
         backend=backend,
     )
-    return _vouch(_run(_prepare(model, points), settings, progress, frames, shard))
+    return _vouch(run(_prepare(model, points), settings, progress, frames, shard))
 
 
-def run(
-    model: Model, settings: Settings, progress: Progress = silent, frames: int = 0
-) -> list[Result]:
-    """A result per pair. The caller reads `status` and `warnings`: neither is raised here."""
-    if not isinstance(frames, Integral) or not 0 <= frames <= _MAX_FRAMES or frames is True:
-        raise InputError(f"frames must be a whole number from 0 to {_MAX_FRAMES}, not {frames!r}.")
-    fields = model.to_dict()
-    config = {"model": fields, **settings.to_dict()}
-    solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
-    return [Result(to_dataset(solution, fields, config)) for solution in solutions]
-
-
-def _run(
-    model: Model, settings: Settings, progress: Progress, frames: int, shard: Shard
-) -> list[Result]:
-    with shared(shard, model, settings.to_dict() | {"frames": frames}):
-        return run(model, settings, progress, frames)
-
-
-def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:
+def as_model(model: Model | str) -> Model:
+    """The model itself, or the bundled one of that name."""
     if isinstance(model, str) and not model.endswith((".yaml", ".yml")):
         model = Model.bundled(model)
     if not isinstance(model, Model):
@@ -190,7 +172,28 @@ def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:
             f"model must be a Model or the name of a bundled one, not {model!r}. "
             "Use Model.from_file for a file, and Model.from_dict for a mapping."
         )
-    return model if points is None else model.replace(points=points)
+    return model
+
+
+def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:
+    return as_model(model) if points is None else as_model(model).replace(points=points)
+
+
+def run(
+    model: Model,
+    settings: Settings,
+    progress: Progress = silent,
+    frames: int = 0,
+    shard: Shard = False,
+) -> list[Result]:
+    """A result per pair. The caller reads `status` and `warnings`: neither is raised here."""
+    if not isinstance(frames, Integral) or not 0 <= frames <= _MAX_FRAMES or frames is True:
+        raise InputError(f"frames must be a whole number from 0 to {_MAX_FRAMES}, not {frames!r}.")
+    fields = model.to_dict()
+    config = {"model": fields, **settings.to_dict()}
+    with shared(shard, model, settings.to_dict() | {"frames": int(frames)}):
+        solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
+    return [Result(to_dataset(solution, fields, config)) for solution in solutions]
 
 
 def _settings(

@@ -8,7 +8,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 
-from torchfpk.cli.overrides import CARRIER, as_typed
+from torchfpk.cli.overrides import CARRIER, as_typed, decoded
 from torchfpk.errors import InputError, suggestion
 from torchfpk.model.catalogue import CONF, choices
 from torchfpk.model.model import FIELDS
@@ -18,21 +18,19 @@ _GROUPS = ("estimator", "solver", "reference")
 
 def explain(error: Exception, config_name: str) -> str:
     """One message for an error of Hydra or OmegaConf."""
-    text = str(error)
+    text = decoded(str(error))
     if isinstance(error, OverrideParseException):
         return f"'{error.override}' is not an override. Write key=value, as in model=duffing."
     missing = re.search(r"Could not find '(.*?)/([^']*)'", text)
     if isinstance(error, MissingConfigException) and missing and choices(missing[1]):
         group, name = missing.groups()
-        if group == "model" and re.search(r"/|\.ya?ml$", name):
-            return f"model= takes a bundled model's name. For a file, write model_file={name}."
         return f"There is no {group} '{name}'. {suggestion(name, choices(group))}"
     if isinstance(error, MissingConfigException) and "hydra/launcher" in text:
         return (
             f"That launcher is not installed. Installed: {', '.join(error.options or [])}. For "
             "joblib and submitit: pip install hydra-joblib-launcher hydra-submitit-launcher."
         )
-    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", str(error)):
         return (
             f"{as_typed(ambiguous[1])} gives several values. Write a decimal with a point, put a "
             "list in [brackets], or add --multirun to sweep over them."
@@ -49,7 +47,7 @@ def refuse_added_keys(arguments: Sequence[str], config_name: str) -> None:
     for argument in arguments:
         added = re.match(rf"\++(?!\+|{exempt})(?P<key>[^=]*)=", argument)
         if added and added["key"] not in _settings(config_name):
-            raise InputError(_unknown_key(added["key"], config_name))
+            raise InputError(_unknown_key(decoded(added["key"]), config_name))
 
 
 def _unknown_key(key: str, config_name: str) -> str:

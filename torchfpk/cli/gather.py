@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from torchfpk.cli.display import print_error, print_table, tolerate_any_text
-from torchfpk.cli.sweep import RECORD
+from torchfpk.cli.sweep import RECORD, Record, may_be_running
 from torchfpk.errors import InputError, TorchfpkError
-from torchfpk.output.folder import SUMMARY
+from torchfpk.result.filenames import SUMMARY
 from torchfpk.result.spreadsheet import write_csv
 
 Row = dict[str, Any]
@@ -58,28 +58,47 @@ def _in_numeric_order(folder: Path) -> str:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), folder.as_posix())
 
 
-def _read_json(path: Path) -> Row:
-    return json.loads(path.read_bytes()) if path.exists() else {}
-
-
 def _read_run(folder: Path) -> tuple[Row, Row]:
-    record, summary = _read_json(folder / RECORD), _read_json(folder / SUMMARY)
-    typed = (record or summary["config"]).get("overrides", [])
-    pairs = (override.lstrip("+").partition("=") for override in typed)
-    overrides = {key: value for key, _, value in pairs}
-    error = record.get("error")
-    if not summary or (error and summary["status"] == "complete"):  # or left by an earlier sweep
-        return overrides, {"status": "failed" if error else "unfinished", "messages": error}
+    # The folder of a further pair lies in that of its job.
+    jobs = [path for path in (folder, folder.parent) if (path / RECORD).exists()]
+    record = Record.read(jobs[0]) if jobs else Record([], state="ended")
+    if record.state == "running" and not may_be_running(jobs[0]):
+        record = Record.read(jobs[0])  # it may have ended since
+        if record.state == "running":
+            record.error = "The job was killed, as happens when it runs out of time or memory."
+    if (folder / SUMMARY).exists() and not record.inherited(folder / SUMMARY):
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        return _by_key(summary["config"].get("overrides", [])), _outcome(summary)
+    if record.state == "stale" or folder not in jobs:
+        outcome = {"status": "stale", "messages": "This folder is left from an earlier sweep."}
+        return _by_key(record.overrides if folder in jobs else []), outcome
+    status = "failed" if record.error else "unfinished"
+    return _by_key(record.overrides), {"status": status, "messages": record.error}
+
+
+def _by_key(overrides: Sequence[str]) -> Row:
+    pairs = (override.lstrip("+").partition("=") for override in overrides)
+    return {key: value for key, _, value in pairs}
+
+
+def _outcome(summary: Row) -> Row:
     outcome = {
-        "states": " ".join(summary["states"]),
+        "states": " ".join(summary.get("states", [])),
         "status": summary["status"],
         "seconds": summary["seconds"]["total"],
         "warnings": len(summary["warnings"]),
         "messages": " | ".join(summary["warnings"]),
     }
-    for measure, values in summary.get("errors", {}).items():
-        outcome[f"{measure}_error"] = max((v for v in values if v is not None), default=None)
-    return overrides, outcome
+    by_snapshot = {
+        **{f"estimated_{key}": v for key, v in summary.get("estimated_errors", {}).items()},
+        **{f"{key}_error": values for key, values in summary.get("errors", {}).items()},
+    }
+    for title, values in by_snapshot.items():
+        outcome[title] = max((v for v in values if v is not None), default=None)
+    for probabilities in summary.get("probability", [])[-1:]:  # of a first passage, at its end
+        levels = zip(summary["levels"], probabilities, strict=True)
+        outcome |= {f"probability({level})": value for level, value in levels}
+    return outcome
 
 
 def _columns(runs: list[tuple[Row, Row]]) -> tuple[list[str], list[str]]:

@@ -4,8 +4,9 @@ import dataclasses
 import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -18,20 +19,30 @@ from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.model.equations import refuse_idle
 from torchfpk.model.model import load
-from torchfpk.settings import Settings
+from torchfpk.result.atomic import refuse_unwritable
+
+if TYPE_CHECKING:
+    from torchfpk.settings import Settings
 
 _LOCAL = ("model", "model_file", "cache", "overrides")  # may name files that differ by machine
 
 
 @dataclass(frozen=True)
 class Job:
-    """What a command is asked to do. The model and the settings have been checked."""
+    """What a command is asked to do. The model has been checked."""
 
     model: Model
-    settings: Settings
     config: dict[str, Any]  # resolved, with the model as it is solved, and "overrides"
     folder: Path
     swept: bool  # whether this is one job of a --multirun
+
+    @cached_property
+    def settings(self) -> "Settings":
+        """Checked on first use. That imports torch, so make the quick checks before."""
+        from torchfpk.settings import Settings
+
+        keys = [field.name for field in dataclasses.fields(Settings)]
+        return Settings.from_dict({key: self.config[key] for key in keys if key in self.config})
 
     @property
     def writes(self) -> bool:
@@ -70,9 +81,12 @@ class Job:
         """Before any long work, stop if these files may not or cannot be written in the folder."""
         if not self.writes:
             return
-        if not os.access(self.folder, os.W_OK):
-            raise InputError(f"{self.folder} cannot be written to. Choose another hydra.run.dir.")
-        taken = [name for name in names if (self.folder / name).exists()]
+        for folder in dict.fromkeys((self.folder / name).parent for name in names):
+            refuse_unwritable(folder, "Choose another hydra.run.dir.")
+        taken = [name for name in names if os.path.lexists(self.folder / name)]
+        for path in (self.folder / name for name in taken):
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Move it, or choose another hydra.run.dir.")
         if not self.flag("overwrite") and taken:
             raise InputError(
                 f"{self.folder} already holds {taken[0]}. Choose another hydra.run.dir, or add "
@@ -82,31 +96,31 @@ class Job:
 
 def typed_overrides() -> list[str]:
     """The overrides of the job that Hydra is running, as the user would type them."""
-    overrides = cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
-    return [as_typed(override) for override in overrides]
+    return [as_typed(override) for override in _overrides()]
+
+
+def _overrides() -> list[str]:
+    return cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
 
 
 def read_job(composed: DictConfig) -> Job:
     """The job that Hydra is running."""
     hydra = HydraConfig.get()
-    overrides = typed_overrides()
     config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
     config.pop(CARRIER, None)
-    model = _read_model(config, model_edits(overrides))
-    keys = [field.name for field in dataclasses.fields(Settings)]
+    model = _read_model(config, model_edits(_overrides()))
     return Job(
         model=model,
-        settings=Settings.from_dict({key: config[key] for key in keys if key in config}),
-        config=config | {"model": model.to_dict(), "overrides": overrides},
+        config=config | {"model": model.to_dict(), "overrides": typed_overrides()},
         folder=Path(hydra.runtime.output_dir),
         swept=hydra.mode == RunMode.MULTIRUN,
     )
 
 
 def _read_model(config: dict[str, Any], edits: list[Edit]) -> Model:
-    if not isinstance(config.get("grid"), dict):
+    if not isinstance(grid := config.get("grid", {}), dict):
         raise InputError("grid is a group of settings. Write grid.points=81.")
-    if (points := config["grid"].get("points")) is not None:
+    if (points := grid.get("points")) is not None:
         edits = [*edits, Edit(("points",), points)]
 
     def edited(fields: dict[str, Any]) -> dict[str, Any]:

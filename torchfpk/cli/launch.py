@@ -1,5 +1,7 @@
 """Start a command through Hydra, and turn whatever happens into a message and an exit status."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -18,11 +20,13 @@ from torchfpk.cli.diagnosis import explain, refuse_added_keys
 from torchfpk.cli.display import print_error, tolerate_any_text
 from torchfpk.cli.job import Job, read_job, typed_overrides
 from torchfpk.cli.overrides import for_hydra
-from torchfpk.cli.sweep import record_job
+from torchfpk.cli.signals import sigterm_as_ctrl_c
+from torchfpk.cli.sweep import recorded
 from torchfpk.errors import TorchfpkError
 from torchfpk.model.catalogue import CONF
 
 INTERRUPTED = 130
+_DEAD_JOB = ("TerminatedWorkerError", "UncompletedJobError")  # from joblib and submitit
 
 Command = Callable[[Job], None]
 """Does a job, or raises TorchfpkError. A function of a module, so that launchers can pickle it."""
@@ -34,58 +38,93 @@ def launch(command: Command, config_name: str, arguments: Sequence[str] | None =
     def task(config: DictConfig) -> None:
         _run_job(command, config)
 
+    if arguments is None:
+        _spare_the_collector()
     tolerate_any_text()
     try:
         torchrun.refuse_broken_launch()
         rewritten = for_hydra(sys.argv[1:] if arguments is None else arguments)
         refuse_added_keys(rewritten, config_name)
-        with _command_line(rewritten):
+        with sigterm_as_ctrl_c(), _command_line(rewritten):
             hydra.main(str(CONF), config_name, version_base="1.3")(task)()
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except KeyboardInterrupt:
         print_error("Interrupted.")
         return INTERRUPTED
-    except (HydraException, OmegaConfBaseException) as error:
-        print_error(explain(error, config_name))
-        return 1
-    except (TorchfpkError, OSError) as error:
-        print_error(_message(error, config_name))
+    except Exception as error:
+        if not (message := _message(error, config_name)):
+            raise
+        print_error(message)
         return 1
     return 0
 
 
+def _spare_the_collector() -> None:
+    """Only for a process that is the command's own.
+
+    The imports make a million objects that live to the end. Python would search them all for
+    garbage again and again as they grow, and once more at exit: a quarter of a default run.
+    """
+    gc.set_threshold(20_000, 10, 20)
+    atexit.register(gc.freeze)
+
+
 def _run_job(command: Command, config: DictConfig) -> None:
+    """In the process that a launcher chose, which need not be the one that began the sweep."""
     hydra_config = HydraConfig.get()
-    folder = Path(hydra_config.runtime.output_dir)
-    swept = hydra_config.mode == RunMode.MULTIRUN
+    folder, name = Path(hydra_config.runtime.output_dir), str(hydra_config.job.config_name)
+    if hydra_config.mode == RunMode.MULTIRUN:
+        with sigterm_as_ctrl_c():
+            return _run_swept(command, config, folder, name)
     try:
-        if swept:
-            record_job(folder, typed_overrides())
         command(read_job(config))
-    except (TorchfpkError, OmegaConfBaseException, OSError) as error:
-        message = _message(error, str(hydra_config.job.config_name))
-        if not swept:
-            print_error(message)
-            raise SystemExit(1) from None  # past Hydra, which would add a line of its own
-        record_job(folder, typed_overrides(), message)
-        print_error(f"Job {folder.name} ({' '.join(typed_overrides())}): {message}")
-        # The launcher finishes the other jobs, then raises this in the process that began them.
-        raise TorchfpkError(
-            f"Job {folder.name} failed. To see every job: torchfpk-gather {folder.parent}"
-        ) from None
+    except Exception as error:
+        if not (message := _message(error, name)):
+            raise
+        print_error(message)
+        raise SystemExit(1) from None  # past Hydra, which would add a line of its own
     finally:
         if not any("hydra.run.dir=" in override for override in hydra_config.overrides.hydra):
             with suppress(OSError):
                 folder.rmdir()  # the empty folder of a refused run
 
 
+def _run_swept(command: Command, config: DictConfig, folder: Path, config_name: str) -> None:
+    with recorded(folder, typed_overrides()) as record:
+        try:
+            command(read_job(config))
+        except KeyboardInterrupt:
+            record.error = "Interrupted."
+            raise
+        except Exception as error:
+            message = _message(error, config_name)
+            record.error = message or repr(error)
+            if not message:
+                raise
+            print_error(f"Job {folder.name} ({' '.join(record.overrides)}): {message}")
+            # The launcher finishes the other jobs, then raises this in the process that began them.
+            raise TorchfpkError(
+                f"Job {folder.name} failed. To see every job: torchfpk-gather {folder.parent}"
+            ) from None
+
+
 def _message(error: Exception, config_name: str) -> str:
-    if isinstance(error, OmegaConfBaseException):
+    """What to tell the user. Nothing if the error is this program's fault, and needs its trace."""
+    if isinstance(error, TorchfpkError):
+        return str(error)
+    if isinstance(error, HydraException | OmegaConfBaseException):
         return explain(error, config_name)
     if isinstance(error, OSError):
         return f"{error}. Check that the run's folder, hydra.run.dir, can be written to."
-    return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Lower grid.points, or give the job more memory."
+    if type(error).__name__ in _DEAD_JOB:
+        return (
+            "A job was killed before it could report, as happens when it runs out of time or "
+            "memory. torchfpk-gather on the sweep's folder shows which."
+        )
+    return ""
 
 
 @contextmanager

@@ -1,69 +1,74 @@
 """Writing a run's folder: the numbers first, so that no fault in a figure can lose them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from os import PathLike
+import json
+import threading
+from collections import deque
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from torchfpk.output.assistant import Assistant
 from torchfpk.output.kinds import KINDS, available
 from torchfpk.result.atomic import atomic, refuse_existing
+from torchfpk.result.filenames import ANIMATION, FILE_NAME, REPORT, SUMMARY, subfolders
 from torchfpk.result.layout import to_json
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.storage import FILE_NAME, write
+from torchfpk.result.storage import write
 
-SUMMARY = "summary.json"
-REPORT = "report.html"
-ANIMATION = "density.gif"
+_PICTURES = (*(f"{kind}.png" for kind in KINDS), REPORT, ANIMATION)
 
 
-def write_run(
-    result: Quantities,
-    folder: str | PathLike[str],
-    *,
-    plots: bool = True,
-    animation: bool = False,
-    overwrite: bool = False,
-    config: Mapping[str, Any] | None = None,
-) -> list[str]:
-    """Write result.nc and summary.json, then the figures, the report and the animation.
+def write_numbers(result: Quantities, folder: Path, *, overwrite: bool = False) -> None:
+    """Write result.nc and summary.json, for a result that is complete or not.
 
-    Args:
-        result: The result, complete or not.
-        folder: Made if it is absent.
-        plots: Whether to write the figures and the report.
-        animation: Whether to write density.gif.
-        overwrite: Replace an earlier result in the folder, and remove its figures.
-        config: The configuration to record in place of the result's own.
-
-    Returns:
-        A warning for each picture that could not be written. summary.json lists these too.
-
-    Raises:
-        InputError: If the folder holds a result, and `overwrite` is not set.
+    With `overwrite` they replace an earlier result, whose figures are removed. Without it, an
+    earlier result raises InputError.
     """
-    folder = Path(folder)
-    if config is not None:
-        result = Quantities(result.dataset.assign_attrs(config=to_json(config)))
     if not overwrite:
         for name in (FILE_NAME, SUMMARY):
             refuse_existing(folder / name)
     write(result.dataset, folder / FILE_NAME, overwrite=overwrite)
-    summary = result.summary
-    _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
+    _write_summary(result, folder, [])
     if overwrite:
-        for name in (*(f"{kind}.png" for kind in KINDS), REPORT, ANIMATION):
-            (folder / name).unlink(missing_ok=True)
-
-    faults = _write_pictures(result, folder, plots, animation)
-    if faults:
-        summary["warnings"] += faults
-        _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
-    return faults
+        _remove(folder, _PICTURES)
 
 
-def _write_pictures(result: Quantities, folder: Path, plots: bool, animation: bool) -> list[str]:
-    """The imports are inside, since matplotlib is slow to import and may itself be at fault."""
+def further_pairs(folder: Path) -> list[Path]:
+    """The subfolders that the run in this folder wrote, known by their having its configuration."""
+
+    def config(folder: Path) -> Any:
+        return json.loads((folder / SUMMARY).read_bytes())["config"]
+
+    found = []
+    for summary in folder.glob(f"*/{SUMMARY}"):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            own, pair = config(folder), summary.parent
+            if pair.name in subfolders(own["model"]["observe"]) and config(pair) == own:
+                found.append(pair)
+    return found
+
+
+def remove_run(folder: Path) -> None:
+    """Remove the files of a run, and the folder if it holds nothing else."""
+    _remove(folder, (SUMMARY, FILE_NAME, *_PICTURES))
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def write_pictures(
+    result: Quantities,
+    folder: Path,
+    *,
+    plots: bool = True,
+    animation: bool = False,
+    assistant: Assistant | None = None,
+) -> list[str]:
+    """Add the figures with the report, and density.gif, to a folder that has the numbers.
+
+    Returns a warning for each that could not be written. summary.json gains these too. The imports
+    are inside, since matplotlib is slow to import and may itself be at fault.
+    """
     faults: list[str] = []
 
     @contextmanager
@@ -76,12 +81,12 @@ def _write_pictures(result: Quantities, folder: Path, plots: bool, animation: bo
                 f"safe in {FILE_NAME}; torchfpk.load reads it, and can draw the figures again."
             )
 
-    images = {}
-    for kind in available(result) if plots else ():
+    kinds, images = available(result) if plots else [], {}
+    for kind, drawn in _divided(result, kinds, assistant):
         with attempt(f"{kind}.png") as path:
             from torchfpk.output.figures import draw
 
-            images[kind] = draw(result, kind).png()
+            images[kind] = drawn or draw(result, kind).png()
             _write(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:
@@ -92,10 +97,47 @@ def _write_pictures(result: Quantities, folder: Path, plots: bool, animation: bo
         with attempt(REPORT) as path:
             from torchfpk.output.report import report
 
-            _write(path, report(result, images, faults).encode())
+            ordered = {kind: images[kind] for kind in kinds if kind in images}
+            _write(path, report(result, ordered, faults).encode())
+    if faults:
+        _write_summary(result, folder, faults)
     return faults
+
+
+def _divided(
+    result: Quantities, kinds: list[str], assistant: Assistant | None
+) -> Iterator[tuple[str, bytes | None]]:
+    """Each kind, with its image if the assistant has drawn it. That works from the list's end."""
+    waiting, drawn = deque(kinds), {}
+
+    def assist() -> None:
+        while assistant:
+            try:
+                kind = waiting.pop()
+            except IndexError:
+                return
+            drawn[kind] = assistant(result.dataset, kind)
+
+    thread = threading.Thread(target=assist, daemon=True)
+    thread.start()
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft(), None
+    thread.join()
+    yield from drawn.items()
+
+
+def _write_summary(result: Quantities, folder: Path, faults: list[str]) -> None:
+    summary = result.summary
+    summary["warnings"] += faults
+    _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
 
 
 def _write(path: Path, content: bytes) -> None:
     with atomic(path, overwrite=True) as draft:
         draft.write_bytes(content)
+
+
+def _remove(folder: Path, names: Collection[str]) -> None:
+    for name in names:
+        (folder / name).unlink(missing_ok=True)

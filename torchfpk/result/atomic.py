@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
@@ -15,8 +15,7 @@ def atomic(path: Path, *, overwrite: bool) -> Iterator[Path]:
     if not overwrite:
         refuse_existing(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Not tempfile.mkstemp, whose files only their owner can read.
-    draft = path.with_name(f".{uuid4().hex}.part")
+    draft = _draft(path.parent)
     try:
         yield draft
         with draft.open("r+b") as stream:
@@ -33,6 +32,30 @@ def refuse_existing(path: Path) -> None:
     """Raise InputError if something has this name."""
     if os.path.lexists(path):
         raise _exists(path)
+
+
+def refuse_unwritable(folder: Path, remedy: str) -> None:
+    """Raise InputError unless a file can be written in the folder, or where it is to be made.
+
+    Only a trial tells: permissions say nothing of quotas, full disks and read-only mounts.
+    """
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    trial = _draft(nearest)
+    try:
+        with trial.open("xb") as stream:
+            stream.write(bytes(4096))
+            stream.flush()
+            os.fsync(stream.fileno())
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written to ({error.strerror}). {remedy}") from None
+    finally:
+        with suppress(OSError):
+            trial.unlink()
+
+
+def _draft(folder: Path) -> Path:
+    # Not tempfile.mkstemp, whose files only their owner can read.
+    return folder / f".{uuid4().hex}.part"
 
 
 def _publish_new(draft: Path, path: Path) -> None:

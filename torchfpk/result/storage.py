@@ -3,7 +3,6 @@
 import os
 import sys
 import threading
-from collections.abc import Callable
 from pathlib import Path
 
 import netCDF4
@@ -13,17 +12,16 @@ import xarray as xr
 from torchfpk import __version__
 from torchfpk.errors import InputError
 from torchfpk.result.atomic import atomic
-from torchfpk.result.layout import FORMAT_VERSION
+from torchfpk.result.filenames import FILE_NAME
+from torchfpk.result.layout import FORMAT_VERSION, with_encoded_text
 
-FILE_NAME = "result.nc"
-_ATTRIBUTES = ("status", "failure", "states", "model", "config", "checks", "seconds", "statistics")
-_VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
 _REMEDY = f"Give the {FILE_NAME} of a run, or a file that Result.save wrote."
 _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside them, in any files
 
 
 def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
-    """Write any dataset atomically."""
+    """Write the dataset atomically."""
+    dataset = with_encoded_text(dataset)
     encoding = {
         name: {"_FillValue": None, "zlib": variable.size > 1000, "complevel": 1}
         for name, variable in dataset.variables.items()
@@ -45,22 +43,17 @@ def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
 
 
 def read(path: Path) -> xr.Dataset:
-    """A result, whole and in memory."""
-    return read_any(path, _REMEDY, _check_format)
-
-
-def read_any(path: Path, remedy: str, check: Callable[[xr.Dataset, Path], None]) -> xr.Dataset:
-    """Any dataset in memory, with the file closed again. `check` sees it before it is loaded."""
+    """The whole dataset in memory, with the file closed again."""
     if not path.is_file():
-        raise InputError(f"{path} does not exist. {remedy}")
+        raise InputError(f"{path} does not exist. {_REMEDY}")
     try:
         with _LIBRARY, _opened(path) as file:
             dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_times=False)
-            check(dataset, path)
+            _check_format(dataset, path)
             dataset = dataset.load().drop_encoding()
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read as netCDF ({cause}). {remedy}") from error
+        raise InputError(f"{path} cannot be read as netCDF ({cause}). {_REMEDY}") from error
     dataset.set_close(None)
     return dataset
 
@@ -91,13 +84,4 @@ def _check_format(dataset: xr.Dataset, path: Path) -> None:
             f"{path} has format {version}, from torchfpk {dataset.attrs['torchfpk_version']}. "
             f"This is torchfpk {__version__}, which reads up to format {FORMAT_VERSION}. "
             "Upgrade torchfpk."
-        )
-    missing = [name for name in _ATTRIBUTES if name not in dataset.attrs]
-    missing += [name for name in _VARIABLES if name not in dataset.variables]
-    if "pdf" in dataset and dataset["pdf"].ndim > 2 and "marginal_2" not in dataset:
-        missing.append("marginal_2")
-    if missing:
-        raise InputError(
-            f"{path} is only part of a result: it lacks {', '.join(missing)}. "
-            "Load the original, or open this one with xarray."
         )

@@ -1,5 +1,6 @@
 """Wall time per stage."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
@@ -9,6 +10,7 @@ import torch
 from torchfpk.runtime.device import synchronize
 
 STAGES = ("setup", "paths", "tangents", "estimator", "solver", "checks", "audit", "reference")
+"""The stages that every run reports. Any other is reported if it ran."""
 
 
 class Stopwatch:
@@ -16,7 +18,7 @@ class Stopwatch:
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._seconds = dict.fromkeys(STAGES, 0.0)
+        self._seconds = defaultdict(float, dict.fromkeys(STAGES, 0.0))
         self._open: list[str] = []
 
     @contextmanager
