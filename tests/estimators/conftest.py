@@ -12,7 +12,8 @@ def estimate():
 
     def estimate(options, grid, positions, targets, mirror=None):
         records, count, paths = targets.shape
-        statistics = (f(positions, axis=2) for f in (np.mean, np.std, np.min, np.max))
+        finite = np.nan_to_num(positions, posinf=0)
+        statistics = (f(finite, axis=2) for f in (np.mean, np.std, np.min, np.max))
         times = np.arange(records) * 0.2
         task = Task(grid, count, paths, times, 1.0, *statistics, mirror, 0, torch.device("cpu"))
         estimator = options.create(task)
@@ -21,6 +22,6 @@ def estimate():
                 data = (torch.tensor(array[record][:, chunk]) for array in (positions, targets))
                 estimator.add(record, int(chunk[0]), *data)
         with torch.no_grad():
-            return estimator, estimator.fit(silent)
+            return estimator, estimator.fit((targets**2).mean(2), silent)
 
     return estimate

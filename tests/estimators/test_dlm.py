@@ -23,3 +23,21 @@ def test_the_uniform_kernel_and_the_interpolation(estimate):
     # Halfway along a cubic from 42 to 54, whose slope goes from 0 to 18 per bin.
     np.testing.assert_allclose(field[4, 2], (48 - 18 / 8) / 9)
     np.testing.assert_allclose(field[0, 0], 42 / 9)
+
+
+def test_one_state_with_an_escaped_path(estimate):
+    positions, targets = (
+        np.array([[[1.0, 3.0, 5.0, 20.0, np.inf]]]),
+        np.array([[[1.0, 3, 11, 5, 0]]]),
+    )
+    estimator, means = estimate(Options(bins=3), Grid(((0.0, 12.0),), (13,)), positions, targets)
+    np.testing.assert_array_equal(estimator.bins.counts(0), [2, 1, 0])
+    np.testing.assert_allclose(means(0)[0, 2::4], [5, 6, 7])  # from bin means of 2, 11 and 5
+
+
+def test_a_circle_has_no_edge(estimate):
+    grid = Grid(((-np.pi, np.pi),), (64,), (0,))
+    angles = np.linspace(-np.pi, np.pi, 3201)[None, None, 1:] - np.pi / 3200
+    _, means = estimate(Options(bins=32), grid, angles, np.sin(angles + 1))
+    window = 3 / 32  # of the circle: three bins
+    np.testing.assert_allclose(means(0)[0], np.sinc(window) * np.sin(grid.axes[0] + 1), atol=1e-5)

@@ -73,3 +73,12 @@ def test_it_beats_dlm_against_monte_carlo(run):
     neural, local = (run("vanderpol", estimator=e, **common).errors for e in ("neural", "dlm"))
     assert neural["l1"][0] < min(0.022, local["l1"][0])  # the reference's own noise is 0.016
     assert neural["tail"][0] < min(0.2, local["tail"][0])
+
+
+@pytest.mark.parametrize("mirror", [None, Mirror(np.array([0.5]), (-1,))])
+def test_one_periodic_state(estimate, mirror):
+    grid, random = Grid(((0.0, 10.0),), (50,), (0,)), np.random.default_rng(3)
+    angles = random.uniform(0, 10, (10, 1, 2000))
+    targets = np.sin(0.2 * np.pi * (angles - 0.5)) + 0.3 * random.normal(size=angles.shape)
+    _, means = estimate(Options(steps=100), grid, angles, targets, mirror)
+    np.testing.assert_allclose(means(5)[0], np.sin(0.2 * np.pi * (grid.axes[0] - 0.5)), atol=0.06)

@@ -26,7 +26,8 @@ def observe(values, samples=2, shorten=True):
     task = Task(grid, 3, samples, times, 1.0, mean, std, -std, std, None, 0, torch.device("cpu"))
     truncation, values = Truncation(CLOSURE, task, shorten), torch.tensor(values)
     record = SimpleNamespace(index=1, tangents=[list(values[1:])])
-    return truncation.add(record, torch.zeros(2, 2), values)[1].numpy(), truncation.finish()
+    truncation.add(record, torch.zeros(2, 2), values)
+    return values.numpy(), truncation.finish()
 
 
 def test_the_error_by_hand():

@@ -53,8 +53,8 @@ class Estimator(Protocol):
         A path that is not to count has an infinite position, and targets of zero.
         """
 
-    def fit(self, progress: Progress) -> Means:
-        """Called once, on every rank, after the last chunk."""
+    def fit(self, squares: np.ndarray, progress: Progress) -> Means:
+        """Called once, on every rank, with the mean squares (R, targets) over all their paths."""
 
 
 class EstimatorOptions(Protocol):

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchfpk import limits
+from torchfpk.estimators import compiled
 from torchfpk.grid import Grid
 from torchfpk.runtime import distributed
 
@@ -47,13 +48,24 @@ class Bins:
         )
         self.shape, self.edges, self.periodic = shape, grid.edges(shape), grid.periodic
         self._sums = torch.zeros(size, dtype=torch.float64, device=device)
-        self._low = self._sums.new_tensor([[edges[0]] for edges in self.edges])
-        self._width = self._sums.new_tensor([[edges[1] - edges[0]] for edges in self.edges])
         self._grid = grid
+        self._axes = self._sums.new_tensor(
+            [
+                [low, size / (high - low), size, axis in grid.periodic]
+                for axis, ((low, high), size) in enumerate(zip(grid.bounds, shape, strict=True))
+            ]
+        )
 
     def add(self, record: int, position: Tensor, targets: Tensor) -> None:
-        index = bin_index((position - self._low) / self._width, self.shape, self.periodic)
-        add_to_bins(self._sums[record], index, position.isfinite().all(0), targets)
+        """Count positions (d, paths), with their targets (targets, paths)."""
+        if compiled.chosen(position):
+            values = position.contiguous(), targets.contiguous()
+            index = np.empty(position.shape[1], np.int32)
+            compiled.add_to_bins(self._sums[record], self._axes, *values, index)
+            return
+        place = (position - self._axes[:, :1]) * self._axes[:, 1:2]
+        found = bin_index(place, self.shape, self.periodic)
+        add_to_bins(self._sums[record], found, position.isfinite().all(0), targets)
 
     def combine_ranks(self) -> None:
         distributed.total(self._sums)

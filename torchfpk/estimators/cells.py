@@ -6,20 +6,21 @@ range of the paths from record to record. Some paths are held out, whole, in cel
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk import limits
+from torchfpk.estimators import compiled
 from torchfpk.estimators.base import Task
 from torchfpk.estimators.bins import add_to_bins
 from torchfpk.runtime import distributed
 
 HELD_OUT = 8  # one path in this many
-_CELLS = 48**2  # at each record
+_SIDE = 48  # cells per axis
 _MOST_CELLS = 3e6  # past this, over all records, the cells grow
-_MOST_ROWS = 400_000  # past this a random part of the rows is used
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,6 @@ class Table:
     record: Tensor  # (rows,)
     count: Tensor  # (rows,)
     position: Tensor  # (rows, d)
-    standard: Tensor  # the same, in standard deviations from the mean at that record
     targets: Tensor  # (rows, targets)
 
 
@@ -38,8 +38,8 @@ class Cells:
 
     def __init__(self, task: Task) -> None:
         records, self._axes = task.low.shape
-        cells = max(16**2, min(_CELLS, _MOST_CELLS / records))
-        self._side = side = int(cells**0.5) * (1 if self._axes == 2 else 4)
+        side = max(16, min(_SIDE, int((_MOST_CELLS / records) ** 0.5)))
+        self.side = side = side * (1 if self._axes == 2 else 4)
         size = (records, 1 + self._axes + task.targets, 2 * side**self._axes)
         limits.require(
             8.0 * np.prod(size, dtype=float),
@@ -49,42 +49,35 @@ class Cells:
         )
         self._sums = torch.zeros(size, dtype=torch.float64, device=task.device)
         span = np.where(task.high > task.low, task.high - task.low, 1.0)
-        self._low, self._width, self._mean, self._std = (
-            self._sums.new_tensor(array)
-            for array in (task.low, span / side, task.mean, np.where(task.std > 0, task.std, 1.0))
-        )
-        self._squares = self._sums.new_zeros(records, task.targets)
+        self._frames = self._sums.new_tensor(np.stack([task.low, side / span], axis=1)).contiguous()
 
     def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        place = (position - self._low[record, :, None]) / self._width[record, :, None]
-        number = torch.arange(first, first + position.shape[1], device=position.device)
-        index = (number % HELD_OUT == 0).long()
-        for along in place.clamp(0, self._side - 1).long():
-            index = index * self._side + along
-        counted = position.isfinite().all(0)
-        add_to_bins(self._sums[record], index, counted, torch.cat([position, targets]))
-        self._squares[record] += targets.double().square().sum(1)
+        sums, frame, paths = self._sums[record], self._frames[record], position.shape[1]
+        if compiled.chosen(position):
+            values = position.contiguous(), targets.contiguous(), np.empty(paths, np.int32)
+            compiled.add_to_cells(sums, frame, self.side, first, HELD_OUT, *values)
+            return
+        place = (position - frame[0, :, None]) * frame[1, :, None]
+        index = (torch.arange(first, first + paths, device=sums.device) % HELD_OUT == 0).long()
+        for along in place.clamp(0, self.side - 1).long():
+            index = index * self.side + along
+        add_to_bins(sums, index, position.isfinite().all(0), torch.cat([position, targets]))
 
-    def target_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation of the targets on all ranks, each (records, targets)."""
-        sums = distributed.total(self._sums.sum(-1)).cpu().numpy()
-        count = sums[:, :1].clip(1)
-        mean = sums[:, 1 + self._axes :] / count
-        square = distributed.total(self._squares).cpu().numpy() / count
-        return mean, np.sqrt((square - mean**2).clip(0))
+    def combine_ranks(self) -> None:
+        distributed.total(self._sums)
 
-    def tables(self, generator: torch.Generator) -> tuple[Table, Table]:
-        """The training cells and the held-out cells of all ranks."""
-        halves = distributed.total(self._sums).chunk(2, dim=-1)
-        share = _MOST_ROWS / max(int(self._sums[:, 0].count_nonzero()), 1)
+    def target_means(self) -> np.ndarray:
+        """The mean over all cells, (records, targets)."""
+        sums = self._sums.sum(-1).cpu().numpy()
+        return sums[:, 1 + self._axes :] / sums[:, :1].clip(1)
+
+    @cached_property
+    def tables(self) -> tuple[Table, Table]:
+        """The training cells and the held-out cells."""
         tables = []
-        for sums in halves:
+        for sums in self._sums.chunk(2, dim=-1):
             record, cell = sums[:, 0].nonzero(as_tuple=True)
-            if share < 1:
-                kept = torch.rand(len(cell), generator=generator, device=cell.device) < share
-                record, cell = record[kept], cell[kept]
             rows = sums[record, :, cell]
             position, targets = (rows[:, 1:] / rows[:, :1]).tensor_split([self._axes], dim=1)
-            standard = (position - self._mean[record]) / self._std[record]
-            tables.append(Table(record, rows[:, 0], position, standard, targets))
+            tables.append(Table(record, rows[:, 0], position, targets))
         return tables[0], tables[1]

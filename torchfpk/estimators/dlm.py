@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -42,19 +43,19 @@ def choose_bins(task: Task) -> tuple[int, ...]:
     )
 
 
-def smooth(fields: Tensor, radius: int, periodic: tuple[int, ...] = ()) -> Tensor:
-    """The mean over 2 radius + 1 bins along each axis of (fields, *shape).
+def smoothed(bins: Bins, fields: Tensor, radius: int) -> Tensor:
+    """The mean over 2 radius + 1 bins along each axis of (fields, *shape), at the grid's nodes.
 
     Edge bins repeat outwards, except on a periodic axis.
     """
     padded, size, axes = fields, 2 * radius + 1, fields.ndim - 1
-    for axis, bins in enumerate(fields.shape[1:]):
-        index = torch.arange(-radius, bins + radius, device=fields.device)
-        index = index % bins if axis in periodic else index.clamp(0, bins - 1)
+    for axis, count in enumerate(fields.shape[1:]):
+        index = torch.arange(-radius, count + radius, device=fields.device)
+        index = index % count if axis in bins.periodic else index.clamp(0, count - 1)
         padded = padded.index_select(1 + axis, index)
     kernel = fields.new_full((1, 1) + (size,) * axes, size**-axes)
     convolve = functional.conv2d if axes == 2 else functional.conv1d
-    return convolve(padded[:, None], kernel)[:, 0]
+    return bins.to_grid(convolve(padded[:, None], kernel)[:, 0])
 
 
 class LocalMean:
@@ -68,7 +69,7 @@ class LocalMean:
     def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
         self.bins.add(record, position, targets)
 
-    def fit(self, progress: Progress) -> Means:
+    def fit(self, squares: np.ndarray, progress: Progress) -> Means:
         bins = self.bins
         bins.combine_ranks()
-        return lambda record: bins.to_grid(smooth(bins.means(record), self._radius, bins.periodic))
+        return lambda record: smoothed(bins, bins.means(record), self._radius)

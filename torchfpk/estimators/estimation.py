@@ -61,17 +61,22 @@ class Estimation:
         self._truncation = Truncation(closure, task, shorten)
 
     def add(self, record: Record, first: int) -> Tensor:
-        """Count a chunk's paths, from number `first` on. Returns their positions, (d, paths)."""
+        """Count a chunk's paths, from number `first` on.
+
+        Returns their positions (d, paths), which are infinite for those far from the box.
+        """
         position, targets = self.closure.observe(record)
-        self._estimator.add(record.index, first, *self._truncation.add(record, position, targets))
+        self._truncation.add(record, position, targets)
+        self._estimator.add(record.index, first, position, targets)
         return position
 
     def finish(self) -> TargetStatistics:
-        return self._truncation.finish()
+        self._statistics = self._truncation.finish()
+        return self._statistics
 
     def fit(self, stopwatch: Stopwatch, progress: Progress) -> Coefficients:
         with stopwatch("estimator"):
-            fitted = self._estimator.fit(progress)
+            fitted = self._estimator.fit(self._statistics.squares, progress)
 
         @lru_cache(maxsize=2)
         def means(record: int) -> Tensor:

@@ -4,8 +4,6 @@ The solver needs the conditional means to about a percent, within a few hundred 
 for a preconditioner. torch.optim has none of this kind.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -14,34 +12,31 @@ _MEMORY = 0.97  # of the second moments
 _REFRESH_EVERY = 25  # steps between new eigenbases
 
 
-class _Layer:
-    def __init__(self, weights: Tensor) -> None:
-        self.weights = weights.detach()
-        self.momentum, self.variance = torch.zeros_like(weights), torch.zeros_like(weights)
-        self.bases = [
-            torch.eye(n, dtype=weights.dtype, device=weights.device) for n in weights.shape
-        ]
-        self.covariances = [torch.zeros_like(basis) for basis in self.bases]
-
-
 class Soap:
-    """Updates matrices in place."""
+    """Updates square matrices (layers, n, n) in place, all in the same few operations."""
 
-    def __init__(self, layers: Sequence[Tensor]) -> None:
-        self._layers = [_Layer(weights) for weights in layers]
-        self._steps = 0
+    def __init__(self, weights: Tensor) -> None:
+        self._weights, self._steps = weights, 0
+        self._momentum, self._variance = torch.zeros_like(weights), torch.zeros_like(weights)
+        self._rows, self._columns = torch.zeros_like(weights), torch.zeros_like(weights)
+        identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
+        self._left = self._right = identity.repeat(len(weights), 1, 1)
 
-    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
+    def step(self, gradient: Tensor, rate: float) -> None:
         self._steps += 1
-        refresh = self._steps in (3, 10) or self._steps % _REFRESH_EVERY == 0
-        for layer, gradient in zip(self._layers, gradients, strict=True):
-            layer.covariances[0].addmm_(gradient, gradient.T, beta=_MEMORY)
-            layer.covariances[1].addmm_(gradient.T, gradient, beta=_MEMORY)
-            if refresh:
-                layer.bases = [torch.linalg.eigh(c.double())[1].to(c) for c in layer.covariances]
-            left, right = layer.bases
-            layer.momentum.lerp_(gradient, 1 - _MOMENTUM)
-            turned = left.T @ gradient @ right
-            layer.variance.lerp_(turned.square_(), max(1 - _MEMORY, 1 / self._steps))
-            update = (left.T @ layer.momentum @ right).div_(layer.variance.sqrt().add_(1e-10))
-            layer.weights.addmm_(left, update @ right.T, alpha=-rate)
+        self._rows.baddbmm_(gradient, gradient.mT, beta=_MEMORY)
+        self._columns.baddbmm_(gradient.mT, gradient, beta=_MEMORY)
+        if self._steps in (3, 10) or self._steps % _REFRESH_EVERY == 0:
+            self._refresh()
+        turned = self._left.mT.bmm(gradient).bmm(self._right)
+        self._momentum.lerp_(turned, 1 - _MOMENTUM)
+        self._variance.lerp_(turned.square_(), max(1 - _MEMORY, 1 / self._steps))
+        update = self._momentum / self._variance.sqrt().add_(1e-10)
+        self._weights.baddbmm_(self._left, update.bmm(self._right.mT), alpha=-rate)
+
+    def _refresh(self) -> None:
+        """New bases. The momentum is held in them, so it turns with them."""
+        momentum = self._left @ self._momentum @ self._right.mT
+        covariances = torch.stack([self._rows, self._columns]).double()
+        self._left, self._right = torch.linalg.eigh(covariances)[1].to(momentum)
+        self._momentum = self._left.mT @ momentum @ self._right

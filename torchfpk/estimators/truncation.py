@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import EscapeError
+from torchfpk.estimators import compiled
 from torchfpk.estimators.base import Task
 from torchfpk.estimators.closure import Closure
 from torchfpk.grid import Grid
@@ -28,6 +29,7 @@ class TargetStatistics:
     mean: np.ndarray  # (R, targets)
     error: np.ndarray  # (R,), the standard error of the mean tangent over its mean size
     shortened: np.ndarray  # (R,), the number of tangents above the ceiling
+    squares: np.ndarray  # (R, targets), the mean square after that, as the estimator sees it
 
 
 def reach(grid: Grid) -> np.ndarray:
@@ -40,57 +42,80 @@ def reach(grid: Grid) -> np.ndarray:
 
 
 class Truncation:
-    """Sums of each target, its size and its square, at each record."""
+    """Chooses the paths that count, shortens their tangents, and keeps sums at each record."""
 
     def __init__(self, closure: Closure, task: Task, shorten: bool) -> None:
-        self._closure, self._task, self._shorten = closure, task, shorten
-        size = (len(task.times), 3, len(closure.targets))
+        self._closure, self._task = closure, task
+        self._noises = sorted(closure.noises) if shorten else []
+        # Of each target: itself, its size, its square, and its square once shortened. The last
+        # column begins with the number of paths, and of shortened tangents.
+        size = (len(task.times), 4, len(closure.targets) + 1)
         self._sums = torch.zeros(size, dtype=torch.float64, device=task.device)
-        self._counts = self._sums.new_zeros(len(task.times), 2)  # of paths, and of shortened ones
-        self._mean, self._width, self._reach = (
-            self._sums.new_tensor(array)[:, :, None]
-            for array in (task.mean, np.where(task.std > 0, task.std, np.inf), reach(task.grid))
+        unit = 1 / np.where(task.std > 0, task.std, np.inf)
+        frames = np.stack(np.broadcast_arrays(*reach(task.grid), task.mean, unit), axis=1)
+        self._frames = self._sums.new_tensor(frames).contiguous()
+        self._owners = np.array(
+            [
+                self._noises.index(t.k) if shorten and t.kind != "drift" else -1
+                for t in closure.targets
+            ],
+            dtype=np.int64,
         )
         # D is of the order of the state times the noise's mean over one time scale.
         times = task.times[1:]
         span = np.minimum(1 / task.rate, times)
-        natural = np.transpose(
-            [
-                noise.deviation(span) / span / [noise.tangent_scale(t, t) for t in times]
-                for noise in closure.system.noises
-            ]
-        )
-        self._ceiling = _CEILING * max(task.samples / 2000, 1) ** 0.5 * natural
+        ceiling = _CEILING * max(task.samples / 2000, 1) ** 0.5
+        inverses = np.zeros((len(task.times), len(self._noises)))
+        for column, k in enumerate(self._noises):
+            noise = closure.system.noises[k]
+            scales = np.array([noise.tangent_scale(t, t) for t in times])
+            inverses[1:, column] = scales * span / noise.deviation(span) / ceiling
+        self._inverse_ceilings = self._sums.new_tensor(inverses)
 
-    def add(self, record: Record, position: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Count the targets (targets, paths), and return the positions and targets to estimate."""
-        closure, index = self._closure, record.index
-        counted = ((position >= self._reach[0]) & (position <= self._reach[1])).all(0)
-        position, targets = position.where(counted, torch.inf), targets.where(counted, 0.0)
-        values = targets.double()
-        self._sums[index] += torch.stack([values, values.abs(), values * values]).sum(-1)
-        self._counts[index, 0] += counted.sum()
-        if not (self._shorten and index and closure.noises):
-            return position, targets
-        scale = torch.hypot(position - self._mean[index], self._width[index])
-        factors = {}
-        for k in closure.noises:
-            tangent = torch.stack([record.tangents[k][i] for i in closure.pair]) / scale
-            size = tangent.square().sum(0).sqrt().where(counted, 0.0)
-            factors[k] = (float(self._ceiling[index - 1, k]) / size).clamp_max_(1).to(targets.dtype)
-            self._counts[index, 1] += (factors[k] < 1).sum()
-        rows = zip(closure.targets, targets, strict=True)
-        return position, torch.stack(
-            [y if t.kind == "drift" else y * factors[t.k] for t, y in rows]
+    def add(self, record: Record, position: Tensor, targets: Tensor) -> None:
+        """Count positions (d, paths) and targets (targets, paths), and change them in place.
+
+        A tangent is measured against the spread, or the path's distance from the mean if that is
+        more. A path out of reach gets an infinite position, and targets of zero.
+        """
+        index, (axes, paths) = record.index, position.shape
+        if self._frames.dtype != position.dtype:
+            self._frames = self._frames.to(position.dtype)
+            self._inverse_ceilings = self._inverse_ceilings.to(position.dtype)
+        sums, frame, inverses = (
+            self._sums[index],
+            self._frames[index],
+            self._inverse_ceilings[index],
         )
+        rows = [record.tangents[k][i] for k in self._noises for i in self._closure.pair]
+        tangents = torch.stack(rows) if rows else position[:0]
+        if compiled.chosen(position):
+            values = position, targets, tangents, position.new_empty(2, paths)
+            compiled.truncate(sums, frame, inverses, self._owners, *values)
+            return
+
+        low, high, mean, unit = frame[:, :, None]
+        skipped = ~((position >= low) & (position <= high)).all(0)
+        position.masked_fill_(skipped, torch.inf)
+        wide = targets.masked_fill_(skipped, 0).double()
+        sums[:3, :-1] += torch.stack([wide, wide.abs(), wide * wide]).sum(-1)
+        sums[0, -1] += paths - skipped.sum()
+        if rows:
+            lengths = tangents.unflatten(0, (-1, axes)) * unit * inverses[:, None, None]
+            sizes = (lengths.square() / (1 + ((position - mean) * unit).square())).sum(1)
+            sizes = sizes.masked_fill_(skipped, 0).clamp_min_(1).sqrt_()
+            sums[1, -1] += (sizes > 1).sum()
+            for row, owner in zip(targets, self._owners, strict=True):
+                if owner >= 0:
+                    row /= sizes[owner]
+        sums[3, :-1] += targets.double().square().sum(-1)
 
     def finish(self) -> TargetStatistics:
         """Combine the ranks. Sizes are in standard deviations, and the worst noise counts."""
         times, std = self._task.times, self._task.std
-        paths, shortened = distributed.total(self._counts).cpu().numpy().T
-        samples = paths.clip(1)
         sums = distributed.total(self._sums).cpu().numpy()
-        mean, size, square = sums.swapaxes(0, 1) / samples[:, None]
+        samples, shortened = sums[:, 0, -1].clip(1), sums[:, 1, -1]
+        mean, size, square, passed = sums[..., :-1].swapaxes(0, 1) / samples[:, None]
         if (lost := ~np.isfinite(square).all(1)).any():
             raise EscapeError(
                 f"The tangent of some path is not finite by t = {times[lost.argmax()]:.4g}. Either "
@@ -107,4 +132,4 @@ class Truncation:
                 variance = ((square - mean**2)[:, both].clip(0) / std**2).sum(1)
                 ratio = np.sqrt(variance / samples / ((size[:, both] / std) ** 2).sum(1))
             worst = np.fmax(worst, ratio)
-        return TargetStatistics(mean, worst, shortened)
+        return TargetStatistics(mean, worst, shortened, passed)

@@ -1,0 +1,131 @@
+"""Between the paths' units and the network's.
+
+The network learns what is left of each target after its mean at that time, in units of its spread
+at that time. Its inputs are held to the range of the paths, so it is bounded where they never go.
+"""
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
+from torch import Tensor
+
+from torchfpk.estimators.base import Task
+from torchfpk.estimators.cells import Table
+from torchfpk.estimators.network import Network
+from torchfpk.estimators.training import Examples
+
+_MARGIN = 1.2  # inputs level off at this multiple of the paths' range
+_TAIL_POWER = 0.3  # rows are drawn in proportion to paths / density^this
+ROUND_OFF = 1e-5  # a target whose relative spread is below this is the same on every path
+
+
+class Scaling:
+    """In the network's units a mirror is about the origin, and angles are in radians.
+
+    `mean` and `spread` are those of the targets, (records, targets). The network is evaluated on a
+    lattice of `side` points per axis, whatever the grid, and interpolated.
+    """
+
+    def __init__(
+        self, task: Task, symmetry: bool, mean: np.ndarray, spread: np.ndarray, side: int
+    ) -> None:
+        self._task, self._mirror = task, task.mirror if symmetry else None
+        self._gap = gap = task.times[1] * task.rate  # between records, in time scales
+        mirror, grid = self._mirror, task.grid
+        self._periodic = periodic = list(grid.periodic)
+        self._straight = [axis for axis in range(len(grid.points)) if axis not in periodic]
+        centre = mirror.centre if mirror else task.mean.mean(0)
+        unit = np.sqrt((task.std**2).mean(0))
+        unit = np.where(unit > 0, unit, grid.spacing)
+        unit[periodic] = np.diff(grid.bounds)[periodic, 0] / (2 * np.pi)
+        drift, low, high = ((z - centre) / unit for z in (task.mean, task.low, task.high))
+        if mirror:
+            drift, low, high = 0 * drift, np.minimum(low, -high), np.maximum(high, -low)
+            mean = mean * (np.array(mirror.signs) > 0)
+
+        def smooth(series: np.ndarray, scales: float) -> np.ndarray:
+            return gaussian_filter1d(series, scales / gap, axis=0, mode="reflect")
+
+        # Follow the mean from record to record only as far as it moves by more than its noise.
+        wobble = mean - smooth(mean, 1)
+        noise = 4 * spread**2 / task.samples
+        trust = 1 - noise / np.maximum(smooth(wobble**2, 1), np.finfo(float).tiny)
+        scale = np.maximum(smooth(spread, 1), ROUND_OFF * np.abs(mean).max(0))
+        time = task.times * task.rate
+        clocks = np.stack([3 * time / time[-1] - 1.5, 4 * time / (time + 3) - 2.6], axis=1)
+        sizes = np.log(np.maximum(task.std / unit, 0.1))
+        when = np.hstack([clocks, drift[:, self._straight], sizes[:, self._straight]])
+
+        low, high = smooth(low, 0.5), smooth(high, 0.5)
+        self._middle, self._reach = (low + high) / 2, _MARGIN * (high - low) / 2 + 1e-6
+        self._middle[:, periodic], self._reach[:, periodic] = 0, np.pi
+        self._nodes = [(x - c) / u for x, c, u in zip(grid.axes, centre, unit, strict=True)]
+        self._knots = np.linspace(-1, 1, side)
+        self._spline = CubicSpline(self._knots, np.eye(side))
+
+        def wide(array: np.ndarray) -> Tensor:
+            return torch.tensor(array, dtype=torch.float64, device=task.device)
+
+        self._centre, self._unit = wide(centre), wide(unit)
+        self._level = wide(mean - wobble * (1 - trust.clip(0)))
+        self._scale = wide(scale)
+        self._when = wide(np.pad(when, [(0, 0), (0, 1)], constant_values=1)).float()
+        self._signs = wide(np.array(mirror.signs if mirror else 1)).float()
+
+    def examples(self, tables: tuple[Table, Table]) -> Examples:
+        """The rows of the training cells and of the held-out ones, with their mirror images."""
+        rows, importance = [], []
+        images = [(1, 1.0), (-1, self._signs)] if self._mirror else [(1, 1.0)]
+        for table in tables:
+            position = ((table.position - self._centre) / self._unit).float()
+            scale = self._scale.where(self._scale > 0, 1.0)[table.record]
+            targets = ((table.targets - self._level[table.record]) / scale).float()
+            when = self._when[table.record]
+            rows += [
+                torch.cat([*self._embed(side * position), when, signs * targets], dim=1)
+                for side, signs in images
+            ]
+            importance += [self._importance(table)] * len(images)
+        seen = len(tables[0].record) * len(images)
+        return Examples(torch.cat(rows), torch.cat(importance), self._task.targets, seen)
+
+    def means(self, network: Network, record: int) -> Tensor:
+        """The network's answer at the grid's nodes, (targets, *points) in float64."""
+        middle, reach, like = self._middle[record], self._reach[record], self._when
+        lattice = np.meshgrid(*(middle + reach * self._knots[:, None]).T, indexing="ij")
+        position = like.new_tensor(np.reshape(lattice, (len(lattice), -1)).T)
+        when = self._when[record].expand(len(position), -1)
+        outputs = network(torch.cat([*self._embed(position), when], dim=1).T)[: self._task.targets]
+        if self._mirror:  # the lattice is its own image, backwards
+            outputs = (outputs + self._signs[:, None] * outputs.flip(1)) / 2
+        fields = self._level[record, :, None] + self._scale[record, :, None] * outputs
+        fields = fields.unflatten(1, lattice[0].shape)
+        for axis, nodes in enumerate(self._nodes):
+            offset = (nodes - middle[axis]) / reach[axis]
+            if axis in self._periodic:
+                held = (offset + 1) % 2 - 1
+            else:
+                offset = offset.clip(-50, 50)
+                held = offset / (1 + offset**8) ** 0.125
+            weights = torch.from_numpy(self._spline(held)).to(fields)
+            fields = fields.movedim(1, -1) @ weights.T
+        return fields
+
+    def _embed(self, position: Tensor) -> list[Tensor]:
+        """An angle enters as a point on a circle, so that the fit is periodic."""
+        if not self._periodic:
+            return [position]
+        angles = position[:, self._periodic]
+        return [position[:, self._straight], 2 * angles.cos(), 2 * angles.sin()]
+
+    def _importance(self, table: Table) -> Tensor:
+        """Paths per row, raised where they are scarce, by a coarse histogram in state and time."""
+        task, record = self._task, table.record
+        mean, std = (table.position.new_tensor(a)[record] for a in (task.mean, task.std))
+        index = (record * self._gap / 2).long()
+        for along in (2 * (table.position - mean) / std + 10).nan_to_num(10).clamp(0, 19).long().T:
+            index = index * 20 + along
+        density = torch.bincount(index, table.count)
+        mean_density = density.sum() / len(index)
+        return (table.count * (density[index] / mean_density + 0.003) ** -_TAIL_POWER).float()

@@ -1,0 +1,160 @@
+"""Fitting a network to a conditional mean.
+
+The loss is a weighted square, whose weights depend on the inputs alone, so its minimum is the mean
+whatever the tails. Extra outputs learn the size of the residuals, and noisy places count for less.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfpk.estimators.network import Network, Pass
+from torchfpk.estimators.soap import Soap
+
+_BATCH = 1024
+_RATE = 0.02
+_NOISE_POWER = 0.8  # of the residuals' size, in the weights
+_CHECK_EVERY = 50  # steps
+_CHECK_ROWS = 8192
+_PATIENCE = 3  # checks in a row with no better held-out loss
+_FULL_SKILL = 0.7  # at which a fit is used unshrunk
+_DOUBT = 0.5  # the skill's sampling error, over its value if a path counted as a single row
+_RIDGE = 1e-5
+_ROWS_AT_ONCE = 2**12
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Rows of inputs, a one, and targets, all scaled to about one. The held-out rows come last."""
+
+    rows: Tensor  # (rows, inputs + 1 + targets)
+    importance: Tensor  # (rows,)
+    targets: int
+    seen: int  # the number of rows that are not held out
+
+    def columns(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs with their one, and the targets, of rows (..., count, fields) as columns."""
+        return rows[..., : -self.targets].mT, rows[..., -self.targets :].mT.contiguous()
+
+
+class _Sampler:
+    """Draws rows from a range, in proportion to their importance, one from each of many strata."""
+
+    def __init__(self, examples: Examples, rows: slice, generator: torch.Generator) -> None:
+        self._examples, self._rows, self._generator = examples, examples.rows[rows], generator
+        self._total = examples.importance[rows].double().cumsum(0)
+
+    def __call__(self, batches: int, size: int) -> tuple[Tensor, Tensor]:
+        """Inputs and targets, each (batches, fields, size)."""
+        total, count = self._total, batches * size
+        places = total.new_empty(count).uniform_(generator=self._generator)
+        places.add_(torch.arange(count, device=total.device)).mul_(total[-1] / count)
+        index = torch.searchsorted(total, places).clamp_max_(len(total) - 1)
+        rows = self._rows.index_select(0, index).unflatten(0, (size, batches))
+        return self._examples.columns(rows.transpose(0, 1).contiguous())
+
+
+def _split(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the mean absolute residual, and the weight that follows from that."""
+    mean, size = outputs.chunk(2)
+    size = size.clamp(-6, 4).exp_()
+    return mean, size, (size + 0.1).log_().mul_(-_NOISE_POWER).exp_()
+
+
+class _Trainer:
+    """The network under training, and a running average of it that is the one to use."""
+
+    def __init__(self, sizes: list[int], generator: torch.Generator) -> None:
+        self._live = live = Network.random(sizes, generator)
+        self.average = Network(sizes, live.weights.clone())
+        self._gradient = Network(sizes, torch.zeros_like(live.weights))
+        self._pass, self._optimiser = Pass(live, _BATCH), Soap(live.weights)
+        self.steps = 0
+
+    def run(self, sampler: _Sampler, rates: Sequence[float]) -> None:
+        """A step on a fresh batch for each learning rate."""
+        for rate, inputs, targets in zip(rates, *sampler(len(rates), _BATCH), strict=True):
+            self.steps += 1
+            mean, size, weights = _split(self._pass.forward(inputs))
+            residual = mean - targets
+            # The slopes of weight * residual^2 / 2, and of 0.05 (log(size) + |residual| / size).
+            of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
+            slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
+            self._pass.backward(slopes, self._gradient)
+            self._optimiser.step(self._gradient.weights, rate * min(self.steps / 20, 1))
+            self.average.weights.lerp_(self._live.weights, min(1.0, 10 / self.steps))
+
+
+def train(
+    examples: Examples,
+    held_out_paths: float,
+    hidden: list[int],
+    steps: int,
+    generator: torch.Generator,
+    progress: Callable[[float], None],
+) -> Network:
+    """Train until the held-out loss stops falling, then as long again on all rows, slowing down.
+
+    Each of the two parts takes at most half of `steps`. The first outputs are the means.
+    """
+    targets = examples.targets
+    trainer = _Trainer([examples.rows.shape[1] - 1 - targets, *hidden, 2 * targets], generator)
+    seen, held_out, pooled = (
+        _Sampler(examples, rows, generator)
+        for rows in (slice(examples.seen), slice(examples.seen, None), slice(None))
+    )
+    network, ((unseen,), (truth,)) = trainer.average, held_out(1, _CHECK_ROWS)
+    check = Pass(network, _CHECK_ROWS)
+    best, strikes = truth.square(), 0
+    while 2 * trainer.steps < steps and strikes < _PATIENCE:
+        trainer.run(seen, [_RATE] * min(_CHECK_EVERY, (steps + 1) // 2 - trainer.steps))
+        progress(trainer.steps / steps)
+        mean, _, weights = _split(check.forward(unseen))
+        errors = (mean - truth).square()
+        if bool((errors * weights).sum() < (best * weights).sum()):
+            best, strikes = errors, 0
+        else:
+            strikes += 1
+    trust = _trust(mean, truth, weights, held_out_paths)
+
+    rates = [_RATE * (1 - step / trainer.steps) for step in range(trainer.steps)]
+    for first in range(0, len(rates), _CHECK_EVERY):
+        trainer.run(pooled, rates[first : first + _CHECK_EVERY])
+        progress(trainer.steps / len(rates) / 2)
+    _solve_last_layer(network, examples)
+    network.layers[-1][:targets] *= trust[:, None]
+    return network
+
+
+def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor:
+    """The share of each target's fit to keep, from rows of unseen paths.
+
+    The skill, the slope of the truth on the fit, is 1 for a signal and 0 for noise. For a faint fit
+    it is mostly chance, so its sampling error is taken off. The targets' variance is about 1.
+    """
+    weighted = mean * weights / weights.sum(1, keepdim=True)
+    power = (weighted * mean).sum(1).clamp_min(1e-30)
+    skill = (weighted * truth).sum(1) / power - _DOUBT * (power * paths).rsqrt()
+    return (skill / _FULL_SKILL).clamp(0, 1)
+
+
+def _solve_last_layer(network: Network, examples: Examples) -> None:
+    """Correct the means by least squares on every row, which removes the noise of the batches."""
+    last, count = network.layers[-1], examples.targets
+    normal = last.new_zeros(count, last.shape[1], last.shape[1], dtype=torch.float64)
+    right = normal.new_zeros(count, last.shape[1])
+    for rows, importance in zip(
+        examples.rows.split(_ROWS_AT_ONCE), examples.importance.split(_ROWS_AT_ONCE), strict=True
+    ):
+        inputs, targets = examples.columns(rows)
+        values = Pass(network, len(rows))
+        mean, _, weights = _split(values.forward(inputs))
+        weights *= importance
+        right += (weights * (targets - mean)) @ values.features.T
+        for k, weight in enumerate(weights):
+            normal[k] += (values.features * weight) @ values.features.T
+    diagonal = normal.diagonal(dim1=1, dim2=2)
+    diagonal += _RIDGE * diagonal.mean(1, keepdim=True)
+    last[:count] += torch.linalg.solve(normal, right).to(last.dtype)
