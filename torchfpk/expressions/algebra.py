@@ -60,6 +60,11 @@ class Call:
     arguments: tuple[Sum, ...]
 
 
+@dataclass(frozen=True)
+class Seam(Call):
+    """A step between two formulas that agree where they meet, so that it makes no jump."""
+
+
 Node = Variable | Signal | Sum | Product | Call
 
 _LARGEST_WHOLE_POWER = 64

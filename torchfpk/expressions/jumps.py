@@ -7,7 +7,7 @@ from torchfpk.expressions.trees import children, ratio, states_in
 
 def state_jump(node: Node) -> str | None:
     """The name of a function by which it does. `sign(v)*v^2` does not, and nor does `step(t)`."""
-    if isinstance(node, Call) and node.name in JUMPS and states_in(node):
+    if type(node) is Call and node.name in JUMPS and states_in(node):
         return node.name
     below = children(node)
     if isinstance(node, Product):

@@ -16,6 +16,7 @@ from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions import algebra, functions
 from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.cancellation import without_cancellation
 
 NAME = re.compile(r"[^\W\d]\w*")
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -37,7 +38,7 @@ def parse(text: str, symbols: Mapping[str, Sum], where: str) -> Sum:
         )
     tokens = _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
     try:
-        return _Parser(tokens, {"pi": Sum(math.pi), **symbols}).whole()
+        return without_cancellation(_Parser(tokens, {"pi": Sum(math.pi), **symbols}).whole())
     except InputError as error:
         cause = str(error)
     except ZeroDivisionError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.model import values
-from torchfpk.model.initial import points_near
+from torchfpk.model.initial import points_about
 from torchfpk.model.names import known_state
 from torchfpk.problem import Interval, Mixture
 
@@ -58,10 +58,7 @@ def require_repetition(
     """Refuse equations that change over a period: the wrapped state would not determine them."""
     rng = np.random.default_rng(0)
     times = rng.uniform(0, end, 256)
-    near = points_near(start, times.shape)
-    # Half of the points are far from the start, where a term that is idle there may act.
-    far = np.where(np.arange(len(times)) % 2, 10 ** rng.uniform(-2, 2, len(times)), 0)
-    points = [y + far * rng.normal(size=far.shape) for y in near]
+    points = points_about(start, len(times))
     for name, period in periods.items():
         points[state.index(name)] = rng.uniform(-period, period, len(times))
     here = entries(times, points)

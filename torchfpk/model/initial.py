@@ -61,6 +61,17 @@ def points_near(start: Mixture, shape: tuple[int, ...]) -> list[np.ndarray]:
     return list(np.moveaxis(start.means[0] + spread * offsets, -1, 0))
 
 
+def points_about(start: Mixture, count: int) -> list[np.ndarray]:
+    """The same, of which only a third stay close: a term that is idle there may act further off.
+
+    A third are moved by 0.01 to 10, and a third lie that far from the origin.
+    """
+    rng = np.random.default_rng(0)
+    kind = np.arange(count) % 3
+    reach = np.geomspace(0.01, 10, count) * (kind > 0)
+    return [y * (kind < 2) + reach * rng.normal(size=count) for y in points_near(start, (count,))]
+
+
 def _covariance(value: Any, where: str, states: int) -> np.ndarray:
     if not values.is_list(value):
         matrix = values.number(value, where) * np.eye(states)

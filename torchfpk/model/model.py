@@ -13,6 +13,7 @@ from torchfpk.expressions.parser import parse
 from torchfpk.model import circles, coefficients, equations, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.document import parse_document, read_text
+from torchfpk.model.forcing.breakpoints import Breakpoints
 from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.names import read_params, read_state
 from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
@@ -96,6 +97,7 @@ class Model:
             trees,
             circles={names.index(name): turn for name, turn in turns.items()},
             jump=f.jump() or g.jump(),
+            breakpoints=Breakpoints((f, g), start),
         )
         views = tuple(make_view(seen, names, box | turns, nodes) for seen in observed)
         self._problem = Problem(system, views, times)

@@ -1,0 +1,101 @@
+"""Interval arithmetic: bounds that hold for every time in a range, which samples cannot give."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+
+from torchfpk.expressions.algebra import Call, Node, Product, Signal, Sum, Variable
+from torchfpk.expressions.functions import UNARY
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+_DOMAINS = {
+    "acos": (-1, 1),
+    "asin": (-1, 1),
+    "log": (0, None),
+    "log10": (0, None),
+    "log1p": (-1, None),
+    "sqrt": (0, None),
+}
+
+
+def enclose(trees: Iterable[Node], early: np.ndarray, late: np.ndarray) -> dict[Node, Bounds]:
+    """Lower and upper bounds on every node of some trees in time alone, for each range of times.
+
+    They tighten as a range shrinks, and may be NaN or infinite. No range may have a signal's
+    knot inside it.
+    """
+    found: dict[Node, Bounds] = {}
+
+    def bounds(node: Node) -> Bounds:
+        if node not in found:
+            found[node] = work_out(node)
+        return found[node]
+
+    def work_out(node: Node) -> Bounds:
+        match node:
+            case Variable():
+                return early, late
+            case Signal():
+                return _hull(*(np.interp(t, node.times, node.values) for t in (early, late)))
+            case Sum(constant, terms):
+                parts = [_hull(*(c * end for end in bounds(n))) for n, c in terms]
+                start = np.full_like(early, constant)
+                return sum((p[0] for p in parts), start), sum((p[1] for p in parts), start)
+            case Product(factors):
+                return reduce(_product, (_whole_power(bounds(n), e) for n, e in factors))
+            case Call("pow", (base, Sum(whole, ()))) if whole.is_integer():
+                return _whole_power(bounds(base), int(whole))
+            case Call("pow", (base, exponent)):
+                return _hull(*(b.clip(0) ** e for b in bounds(base) for e in bounds(exponent)))
+            case Call(name, (argument,)):
+                return _function(name, *bounds(argument))
+            case Call(name, arguments):
+                choose = np.minimum if name == "min" else np.maximum
+                lows, highs = zip(*map(bounds, arguments), strict=True)
+                return reduce(choose, lows), reduce(choose, highs)
+        raise AssertionError(node)
+
+    with np.errstate(all="ignore"):
+        for tree in trees:
+            bounds(tree)
+    return found
+
+
+def _hull(*values: np.ndarray) -> Bounds:
+    return reduce(np.fmin, values), reduce(np.fmax, values)
+
+
+def _product(first: Bounds, second: Bounds) -> Bounds:
+    return _hull(*(a * b for a in first for b in second))
+
+
+def _magnitude(low: np.ndarray, high: np.ndarray) -> Bounds:
+    return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+
+
+def _whole_power(base: Bounds, exponent: int) -> Bounds:
+    low, high = base if exponent % 2 else _magnitude(*base)
+    ends = _hull(low**exponent, high**exponent)
+    return _unbounded(ends, (low < 0) & (high >= 0)) if exponent < 0 else ends
+
+
+def _unbounded(bounds: Bounds, where: np.ndarray) -> Bounds:
+    return np.where(where, -np.inf, bounds[0]), np.where(where, np.inf, bounds[1])
+
+
+def _function(name: str, low: np.ndarray, high: np.ndarray) -> Bounds:
+    def passes(place: float, period: float) -> np.ndarray:
+        return np.floor((low - place) / period) != np.floor((high - place) / period)
+
+    if name in ("abs", "cosh"):
+        low, high = _magnitude(low, high)
+    if name in _DOMAINS:
+        low, high = low.clip(*_DOMAINS[name]), high.clip(*_DOMAINS[name])
+    ends = _hull(UNARY[name].array(low), UNARY[name].array(high))
+    if name in ("sin", "cos"):
+        crest = np.pi / 2 if name == "sin" else 0.0
+        troughs, crests = passes(crest + np.pi, 2 * np.pi), passes(crest, 2 * np.pi)
+        return np.where(troughs, -1.0, ends[0]), np.where(crests, 1.0, ends[1])
+    return _unbounded(ends, passes(np.pi / 2, np.pi)) if name == "tan" else ends

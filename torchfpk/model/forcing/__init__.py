@@ -1,0 +1,1 @@
+"""How the equations vary in time, and the times that an integrator must therefore land on."""
