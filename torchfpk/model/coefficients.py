@@ -15,9 +15,10 @@ import numpy as np
 
 from torchfpk.expressions import arrays
 from torchfpk.expressions.algebra import Sum
-from torchfpk.expressions.functions import JUMPS
 from torchfpk.expressions.jumps import state_jump
+from torchfpk.expressions.trees import states_in
 from torchfpk.model import equations
+from torchfpk.model.initial import points_about
 from torchfpk.problem import Drift, Mixture, Sigma
 
 
@@ -42,27 +43,31 @@ class Coefficient:
     def on_arrays(self, t: np.ndarray, states: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """Each entry by name, in float64."""
         if self.trees is None:
-            from torchfpk.model import callables
+            from torchfpk.model.callables.adapter import on_arrays
 
-            found = callables.on_arrays(self.function, t, states)
+            found = on_arrays(self.function, t, states)
         else:
             found = [arrays.evaluate(tree, t, states) for tree in self.trees]
         return dict(zip(self.fields, found, strict=True))
+
+    def depends_on_state(self, start: Mixture, end: float) -> list[bool]:
+        """Whether each entry does. A callable is tried at scattered states and times."""
+        if self.trees is not None:
+            return [bool(states_in(tree)) for tree in self.trees]
+        entries = self.on_arrays(np.linspace(0, end, 33)[:, None], points_about(start, 64))
+        return [
+            bool((np.fmax.reduce(entry, 1) > np.fmin.reduce(entry, 1)).any())
+            for entry in entries.values()
+        ]
 
     def by_rows(self, noises: int) -> Sigma:
         """The function, with its entries in rows."""
         return lambda t, y: rows(self.function(t, y), noises)
 
-    def jump(self) -> str:
-        """Why there is no tangent, if an expression jumps as the state changes."""
-        for field, tree in zip(self.fields, self.trees or (), strict=False):
-            if name := state_jump(tree):
-                return (
-                    f"{field} jumps as the state changes. The equation's memory term cannot see a "
-                    "jump, so its density would be wrong. Use solver=paths, which takes jumps, or "
-                    f"a smooth form with a small width eps: {JUMPS[name]}."
-                )
-        return ""
+    def jump(self) -> tuple[str, str] | None:
+        """The first expression that jumps as the state changes, and the function that makes it."""
+        found = zip(self.fields, map(state_jump, self.trees or ()), strict=False)
+        return next(((field, name) for field, name in found if name), None)
 
 
 def rows(entries: Sequence[Any], length: int) -> list[Any]:
@@ -71,20 +76,20 @@ def rows(entries: Sequence[Any], length: int) -> list[Any]:
 
 
 def read_drift(
-    value: Any, state: Sequence[str], known: Mapping[str, Sum], start: Mixture
+    value: Any, state: Sequence[str], known: Mapping[str, Sum], start: Mixture, end: float
 ) -> tuple[Any, Coefficient]:
     """The drift as it is recorded, and as it is used."""
     fields = tuple(f"drift[{i}]" for i in range(len(state)))
     if callable(value):
-        from torchfpk.model import callables
+        from torchfpk.model.callables import probe
 
-        return value, Coefficient(fields, callables.read_drift(value, state, start))
+        return value, Coefficient(fields, probe.read_drift(value, state, start, end))
     written, trees = equations.read_drift(value, len(state), known)
     return written, Coefficient.from_trees(fields, trees)
 
 
 def read_sigma(
-    value: Any, state: Sequence[str], known: Mapping[str, Sum], start: Mixture
+    value: Any, state: Sequence[str], known: Mapping[str, Sum], start: Mixture, end: float
 ) -> tuple[Any, Coefficient]:
     """Sigma as it is recorded, and as it is used."""
 
@@ -92,9 +97,9 @@ def read_sigma(
         return tuple(f"sigma[{i}][{k}]" for i in range(len(state)) for k in range(noises))
 
     if callable(value):
-        from torchfpk.model import callables
+        from torchfpk.model.callables import probe
 
-        function, noises = callables.read_sigma(value, state, start)
+        function, noises = probe.read_sigma(value, state, start, end)
         return value, Coefficient(fields(noises), function)
     written, trees = equations.read_sigma(value, len(state), known)
     return written, Coefficient.from_trees(fields(len(trees[0])), sum(trees, ()))

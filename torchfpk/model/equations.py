@@ -5,26 +5,30 @@ from typing import Any
 
 from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
-from torchfpk.expressions.algebra import Sum, Variable, term
+from torchfpk.expressions.algebra import Signal, Sum, Variable, term
 from torchfpk.expressions.parser import NAME, parse
 from torchfpk.model import values
+from torchfpk.model.tables import Table
 
 Written = str | float
 
 
-def symbols(state: Sequence[str], params: Mapping[str, float]) -> dict[str, Sum]:
+def symbols(
+    state: Sequence[str], params: Mapping[str, float], signals: Mapping[str, Table] | None = None
+) -> dict[str, Sum]:
     """What each name in an equation stands for."""
     return {
         "t": term(Variable(None)),
         **{name: term(Variable(index)) for index, name in enumerate(state)},
         **{name: Sum(value) for name, value in params.items()},
+        **{name: term(Signal(name, *table)) for name, table in (signals or {}).items()},
     }
 
 
 def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
     """Refuse a change to a parameter that the equations never use: it is most likely misspelt."""
     params = fields.get("params")
-    used = _mentioned([fields.get("drift"), fields.get("sigma")])
+    used = _mentioned([fields.get("drift"), fields.get("sigma"), fields.get("noise")])
     used &= set(params) if isinstance(params, Mapping) else set()
     for name in names:
         if name not in used:
@@ -35,7 +39,13 @@ def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
 def _mentioned(value: Any) -> set[str]:
     if isinstance(value, str):
         return set(NAME.findall(value))
+    if isinstance(value, Mapping):  # a noise, whose tables hold no names
+        return _mentioned([item for key, item in value.items() if _is_formula(key, item)])
     return {name for item in value for name in _mentioned(item)} if values.is_list(value) else set()
+
+
+def _is_formula(key: str, item: Any) -> bool:
+    return isinstance(item, str) and key not in ("kind", "unit", "file", "source")
 
 
 def read_drift(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +11,27 @@ from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.parser import parse
-from torchfpk.model import circles, coefficients, equations, values
+from torchfpk.model import coefficients, equations, values
 from torchfpk.model.catalogue import bundled_path
+from torchfpk.model.circles import place_circles, read_periods
 from torchfpk.model.document import parse_document, read_text
-from torchfpk.model.forcing.breakpoints import Breakpoints
 from torchfpk.model.initial import describe_initial, read_initial
-from torchfpk.model.names import read_params, read_state
+from torchfpk.model.ito import read_calculus
+from torchfpk.model.names import check_signals, read_params, read_state
+from torchfpk.model.noises import read_noises
+from torchfpk.model.signals import read_signals
+from torchfpk.model.system import make_system
 from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
-from torchfpk.noise.fractional import Fractional
-from torchfpk.problem import Expressions, Problem, System
+from torchfpk.problem import Problem
 
-_REQUIRED = ("state", "drift", "sigma", "hurst", "initial", "snapshots")
-FIELDS = ("name", *_REQUIRED, "params", "bounds", "points", "observe", "periodic")
+_REQUIRED = ("state", "drift", "sigma", "initial", "snapshots")
+_NOISE = ("hurst", "noise")
+_OPTIONAL = ("params", "signals", "periodic", "calculus", "bounds", "points", "observe")
+FIELDS = ("name", *_REQUIRED, *_NOISE, *_OPTIONAL)
 
 
 class Model:
-    """dY = drift(t, Y) dt + sigma(t, Y) dB^H, with its start and the times to keep.
+    """dY/dt = drift(t, Y) + sigma(t, Y) xi(t), with its start and the times to keep.
 
     A model is checked when it is made, and does not change; `replace` makes another.
 
@@ -34,11 +40,15 @@ class Model:
         drift: An expression or a number per state, or a torch callable `drift(t, x, v)` that
             returns one entry per state and acts element by element.
         sigma: A row per state with an entry per independent noise, or a callable that returns them.
-        hurst: One index per noise, or one for all; 0.5 <= H < 1.
+        noise: A mapping such as `{"kind": "ou", "tau": 0.5, "std": 1}` per noise, or one for all.
+        hurst: In place of `noise`: the index of each fractional noise, or one for all; 0 < H < 1.
         initial: `{"mean": ..., "cov": ...}`, or `{"mixture": [...]}` of those with a "weight".
             `cov` is a matrix, a list of variances or one variance. Without it the start is a point.
         snapshots: The times at which the density is kept. The last one ends the run.
         params: Numbers that the expressions refer to by name.
+        signals: Tables in time that the expressions refer to by name.
+        calculus: "ito" or "stratonovich", the default. They differ only for white noise whose
+            sigma depends on the state.
         bounds: An interval for each state that is observed first, or a mapping from state to
             interval. Those left out are found from the paths.
         points: Grid nodes per axis, as one number or two.
@@ -56,10 +66,13 @@ class Model:
         state: Sequence[str],
         drift: Sequence[str | float] | Callable[..., Any],
         sigma: Sequence[Sequence[str | float]] | Callable[..., Any],
-        hurst: float | Sequence[float],
+        noise: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        hurst: float | Sequence[float] | None = None,
         initial: Mapping[str, Any],
         snapshots: float | Sequence[float],
         params: Mapping[str, float] | None = None,
+        signals: Mapping[str, Any] | None = None,
+        calculus: str | None = None,
         bounds: Sequence[Sequence[float] | None] | Mapping[str, Sequence[float]] | None = None,
         points: int | Sequence[int] | None = None,
         observe: Sequence[str] | Sequence[Sequence[str]] | None = None,
@@ -70,50 +83,42 @@ class Model:
         constants = read_params(params, names)
         start = read_initial(initial, len(names))
         times = _read_snapshots(snapshots)
-        self._symbols = equations.symbols(names, constants)
-        drift_record, f = coefficients.read_drift(drift, names, self._symbols, start)
-        sigma_record, g = coefficients.read_sigma(sigma, names, self._symbols, start)
-        noises = len(g.fields) // len(names)
-        indices = _read_hurst(hurst, noises)
-        periods = circles.read_periods(periodic, names)
+        tables, signal_records = read_signals(signals, times[-1])
+        check_signals(tables, names, constants)
+        known = self._symbols = equations.symbols(names, constants, tables)
+        drift_record, f = coefficients.read_drift(drift, names, known, start, times[-1])
+        sigma_record, g = coefficients.read_sigma(sigma, names, known, start, times[-1])
+        noises, noise_record = read_noises(noise, hurst, len(g.fields) // len(names), constants)
+        reading = read_calculus(calculus)
+        periods = read_periods(periodic, names)
         observed = read_observe(observe, names)
         box = read_bounds(bounds, names, observed[0], start, periods)
-        turns = circles.place_circles(periods, box)
+        circles = place_circles(periods, box)
         nodes = read_points(points, len(names))
-        if periods:
-            circles.require_repetition(
-                lambda t, y: f.on_arrays(t, y) | g.on_arrays(t, y), periods, names, start, times[-1]
-            )
 
-        trees = None
-        if f.trees and g.trees:
-            trees = Expressions(f.trees, tuple(coefficients.rows(g.trees, noises)))
-        system = System(
-            names,
-            f.function,
-            g.by_rows(noises),
-            tuple(map(Fractional, indices)),
-            start,
-            trees,
-            circles={names.index(name): turn for name, turn in turns.items()},
-            jump=f.jump() or g.jump(),
-            breakpoints=Breakpoints((f, g), start),
+        self._problem = Problem(
+            make_system(names, f, g, noises, reading, circles, start, times[-1]),
+            tuple(make_view(seen, names, box | circles, nodes) for seen in observed),
+            times,
         )
-        views = tuple(make_view(seen, names, box | turns, nodes) for seen in observed)
-        self._problem = Problem(system, views, times)
+        optional = {
+            "signals": signal_records,
+            "periodic": periods,
+            "calculus": calculus and reading,
+        }
         self._fields: dict[str, Any] = {
             "name": _read_name(name),
             "state": names,
             "params": constants,
             "drift": drift_record,
             "sigma": sigma_record,
-            "hurst": indices,
+            **noise_record,
             "initial": describe_initial(start),
             "snapshots": times,
             "bounds": box or None,
             "points": nodes,
             "observe": None if observe is None else observed,
-            "periodic": periods or None,
+            **{key: value for key, value in optional.items() if value},
         }
 
     @classmethod
@@ -142,12 +147,18 @@ class Model:
         return self._problem
 
     def replace(self, **fields: Any) -> "Model":
-        """A model with some fields changed. `params` need hold only those that change."""
-        changed = self._fields | fields
+        """A model with some fields changed.
+
+        `params` and `signals` need hold only those that change. `hurst` and `noise` replace each
+        other.
+        """
+        changed = with_one_noise(self._fields, self._fields | fields)
+        if isinstance(fields.get("signals"), Mapping):
+            changed["signals"] = self._fields.get("signals", {}) | dict(fields["signals"])
         if isinstance(fields.get("params"), Mapping):
             changed["params"] = self._fields["params"] | dict(fields["params"])
             equations.refuse_idle(fields["params"], changed)
-        if "hurst" not in fields and len(set(changed["hurst"])) == 1:
+        if "hurst" not in fields and len(set(changed.get("hurst", ()))) == 1:
             changed["hurst"] = changed["hurst"][0]  # so that a new sigma may add a noise
         return self.from_dict(changed)
 
@@ -159,7 +170,7 @@ class Model:
         return self.from_dict, (self._fields,)
 
     def __repr__(self) -> str:
-        fields = (f"{key}={value!r}" for key, value in self.to_dict().items() if value)
+        fields = (f"{key}={_abridged(value)!r}" for key, value in self.to_dict().items() if value)
         return f"Model({', '.join(fields)})"
 
 
@@ -170,13 +181,21 @@ def read_expression(model: Model, text: Any, where: str) -> Sum:
     return parse(text, model._symbols, where)
 
 
+def with_one_noise(before: Mapping[str, Any], after: dict[str, Any]) -> dict[str, Any]:
+    """Edited fields, without the `hurst` or `noise` whose place the other has taken."""
+    added = [key for key in _NOISE if before.get(key) is None and after.get(key) is not None]
+    stale = [key for key in _NOISE if added and after.get(key) is before.get(key)]
+    return {key: value for key, value in after.items() if key not in stale}
+
+
 def load(path: Path, edit: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
     """The model in a file, after `edit` has had its fields. Errors name the file."""
     text = ""
     try:
         text = read_text(path.expanduser())
         fields = values.mapping(parse_document(text), "The model", FIELDS)
-        return Model.from_dict(edit({"name": path.stem, **fields}))
+        fields = {"name": path.stem, **_with_files_in(path.expanduser().parent, fields)}
+        return Model.from_dict(with_one_noise(fields, edit(fields)))
     except InputError as error:
         message = f"{path}: {error}"
     split = re.search(r"(?m)^[^#\n]*?[\[ -](0,[0-9]*[1-9])\b(?!\.)", text)
@@ -185,28 +204,27 @@ def load(path: Path, edit: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
     raise InputError(message)
 
 
+def _with_files_in(folder: Path, fields: dict[str, Any]) -> dict[str, Any]:
+    """A file's fields, with the paths of its tables taken from its own folder."""
+
+    def placed(entry: Any) -> Any:
+        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+            return entry | {"file": str(folder / expanduser(entry["file"]))}
+        return [placed(item) for item in entry] if isinstance(entry, list) else entry
+
+    found = {"noise": placed(fields["noise"])} if "noise" in fields else {}
+    if isinstance(fields.get("signals"), dict):
+        found["signals"] = {
+            name: placed({"file": entry} if isinstance(entry, str) else entry)
+            for name, entry in fields["signals"].items()
+        }
+    return fields | found
+
+
 def _read_name(value: Any) -> str:
     if not isinstance(value, str | int | float) or not str(value).strip():
         raise InputError(f"name must be text, but it is {values.shown(value)}.")
     return " ".join(str(value).split())
-
-
-def _read_hurst(value: Any, noises: int) -> tuple[float, ...]:
-    if values.is_list(value):
-        wanted = f"one index per column of sigma, so {noises} (or one number for all)"
-        found = values.numbers(value, "hurst", wanted)
-        indices = (
-            found * noises if len(found) == 1 else values.items(found, "hurst", wanted, noises)
-        )
-    else:
-        indices = [values.number(value, "hurst")] * noises
-    for index in indices:
-        if not 0.5 <= index < 1:
-            raise InputError(
-                f"hurst is {index:g}, but the equation holds for 0.5 <= H < 1 only. "
-                "White noise is 0.5."
-            )
-    return tuple(indices)
 
 
 def _read_snapshots(value: Any) -> tuple[float, ...]:
@@ -218,6 +236,15 @@ def _read_snapshots(value: Any) -> tuple[float, ...]:
     if times[-1] == 0:
         raise InputError("snapshots needs a time after 0: the last one ends the run.")
     return tuple(times)
+
+
+def _abridged(value: Any) -> Any:
+    """A field with its long tables cut short."""
+    if isinstance(value, dict):
+        return {key: _abridged(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [*value[:3], ...] if len(value) > limits.STATES else list(map(_abridged, value))
+    return value
 
 
 def _jsonable(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The names that a model gives to its states and parameters."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from torchfpk import limits
@@ -44,6 +44,14 @@ def read_params(value: Any, state: Sequence[str]) -> dict[str, float]:
             raise InputError(f"The parameter '{name}' clashes with the state {name}. Rename it.")
         params[name] = values.number(item, f"params.{name}")
     return params
+
+
+def check_signals(names: Iterable[str], state: Sequence[str], params: Collection[str]) -> None:
+    """Refuse a signal whose name an expression could not use."""
+    for name in names:
+        if _name(name, "signal") in (*state, *params):
+            kind = "state" if name in state else "parameter"
+            raise InputError(f"The signal '{name}' clashes with the {kind} {name}. Rename it.")
 
 
 def known_state(name: Any, where: str, state: Sequence[str]) -> str:

@@ -67,7 +67,9 @@ class Breakpoints:
         refuse_unresolved(samples, free)
         return _review_held(samples, len(free))
 
-    def _sample_callable(self, coefficient: Coefficient, end: float) -> tuple[Samples, float] | None:
+    def _sample_callable(
+        self, coefficient: Coefficient, end: float
+    ) -> tuple[Samples, float] | None:
         def entries(t: np.ndarray) -> list[np.ndarray]:
             return list(coefficient.on_arrays(t[:, None], self._held).values())
 
@@ -117,7 +119,9 @@ def _review_held(samples: Samples, first: int) -> tuple[Samples, float]:
     """
     keep, shortest = np.ones(len(samples.values), bool), np.inf
     for group in np.arange(first, len(keep)).reshape(-1, _HELD):
-        starts, stops = np.transpose([_first_pulse(samples.times, samples.values[i]) for i in group])
+        starts, stops = np.transpose(
+            [_first_pulse(samples.times, samples.values[i]) for i in group]
+        )
         lengths = stops - starts
         keep[group] = ~(lengths < 100 * HAIR * samples.times[-1])
         pulsed = keep[group] & np.isfinite(lengths)

@@ -102,12 +102,11 @@ class _Lookout:
         starts, stops = np.concatenate([early, early, late]), np.concatenate([late, early, late])
         bounds = enclose(self.largest, starts, stops)
         for node in list(self.largest):
-            low, high = bounds[node]
-            ends = np.nan_to_num(low[count:], posinf=0, neginf=0).clip(-_HUGE, _HUGE).reshape(2, count)
+            low, high = (bound.clip(-_HUGE, _HUGE) for bound in bounds[node])
+            ends = np.nan_to_num(low[count:]).reshape(2, count)
             largest = self.largest[node] = max(self.largest[node], np.abs(ends).max())
             shown = 4 * np.abs(ends[1] - ends[0]) + 1e-3 * largest
-            with np.errstate(invalid="ignore"):
-                wide = high[:count] - low[:count] > np.minimum(shown, largest / 4)
+            wide = high[:count] - low[:count] > np.minimum(shown, largest / 4)
             found |= wide
             if wide.sum() > _MOST_SUSPECTS:  # bounds that never close, as those of t >= min(t, 1)
                 del self.largest[node]

@@ -81,7 +81,9 @@ class _Chords:
 
         reach = np.array([early - _NEARBY * length, late + _NEARBY * length])
         nearby = np.array([np.diff(np.interp(reach, self.times, a), axis=0)[0] for a in self.areas])
-        allowed = tolerance * (nearby / (2 * _NEARBY + 1) + self.size * length) + self.noise * length
+        allowed = (
+            tolerance * (nearby / (2 * _NEARBY + 1) + self.size * length) + self.noise * length
+        )
         failed = np.add.reduceat(gaps * self.weights[index], offsets, axis=1) > allowed
         failed &= length > 4 * HAIR * self.times[-1]
         # Of equal gaps the middle one is taken, so that a fast wave is halved and not peeled.

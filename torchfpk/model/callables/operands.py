@@ -1,0 +1,100 @@
+"""Letting a callable hold tensors and modules of any type, on any device, without changing them.
+
+Each operation that mixes types or devices is given copies of its operands that agree.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchfpk.errors import InputError
+
+
+class Reconcile(TorchFunctionMode):
+    """Within this, operands that disagree take the type and the device of `like`."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.dtype, self.device = like.dtype, like.device
+        self.needed = False  # whether any did
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        tensors = list(_tensors([*args, *kwargs.values()]))
+        mixed = len({tensor.dtype for tensor in tensors if tensor.is_floating_point()}) > 1
+        scattered = len({tensor.device for tensor in tensors}) > 1
+        # A tensor that was made in inference mode cannot be saved for autograd.
+        frozen = torch.is_grad_enabled() and any(tensor.is_inference() for tensor in tensors)
+        if not (mixed or scattered or frozen):
+            return func(*args, **kwargs)
+        self.needed = True
+        dtype, device = self.dtype, self.device
+        if _in_place(func) and isinstance(args[0], Tensor):
+            dtype, device = args[0].dtype if args[0].is_floating_point() else dtype, args[0].device
+
+        def agreed(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(agreed, value))
+            if not isinstance(value, Tensor):
+                return value
+            return value.to(
+                device if scattered else value.device,
+                dtype if mixed and value.is_floating_point() else value.dtype,
+                copy=frozen and value.is_inference(),
+            )
+
+        return func(*agreed(tuple(args)), **{key: agreed(value) for key, value in kwargs.items()})
+
+
+class Watch(TorchFunctionMode):
+    """Within this, a tensor that existed before cannot be changed, and a use of NumPy is noted."""
+
+    def __init__(self, call: str, arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.call = call
+        self.in_numpy = False
+        self.known = {id(tensor): tensor for tensor in arguments}  # held, so that no id is reused
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        if (
+            _in_place(func)
+            and args
+            and isinstance(args[0], Tensor)
+            and id(args[0]) not in self.known
+        ):
+            raise InputError(
+                f"{self.call} changes a tensor that it holds. If it holds a module, call the "
+                "module's .eval() first."
+            )
+        self.in_numpy |= getattr(func, "__name__", "") in ("numpy", "__array__")
+        result = func(*args, **(kwargs or {}))
+        self.known |= {id(tensor): tensor for tensor in _tensors([result])}
+        return result
+
+
+def _in_place(func: Callable[..., Any]) -> bool:
+    name = getattr(func, "__name__", "")
+    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+
+
+def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
