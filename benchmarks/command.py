@@ -12,7 +12,8 @@ from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.comparison.table import Row, text, write_csv
+from torchfpk.comparison.table import Row, text
+from torchfpk.result.spreadsheet import write_csv
 from torchfpk.runtime.device import resolve_device
 from torchfpk.validation import choice
 

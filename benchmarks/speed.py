@@ -28,7 +28,7 @@ def stages(bench: Bench) -> Iterator[Row]:
             runs = [case.solve(estimator=estimator, seed=seed).seconds for seed in bench.seeds]
             keys = (key for key in runs[0] if key != "reference")
             medians[estimator] = {k: float(np.median([run[k] for run in runs])) for k in keys}
-        monte_carlo, steps = case.compute_reference(), case.reference_steps
+        monte_carlo, steps = case.compute_reference()[1], case.reference_steps
         for estimator, seconds in medians.items():
             ratio = monte_carlo / seconds["total"]
             yield {"model": model.name, "method": estimator, **seconds, "times faster": ratio}

@@ -2,7 +2,7 @@ defaults:
   - config
   - _self_
 
-methods: [dlm, neural, kde]  # also: blend
+methods: [dlm, neural, spline, kde]  # also: blend
 sample_counts: [500, 2000, 8000]
 seeds: 5  # how many, counted from `seed`
 cache: outputs/references  # where references are kept
@@ -24,7 +24,7 @@ hydra:
       $APP_CONFIG_GROUPS
       == Common overrides ==
       model=duffing  model_file=PATH   the system, and any override of it that torchfpk takes
-      'methods=[dlm,neural,blend,kde]' what to compare (default: all but blend)
+      'methods=[dlm,neural,spline]'    what to compare; also kde and blend (default: all but blend)
       'sample_counts=[500,2000,8000]'  numbers of paths; samples=2000 asks for just one
       seeds=5                          runs of each
       reference.samples=6e6            Monte Carlo's paths; a linear model's reference is exact

@@ -37,7 +37,7 @@ def run():
         model = Model.bundled(model) if isinstance(model, str) else model
         names = {field.name for field in dataclasses.fields(Settings)}
         fields = {key: changes.pop(key) for key in set(changes) - names}
-        settings = Settings.from_dict({"device": "cpu"} | changes)
+        settings = Settings.from_dict({"device": "cpu", "audit": False} | changes)
         return pipeline.run(model.replace(**fields).problem, settings)[0]
 
     return run

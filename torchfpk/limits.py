@@ -17,6 +17,7 @@ MAX_POINTS = 2001
 
 PATH_STEPS = 1_000_000
 PATH_WORK = 1e13  # paths x steps x states
+TOLERANCE_WORK = 2e11  # the same, for the plain paths that a tolerance adds
 SOLVER_STEPS = 100_000_000
 SOLVER_WORK = 1e12  # steps x nodes
 TABLE_BYTES = 8e9  # bin sums, or stored densities

@@ -1,17 +1,38 @@
 """How a problem is solved: everything that is not the model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from torchfpk import estimators
 from torchfpk.errors import InputError
-from torchfpk.estimators import dlm
-from torchfpk.estimators.base import EstimatorOptions
 from torchfpk.runtime.backend import BACKENDS
-from torchfpk.runtime.device import DTYPES, resolve_device
-from torchfpk.solver.schemes import Plain, Regularized
 from torchfpk.validation import build, choice, flag, positive, whole
+
+# The groups bring in torch. They are imported late, so that a plain mistake is refused at once.
+if TYPE_CHECKING:
+    from torchfpk.estimators.base import EstimatorOptions
+    from torchfpk.solver.schemes import Plain, Regularized
+
+_DEEPEST_TAIL = 1e-15
+
+
+@dataclass(frozen=True)
+class Paths:
+    """`solver=paths`: no equation, but a smooth density from `samples` plain paths."""
+
+    name: ClassVar[str] = "paths"
+
+
+def _chosen(key: str, value: object = None) -> Any:
+    """The options of an estimator or a solver. Without a name, it is the default one."""
+    from torchfpk import estimators
+    from torchfpk.solver.schemes import Plain, Regularized
+
+    solvers = {"regularized": Regularized, "plain": Plain, "paths": Paths}
+    kinds, options = solvers if key == "solver" else estimators.available(), _group(key, value)
+    name = options.pop("name", "regularized" if key == "solver" else "dlm")
+    choice(name, key, kinds)
+    return build(kinds[name], options, f"{key}.")
 
 
 @dataclass(frozen=True)
@@ -46,8 +67,8 @@ class ReferenceOptions:
 class Settings:
     """A validated set of settings. docs/settings.md describes each."""
 
-    estimator: EstimatorOptions = field(default_factory=dlm.Options)
-    solver: Regularized | Plain = field(default_factory=Regularized)
+    estimator: "EstimatorOptions" = None  # type: ignore[assignment]
+    solver: "Regularized | Plain | Paths" = None  # type: ignore[assignment]
     reference: ReferenceOptions = field(default_factory=ReferenceOptions)
     paths: PathOptions = field(default_factory=PathOptions)
     samples: int = 2000
@@ -66,27 +87,36 @@ class Settings:
         whole(self, "seed", 0, 2**63 - 1)
         object.__setattr__(self, "device", str(self.device))
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
-        choice(self.dtype, "dtype", DTYPES)
+        choice(self.dtype, "dtype", ("float32", "float64"))
         choice(self.backend, "backend", BACKENDS)
         flag(self, "audit")
         positive(self, "tolerance")
         positive(self, "tail")
+        if self.tolerance and self.tolerance >= 1:
+            raise InputError(
+                f"tolerance is an L1 error below 1, not {self.tolerance:g}. For 1%, write 0.01."
+            )
+        if self.tail and not _DEEPEST_TAIL <= self.tail <= 0.1:
+            raise InputError(
+                f"tail is a probability from {_DEEPEST_TAIL:g} to 0.1, not {self.tail:g}."
+            )
+        for key in ("estimator", "solver"):
+            if not is_dataclass(getattr(self, key)):
+                object.__setattr__(self, key, _chosen(key, getattr(self, key)))
+        from torchfpk.runtime.device import resolve_device
+
         resolve_device(self.device)
+
+    @property
+    def scheme(self) -> "Regularized | Plain":
+        """The options of the equation's solver, where there is an equation."""
+        assert not isinstance(self.solver, Paths)
+        return self.solver
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
         """Settings from plain data. A group is a name, or a mapping of `name` and options."""
         values = dict(values)
-        groups: dict[str, Mapping[str, type]] = {
-            "estimator": estimators.available(),
-            "solver": {kind.name: kind for kind in (Regularized, Plain)},
-        }
-        for key, kinds in groups.items():
-            if key in values:
-                options = _group(key, values[key])
-                name = options.pop("name", getattr(cls(), key).name)
-                choice(name, key, kinds)
-                values[key] = build(kinds[name], options, f"{key}.")
         for key, kind in (("reference", ReferenceOptions), ("paths", PathOptions)):
             if key in values:
                 values[key] = build(kind, _group(key, values[key]), f"{key}.")

@@ -4,10 +4,13 @@ Shapes: S snapshots, T dense times, R replicates, n1 x n2 grid nodes, m1 x m2 bi
 With one observed state, every 2 is a 1, n2 and m2 are absent, and the correlation is NaN.
 """
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from torchfpk.grid import Grid
 
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
 Status = Literal["complete", "diverged", "interrupted"]
@@ -87,3 +90,17 @@ class Solution:
     estimated_errors: dict[str, list[float]] = field(default_factory=dict)  # the same, by audit
     periodic: tuple[int, ...] = ()  # the axes that are
     displacements: tuple[int, ...] = ()  # the axes whose velocity is the other state
+
+    def grid_on(self, box: "Grid") -> "Grid":
+        """Its grid, which may be finer than the one that the run began with."""
+        return replace(box, points=tuple(len(axis) for axis in self.axes))
+
+
+def complete(solutions: list[Solution]) -> bool:
+    return all(solution.evolution.status == "complete" for solution in solutions)
+
+
+def interrupted(solution: Solution, when: str) -> Solution:
+    """The same solution, marked as stopped by Ctrl-C."""
+    evolution = replace(solution.evolution, status="interrupted", failure=f"Interrupted {when}.")
+    return replace(solution, evolution=evolution)

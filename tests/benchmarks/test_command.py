@@ -8,7 +8,7 @@ from benchmarks.command import STUDIES, main
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
     quick = ["model_file=small.yaml", "samples=200", "seeds=1", "reference.samples=2000"]
     assert main([*quick, "estimator=neural", "estimator.steps=10", "hydra.run.dir=a"]) == 0
-    with (workdir / "a" / "stages.csv").open(newline="") as stream:
+    with (workdir / "a" / "stages.csv").open(newline="", encoding="utf-8-sig") as stream:
         dlm, _, monte_carlo = csv.DictReader(stream)
     stages = ("setup", "paths", "tangents", "estimator", "solver", "checks")
     total = sum(float(dlm[stage]) for stage in stages)

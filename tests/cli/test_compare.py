@@ -9,7 +9,7 @@ COMMON = ["model_file=small.yaml", "reference.samples=1e5", "model.snapshots=[0.
 
 
 def rows(path):
-    with path.open(newline="") as stream:
+    with path.open(newline="", encoding="utf-8-sig") as stream:
         return list(csv.DictReader(stream))
 
 

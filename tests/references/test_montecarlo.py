@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchfpk.references.montecarlo import plan_passes
+from torchfpk.references.plain import plan_passes
 
 
 @pytest.mark.parametrize(
@@ -9,9 +9,9 @@ from torchfpk.references.montecarlo import plan_passes
 )
 def test_every_snapshot_falls_on_a_step(snapshots, count):
     passes = plan_passes(snapshots, 0.03)
-    landed = {index: step * clock.dt for clock, hits in passes for step, index in hits.items()}
-    np.testing.assert_allclose([landed[i] for i in range(len(snapshots))], snapshots, atol=1e-7)
-    assert all(clock.dt <= 0.03 for clock, _ in passes)
+    landed = {time: step * each.clock.dt for each in passes for step, time in each.times.items()}
+    np.testing.assert_allclose([landed[time] for time in snapshots], snapshots, atol=1e-7)
+    assert all(each.clock.dt <= 0.03 for each in passes)
     assert len(passes) == count or count is None
 
 

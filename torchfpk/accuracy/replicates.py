@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfpk.solution import Moments, Solution
+from torchfpk.solution import Check, Moments, Solution
 
 _AVERAGED = ("pdf", "mass", "negative_mass", "outflow", "drift", "diffusion", "frames")
 
@@ -19,23 +19,37 @@ def combine(solutions: list[Solution]) -> Solution:
         failure = f"Replicate {len(solutions)} is missing. {last.failure}"
         return replace(kept, evolution=replace(kept.evolution, status=last.status, failure=failure))
     each = tuple(solution.evolution for solution in solutions)
-    first, second = (np.mean([e.marginals[axis] for e in each], axis=0) for axis in (0, 1))
+    escaped = [e.escaped for e in each if e.escaped is not None]
     mean = replace(
         each[0],
         moments=_mean_moments([e.moments for e in each]),
-        marginals=(first, second),
+        marginals=_mean_per_axis([e.marginals for e in each]),
+        upward=_mean_per_axis([e.upward for e in each]),
+        escaped=np.sum(escaped, axis=0) / len(each) if escaped else None,
         **{name: np.mean([getattr(e, name) for e in each], axis=0) for name in _AVERAGED},
     )
+    worst: dict[str, Check] = {}
+    for check in (check for solution in solutions for check in solution.checks):
+        rivals = (worst.get(check.name, check), check)
+        worst[check.name] = max(rivals, key=lambda rival: (not rival.passed, rival.value))
     return replace(
         solutions[0],
         evolution=mean,
         replicates=each,
         path_moments=_mean_moments([solution.path_moments for solution in solutions]),
-        checks=tuple(
-            max(same, key=lambda check: (not check.passed, check.value))
-            for same in zip(*(solution.checks for solution in solutions), strict=True)
-        ),
+        checks=tuple(worst.values()),
+        # The error of a mean is at most the mean of the errors.
+        estimated_errors={
+            key: np.mean(
+                [solution.estimated_errors[key] for solution in solutions], axis=0
+            ).tolist()
+            for key in solutions[0].estimated_errors
+        },
     )
+
+
+def _mean_per_axis(each: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    return tuple(np.mean(same, axis=0) for same in zip(*each, strict=True))
 
 
 def _mean_moments(each: list[Moments]) -> Moments:

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchfpk.cli.display import print_rows, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.comparison import trials as comparison
-from torchfpk.comparison.case import Case
-from torchfpk.comparison.table import write_csv
+from torchfpk.result.spreadsheet import write_csv
 from torchfpk.validation import choice
+
+if TYPE_CHECKING:
+    from torchfpk.comparison.case import Case
+    from torchfpk.comparison.trials import Trials
 
 _DETAIL, _OVERVIEW = "comparison.csv", "table.csv"
 
@@ -21,6 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def compare_job(job: Job) -> None:
     """Both CSV files are rewritten after each run, so that Ctrl-C loses only that run."""
+    from torchfpk.comparison import trials as comparison  # torch is slow to import
+    from torchfpk.comparison.case import Case
+
     plots, methods = job.flag("plots"), job.several("methods")
     for method in methods:
         choice(method, "methods", comparison.known_methods())
@@ -31,20 +37,23 @@ def compare_job(job: Job) -> None:
     seeds = job.seeds()
     job.claim(_DETAIL, _OVERVIEW)
 
-    with progress_bar(shown=not job.swept) as progress:
+    with job.sharded(), progress_bar(shown=not job.swept) as progress:
 
         def reference_progress(stage: str, done: float) -> None:
             if stage == "reference":
                 progress(stage, done)
 
-        def finished(trials: comparison.Trials, done: float) -> None:
-            write_csv(comparison.detail(trials, case.problem.snapshots), job.folder / _DETAIL)
-            write_csv(comparison.overview(trials), job.folder / _OVERVIEW)
+        def finished(trials: "Trials", done: float) -> None:
+            if job.writes:
+                write_csv(comparison.detail(trials, case.problem.snapshots), job.folder / _DETAIL)
+                write_csv(comparison.overview(trials), job.folder / _OVERVIEW)
             progress("runs", done)
 
         case = Case(job.model, job.settings, Path(job.config["cache"]), reference_progress)
         trials = comparison.compare(case, methods, counts, seeds, finished)
 
+    if not job.writes:
+        return
     reference = case.reference
     against = (
         f"{reference.samples:,} Monte Carlo paths" if reference.samples else "the exact density"
@@ -56,7 +65,7 @@ def compare_job(job: Job) -> None:
     print(f"Folder: {job.folder}", flush=True)
 
 
-def _draw(case: Case, trials: comparison.Trials, samples: int, seed: int, folder: Path) -> None:
+def _draw(case: "Case", trials: "Trials", samples: int, seed: int, folder: Path) -> None:
     from torchfpk.comparison import side_by_side  # matplotlib is slow to import
 
     shown = {method: runs[seed] for (method, count), runs in trials.items() if count == samples}

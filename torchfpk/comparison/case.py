@@ -11,13 +11,20 @@ from typing import Any
 import numpy as np
 
 from torchfpk import __version__, pipeline
+from torchfpk.accuracy.correction import count_splines
+from torchfpk.accuracy.logspline import fit_logspline
 from torchfpk.errors import TorchfpkError
-from torchfpk.grid import Grid
 from torchfpk.model import Model
-from torchfpk.paths.ensemble import Ensemble
 from torchfpk.references import kde
-from torchfpk.references.metrics import cell_errors, cell_probabilities, moment_errors
+from torchfpk.references.metrics import (
+    CELLS,
+    cell_errors,
+    cell_probabilities,
+    moment_errors,
+    pooled,
+)
 from torchfpk.result.atomic import atomic
+from torchfpk.runtime import backend, distributed
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.settings import Settings
 from torchfpk.solution import Moments, Reference, Solution
@@ -32,7 +39,7 @@ class Trial:
     cells: np.ndarray  # (S, CELLS, CELLS), probabilities
     errors: dict[str, list[float]]  # at each snapshot; infinite where the run did not arrive
     seconds: float
-    solution: Solution | None = None  # none for the KDE
+    solution: Solution | None = None  # none for a method with no equation
 
     def worst(self, measure: str) -> float:
         """The error at the worst snapshot at which it is defined."""
@@ -54,36 +61,34 @@ class Case:
         problem = replace(model.problem, views=model.problem.views[:1])
         view = problem.views[0]
         with pipeline.torch_modes():
-            fixed = replace(self.settings, seed=0, samples=_BOX_PATHS)
+            fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)
             self._stages = stages = pipeline.Pipeline(problem, fixed, progress)
-            if view.points and view.bounds[0] and view.bounds[1]:
-                self.grid = Grid((view.bounds[0], view.bounds[1]), view.points)
-            else:
-                (self.grid,) = stages.grids(stages.sample(0))
+            (self.grid,) = stages.grids(stages.sample(0))
         view = replace(view, bounds=self.grid.bounds, points=self.grid.points)
         self.problem = replace(problem, views=(view,))
 
     @cached_property
     def reference(self) -> Reference:
         """Exact for a linear system, unless Monte Carlo is asked for. It has no `pdf`."""
-        if not self._file.exists():
-            self.compute_reference()
+        if not distributed.everywhere(self._file.exists()):
+            return self.compute_reference()[0]
         with np.load(self._file) as stored:
             moments = Moments(stored["times"], stored["values"], stored["correlation"])
             samples = int(stored["samples"])
             kind: Any = "montecarlo" if samples else "exact"
             return Reference(kind, samples, np.empty(0), stored["cells"], moments)
 
-    def compute_reference(self) -> float:
-        """Compute and store the reference whether or not it is there. Returns the seconds."""
+    def compute_reference(self) -> tuple[Reference, float]:
+        """Compute and store the reference whether or not it is there, and say how long it took."""
         settings = replace(self._stages.settings, reference=self._reference_options)
-        with pipeline.torch_modes():
+        with pipeline.torch_modes(), backend.using(settings.backend):
             stages = pipeline.Pipeline(self.problem, settings, self._progress)
             (reference,) = stages.references([self.grid])
         arrays = {"samples": reference.samples, "cells": reference.cells, **vars(reference.moments)}
-        with atomic(self._file, overwrite=True) as draft, draft.open("wb") as stream:
-            np.savez_compressed(stream, **arrays)
-        return stages.stopwatch.read()["reference"]
+        if distributed.rank() == 0:
+            with atomic(self._file, overwrite=True) as draft, draft.open("wb") as stream:
+                np.savez_compressed(stream, **arrays)
+        return reference, stages.stopwatch.read()["reference"]
 
     @property
     def reference_steps(self) -> int:
@@ -94,39 +99,55 @@ class Case:
         """A solution with some settings changed, and no reference."""
         problem = self.problem
         if points:
-            problem = replace(problem, views=(replace(problem.views[0], points=(points, points)),))
+            nodes = (points,) * len(self.grid.points)
+            problem = replace(problem, views=(replace(problem.views[0], points=nodes),))
         return pipeline.run(problem, self._changed(changes), self._progress)[0]
 
     def trial(self, points: int | None = None, **changes: Any) -> Trial:
         """Solve, and judge against the reference."""
         reference, solution = self.reference, self.solve(points, **changes)
         found = solution.evolution
-        area = np.prod([axis[1] - axis[0] for axis in solution.axes])
-        cells = cell_probabilities(found.pdf) * area
+        cells = cell_probabilities(found.pdf, solution.grid_on(self.grid))
         errors = cell_errors(cells, reference)
         errors |= moment_errors(found.times, found.moments, reference.moments)
         missing = [np.inf] * (len(reference.cells) - len(cells))
         errors = {measure: values + missing for measure, values in errors.items()}
         return Trial(cells, errors, solution.seconds["total"], solution)
 
-    def kde_trial(self, same_paths: bool = True, **changes: Any) -> Trial:
-        """A KDE of the very paths that `trial` uses, or else of the cheapest that are as good.
-
-        The search for the best width is left out of the seconds.
-        """
+    def kde_trial(self, **changes: Any) -> Trial:
+        """A KDE of the very paths that `trial` uses. The search for its width is not timed."""
         reference, start = self.reference, time.perf_counter()
-        with pipeline.torch_modes():
-            stages = pipeline.Pipeline(self.problem, self._changed(changes))
-            ensemble: Ensemble = stages.ensemble(0) if same_paths else stages.coarse_ensemble()
-            pair, snapshots = self.problem.views[0].observed, self.problem.snapshots
-            counted = kde.count_paths(ensemble, pair, self.grid, snapshots)
-        if not np.isfinite(counted.moments.values[:, :, :2]).all():
-            raise TorchfpkError("Some paths are not finite. Set a smaller paths.dt.")
+        counted = self._counted(True, changes)
         seconds = time.perf_counter() - start
         return Trial(*kde.best_estimate(counted, self.grid, reference), seconds)
 
+    def spline_trial(self, same_paths: bool = True, **changes: Any) -> Trial:
+        """The spline of `solver=paths`, of those paths or else of the cheapest that are as good.
+
+        It is fitted at the snapshots alone, and so is quicker than a run with that solver.
+        """
+        reference, start = self.reference, time.perf_counter()
+        counted = self._counted(same_paths, changes)
+        splines = count_splines(counted.samples, len(self.grid.points))
+        fits = [fit_logspline(counts, splines, self.grid.periodic) for counts in counted.counts]
+        cells = np.array([pooled(fit.expected, CELLS) for fit in fits]) / counted.samples
+        seconds = time.perf_counter() - start
+        moments = moment_errors(counted.moments.times, counted.moments, reference.moments)
+        return Trial(cells, cell_errors(cells, reference) | moments, seconds)
+
+    def _counted(self, same_paths: bool, changes: dict[str, Any]) -> kde.Counted:
+        settings = replace(self._changed(changes), tolerance=None)
+        with pipeline.torch_modes(), backend.using(settings.backend):
+            stages = pipeline.Pipeline(self.problem, settings)
+            ensemble = stages.ensemble(0) if same_paths else stages.coarse_ensemble()
+            observed, snapshots = self.problem.views[0].observed, self.problem.snapshots
+            counted = kde.count_paths(ensemble, observed, self.grid, snapshots)
+        if not np.isfinite(counted.moments.values[:, :, :2]).all():
+            raise TorchfpkError("Some paths are not finite. Set a smaller paths.dt.")
+        return counted
+
     def _changed(self, changes: dict[str, Any]) -> Settings:
-        values = self.settings.to_dict() | {"reference": "none"}
+        values = self.settings.to_dict() | {"reference": "none", "audit": False}
         if changes.get("estimator") == self.settings.estimator.name:
             changes = changes | {"estimator": values["estimator"]}  # keep the user's options
         return Settings.from_dict(values | changes)
@@ -136,7 +157,7 @@ class Case:
         options = self.settings.reference
         if options.name != "none":
             return options
-        return replace(options, name="exact" if self._stages.structure.linear else "montecarlo")
+        return replace(options, name="exact" if self._stages.linear else "montecarlo")
 
     @property
     def _file(self) -> Path:

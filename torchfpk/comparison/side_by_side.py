@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from torchfpk.comparison.case import Case, Trial
 from torchfpk.comparison.trials import Trials
 from torchfpk.output.sheet import PLAIN, Sheet, time_label
-from torchfpk.references.metrics import CELLS, TAIL_PROBABILITY
+from torchfpk.references.metrics import CELLS, TAIL_PROBABILITY, marginal
 from torchfpk.result.atomic import atomic
 from torchfpk.solution import Solution
 
-_COLOURS = {"dlm": "C0", "neural": "C3", "blend": "C2", "kde": "0.5"}
+_COLOURS = {"dlm": "C0", "neural": "C3", "blend": "C2", "spline": "C1", "kde": "0.5"}
 _LABELS = {"l1": "L1 error", "tail": "tail error, decades"}
 
 
@@ -33,11 +33,11 @@ def fields(case: Case, solutions: Mapping[str, Solution]) -> Sheet:
     first = next(iter(solutions.values()))
     names, time = first.names, first.evolution.times[-1]
     shown: dict[str, list[np.ndarray]] = {}
-    for i in (0, 1):
+    for i in range(len(names)):
         drifts = [s.evolution.drift[-1, i] for s in solutions.values()]
         if np.ptp(drifts, axis=0).any():
             shown[f"a_{i + 1}"] = drifts
-        for j in (0, 1):
+        for j in range(len(names)):
             diffusions = [s.evolution.diffusion[-1, i, j] for s in solutions.values()]
             if np.any(diffusions):
                 shown[f"b_{i + 1}{j + 1}"] = diffusions
@@ -47,30 +47,36 @@ def fields(case: Case, solutions: Mapping[str, Solution]) -> Sheet:
     for row, (label, values) in zip(panels, shown.items(), strict=True):
         low, high = np.min(values), np.max(values)
         for axes, method, field in zip(row, solutions, values, strict=True):
-            mesh = axes.pcolormesh(*first.axes, field.T, vmin=low, vmax=high)
             axes.set_title(f"{label}, {method}", size=10)
             axes.set_xlabel(names[0], **PLAIN)
-            axes.set_ylabel(names[1], **PLAIN)
-        sheet.colorbar(mesh, ax=row)
+            if len(names) == 1:
+                axes.plot(first.axes[0], field)
+                axes.sharey(row[0])
+            else:
+                axes.pcolormesh(*solutions[method].axes, field.T, vmin=low, vmax=high)
+                axes.set_ylabel(names[1], **PLAIN)
+        if len(names) == 2:
+            sheet.colorbar(row[-1].collections[0], ax=row)
     return sheet
 
 
 def marginals(case: Case, trials: Mapping[str, Trial], samples: int) -> Sheet:
-    """Both marginals at each snapshot on a log axis, as means over cells."""
+    """The marginals at each snapshot on a log axis, as means over cells."""
     problem = case.problem
     title = f"{case.model.name}: marginals from {samples:,} paths (a gap is a value of 0 or less)"
     snapshots = list(enumerate(problem.snapshots))[-6:]
-    sheet, panels = _panels(title, 2, max(len(snapshots), 2))
-    for axis, (row, edges) in enumerate(zip(panels, case.grid.edges((CELLS, CELLS)), strict=True)):
+    sheet, panels = _panels(title, len(case.grid.points), max(len(snapshots), 2))
+    all_edges = case.grid.edges((CELLS,) * len(panels))
+    for axis, (row, edges) in enumerate(zip(panels, all_edges, strict=True)):
         centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
         for axes in row[len(snapshots) :]:
             axes.remove()
         for axes, (index, time) in zip(row, snapshots, strict=False):
-            expected = case.reference.cells[index].sum(1 - axis) / width
+            expected = marginal(case.reference.cells[index], axis) / width
             axes.plot(centres, expected, "k.", markersize=3, label="reference")
             for method, trial in trials.items():
                 if index < len(trial.cells):
-                    found = trial.cells[index].sum(1 - axis) / width
+                    found = marginal(trial.cells[index], axis) / width
                     axes.plot(centres, found, color=_COLOURS.get(method), label=method, lw=1.2)
             axes.set_yscale("log", nonpositive="mask")
             axes.set_ylim(TAIL_PROBABILITY / width / 30, 3 * expected.max())

@@ -1,12 +1,8 @@
-"""A table of measurements, for the terminal and as CSV."""
+"""A table of measurements."""
 
-import csv
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
-
-from torchfpk.result.atomic import atomic
 
 Row = dict[str, str | int | float]
 
@@ -24,11 +20,3 @@ def median_and_range(values: Iterable[float]) -> str:
 
 def columns(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
-
-
-def write_csv(rows: Sequence[Row], path: Path) -> None:
-    """Replaces the file: the command has claimed it before its work began."""
-    with atomic(path, overwrite=True) as draft, draft.open("w", newline="") as stream:
-        writer = csv.DictWriter(stream, columns(rows))
-        writer.writeheader()
-        writer.writerows(rows)

@@ -14,14 +14,16 @@ Trials = dict[tuple[str, int], dict[int, Trial]]
 
 
 def known_methods() -> list[str]:
-    """Every estimator, the blend of DLM with the network, and a KDE of the paths."""
-    return [*estimators.available(), "blend", "kde"]
+    """Every estimator, the blend of DLM with the network, and two smoothers of the paths alone."""
+    return [*estimators.available(), "blend", "spline", "kde"]
 
 
 def attempt(case: Case, method: str, samples: int, seed: int) -> Trial:
     """One method. The same number of paths and the same seed give every method the same paths."""
     if method == "kde":
         return case.kde_trial(samples=samples, seed=seed)
+    if method == "spline":
+        return case.spline_trial(samples=samples, seed=seed)
     if method == "blend":
         own = case.settings.to_dict()["estimator"]
         blend = (own if own["name"] == "neural" else {"name": "neural"}) | {"blend": True}

@@ -1,45 +1,45 @@
-"""The stages in order: paths, tangents, estimator, solver, checks, reference."""
+"""The stages that a run is made of, and where each is placed."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.accuracy.replicates import combine
-from torchfpk.errors import EscapeError, InputError
+from torchfpk.accuracy.step import settle_step
+from torchfpk.errors import InputError
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
+from torchfpk.paths.derivatives import filled, is_zero
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.linearization import Linearization
 from torchfpk.paths.pilot import choose_clock, escape_error, fly_pilot
 from torchfpk.paths.statistics import CPU_PATHS, path_statistics, refuse_coarse_numbers
-from torchfpk.paths.structure import probe
+from torchfpk.paths.structure import Structure, is_linear, probe
 from torchfpk.paths.tangent import tangent_records
 from torchfpk.pipeline.pair import PairSolver, Sample
 from torchfpk.problem import Problem
 from torchfpk.references.exact import exact_references
-from torchfpk.references.metrics import all_errors
-from torchfpk.references.montecarlo import choose_step, monte_carlo, plan_passes
-from torchfpk.runtime import backend
-from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
+from torchfpk.references.montecarlo import monte_carlo
+from torchfpk.references.plain import PlainPaths, choose_step, plan_passes
+from torchfpk.runtime.device import DTYPES, resolve_device
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.runtime.stopwatch import Stopwatch
-from torchfpk.settings import Settings
-from torchfpk.solution import Check, Reference, Solution
+from torchfpk.settings import Paths, Settings
+from torchfpk.solution import Reference, Solution, interrupted
 from torchfpk.solver.domain import choose_grid
 from torchfpk.solver.regularization.stein import SteinScore
 
 _RETRIES = 2  # with half the step, when a rare path finds a stiffer place than the pilot did
 
 
-def run(
-    problem: Problem, settings: Settings, progress: Progress = silent, frames: int = 0
-) -> list[Solution]:
-    """Solve for each view. `frames` more densities are kept, evenly spread, for an animation."""
-    with torch_modes(), backend.using(settings.backend):
-        return Pipeline(problem, settings, progress, frames).run()
+_BOX_PATHS = 20_000  # at most, where paths serve only to find the box
+_EQUATION_PATHS = 2.0  # times 1 / tolerance^2: the equation's error is then near the tolerance
+_MOST_EQUATION_PATHS = 200_000
+_GPU_VALUES = 2**18  # paths times states, or nodes, from which device=auto takes a GPU
 
 
 class Pipeline:
@@ -49,16 +49,33 @@ class Pipeline:
         self, problem: Problem, settings: Settings, progress: Progress = silent, frames: int = 0
     ) -> None:
         self.problem, self.settings = problem, settings
-        self._progress, self._frames = progress, frames
-        self.device, self.dtype = resolve_device(settings.device), DTYPES[settings.dtype]
-        self.stopwatch = Stopwatch(self.device)
+        self._progress, self.frames = progress, frames
+        self._device, self.dtype = resolve_device(settings.device), DTYPES[settings.dtype]
+        self.placed: dict[str, float | int | str] = {}  # where each stage ran
+        self.stopwatch = Stopwatch(
+            torch.device("cpu") if settings.device == "auto" else self._device
+        )
+        self.structure: Structure | None = None  # none if no equation is to be solved
+        self.obstacle = ""  # why not, if one was asked for
         system, end, dt = problem.system, problem.snapshots[-1], settings.paths.dt
         with self.stopwatch("setup"):
-            self.pilot = fly_pilot(system, end, self.device, dt)
-            self.structure = probe(system, self.pilot)
-            exact = self.structure.exact_tangent
+            self.pilot = fly_pilot(system, end, self.place("pilot", 0), dt)
+            try:
+                if not isinstance(settings.solver, Paths):
+                    self.structure = probe(system, self.pilot)
+            except InputError as error:
+                if not settings.tolerance:
+                    raise
+                self.obstacle = str(error)
+            exact = bool(self.structure and self.structure.exact_tangent)
             self.clock = choose_clock(self.pilot, end, exact, dt)
-        if settings.reference.name == "exact" and not self.structure.linear:
+        self.samples = settings.samples if self.structure else min(settings.samples, _BOX_PATHS)
+        if settings.tolerance and not exact:
+            useful = _MOST_EQUATION_PATHS if self.structure else _BOX_PATHS
+            wanted = int(min(_EQUATION_PATHS / settings.tolerance**2, useful))
+            self.samples = max(self.samples, wanted)
+        self.device = self.place("paths", self.samples * len(system.names))
+        if settings.reference.name == "exact" and not self.linear:
             raise InputError(
                 "reference=exact needs a drift that is linear in the state, and a sigma that "
                 "does not depend on it. Use reference=montecarlo."
@@ -66,19 +83,34 @@ class Pipeline:
         if settings.reference.name == "montecarlo":
             self._refuse_endless_reference()
 
-    def run(self) -> list[Solution]:
-        sample = self.sample(0)
-        grids = self.grids(sample)
-        sets = [self.solve(sample, grids)]
-        try:
-            while len(sets) < self.settings.replicates and _complete(sets[-1]):
-                sets.append(self.solve(self.sample(len(sets)), grids))
-        except KeyboardInterrupt:
-            sets.append([_interrupted(solution, "while it was sampled") for solution in sets[0]])
-        solutions = [combine([s[v] for s in sets if v < len(s)]) for v in range(len(sets[0]))]
-        if self.settings.reference.name != "none" and _complete(solutions):
-            solutions = self._with_reference(solutions, grids)
-        return [replace(solution, seconds=self.stopwatch.read()) for solution in solutions]
+    @property
+    def linear(self) -> bool:
+        system = self.problem.system
+        if self.structure:
+            return self.structure.linear
+        return not (system.jump or self.obstacle) and is_linear(system, self.pilot)
+
+    def displacements(self, observed: tuple[int, ...]) -> tuple[int, ...]:
+        """The axes of a pair whose velocity is the other state, at every state of the pilot."""
+        system, time, states = self.problem.system, self.pilot.times, self.pilot.states
+        drift, sigma = system.drift(time, states), system.sigma(time, states)
+        return tuple(
+            axis
+            for axis, (own, other) in enumerate(zip(observed, observed[::-1], strict=True))
+            if own != other
+            and all(map(is_zero, sigma[own]))
+            and torch.allclose(filled(drift[own], states[other]), states[other], 1e-6, 0, True)
+        )
+
+    def place(self, stage: str, values: int) -> torch.device:
+        """The device for a stage. On few values at a time, a GPU spends its time on launches."""
+        small = self.settings.device == "auto" and values < _GPU_VALUES
+        device = torch.device("cpu") if small else self._device
+        self.placed[f"{stage}_device"] = str(device)
+        return device
+
+    def reporter(self, stage: str) -> Callable[[float], None]:
+        return partial(self._progress, stage)
 
     def ensemble(self, replicate: int, halvings: int = 0) -> Ensemble:
         """The paths of one replicate."""
@@ -86,7 +118,7 @@ class Pipeline:
         return Ensemble(
             self.problem.system,
             Clock(clock.end, clock.steps * 2**halvings, clock.stride * 2**halvings),
-            settings.samples,
+            self.samples,
             derive_seed(settings.seed, Stream.PATHS, replicate),
             self.dtype,
             self.device,
@@ -116,7 +148,7 @@ class Pipeline:
     def grids(self, sample: Sample) -> list[Grid]:
         problem = self.problem
         grids = [choose_grid(problem, view, sample.stats) for view in problem.views]
-        kept = (7 * len(problem.snapshots) + self._frames) * self.settings.replicates
+        kept = (7 * len(problem.snapshots) + self.frames) * self.settings.replicates
         limits.require(
             16.0 * kept * sum(np.prod(grid.points, dtype=float) for grid in grids),
             limits.TABLE_BYTES,
@@ -125,8 +157,11 @@ class Pipeline:
         )
         return grids
 
-    def solve(self, sample: Sample, grids: list[Grid]) -> list[Solution]:
-        """Every view, from one set of paths and their tangents."""
+    def solve(
+        self, sample: Sample, grids: list[Grid], times: tuple[float, ...] = ()
+    ) -> list[Solution]:
+        """Every view, from one set of paths and their tangents, at the snapshots or at `times`."""
+        assert self.structure
         problem, ensemble = self.problem, sample.ensemble
         with self.stopwatch("setup"):
             pairs = [
@@ -150,12 +185,15 @@ class Pipeline:
         for pair in pairs:
             try:
                 solution = pair.solve(
-                    problem.snapshots, self._frames, self.stopwatch, self._progress
+                    times or problem.snapshots,
+                    0 if times else self.frames,
+                    self.stopwatch,
+                    self._progress,
                 )
             except KeyboardInterrupt:
                 if not solutions:
                     raise
-                return [_interrupted(done, "before the other pairs") for done in solutions]
+                return [interrupted(done, "before the other pairs") for done in solutions]
             solutions.append(solution)
             if solution.evolution.status == "interrupted":
                 break
@@ -169,56 +207,54 @@ class Pipeline:
                     guide.add(record)
             self._progress("twins", chunk.done)
 
+    def settled_step(self, grids: list[Grid], target: float, samples: int) -> tuple[float, float]:
+        """A step for plain paths that is off by about `target` in L1 or less, and its error."""
+        problem, dt = self.problem, self._plain_step
+        dt = min(dt, self.settings.paths.dt or dt)
+        like = self._like("step", samples)
+        return settle_step(problem, grids, dt, target, samples, self.settings.seed, like)
+
+    def plain_paths(
+        self,
+        stage: str,
+        dt: float,
+        samples: int,
+        stream: Stream,
+        looks: int = 0,
+        replicate: int = 0,
+    ) -> PlainPaths:
+        """A source of about so many paths at a time."""
+        seed = derive_seed(self.settings.seed, stream, replicate)
+        return PlainPaths(self.problem, dt, seed, stream, self._like(stage, samples), looks)
+
     def references(self, grids: list[Grid]) -> list[Reference]:
         problem, options = self.problem, self.settings.reference
         with self.stopwatch("reference"):
             if options.name == "exact":
-                return exact_references(problem, grids, self.pilot.rate, self.device)
-            like = torch.empty(0, dtype=self.dtype, device=self.device)
+                return exact_references(problem, grids, self.pilot.rate, self.place("reference", 0))
+            like = self._like("reference", options.samples)
             seed, dt = self.settings.seed, self.reference_step
             return monte_carlo(problem, grids, options.samples, dt, seed, like, self._progress)
 
     @property
     def reference_step(self) -> float:
-        return self.settings.reference.dt or choose_step(self.pilot, self.problem.snapshots[-1])
+        return self.settings.reference.dt or self._plain_step
 
     @property
     def reference_steps(self) -> int:
         passes = plan_passes(self.problem.snapshots, self.reference_step)
-        return sum(clock.steps for clock, _ in passes)
+        return sum(each.clock.steps for each in passes)
+
+    @property
+    def _plain_step(self) -> float:
+        return choose_step(self.problem.system, self.pilot, self.problem.snapshots[-1])
+
+    def _like(self, stage: str, samples: int) -> Tensor:
+        device = self.place(stage, samples * len(self.problem.system.names))
+        return torch.empty(0, dtype=self.dtype, device=device)
 
     def _refuse_endless_reference(self) -> None:
         states = len(self.problem.system.names)
         work = self.reference_steps * self.settings.reference.samples * states
         remedy = "Lower reference.samples, or raise reference.dt."
         limits.require(work, limits.PATH_WORK, "updates of a state in the reference", remedy)
-
-    def _with_reference(self, solutions: list[Solution], grids: list[Grid]) -> list[Solution]:
-        """A reference that fails, or is interrupted, does not lose the solution."""
-        try:
-            references = self.references(grids)
-        except KeyboardInterrupt:
-            return [_interrupted(solution, "during the reference") for solution in solutions]
-        except EscapeError as error:
-            check = Check("reference", False, 1.0, 0.0, f"There is no reference. {error}")
-            return [replace(solution, checks=(*solution.checks, check)) for solution in solutions]
-        return [
-            compared(solution, grid, reference)
-            for solution, grid, reference in zip(solutions, grids, references, strict=True)
-        ]
-
-
-def compared(solution: Solution, grid: Grid, reference: Reference) -> Solution:
-    """The solution with a reference, and its errors against it."""
-    found = solution.evolution
-    errors = all_errors(found.times, found.pdf, grid.cell_area, found.moments, reference)
-    return replace(solution, reference=reference, errors=errors)
-
-
-def _complete(solutions: list[Solution]) -> bool:
-    return all(solution.evolution.status == "complete" for solution in solutions)
-
-
-def _interrupted(solution: Solution, when: str) -> Solution:
-    evolution = replace(solution.evolution, status="interrupted", failure=f"Interrupted {when}.")
-    return replace(solution, evolution=evolution)

@@ -11,13 +11,14 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from torchfpk.grid import Grid
+from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import RunningStatistics
-from torchfpk.references.histogram import Histogram
-from torchfpk.references.metrics import CELLS, cell_errors, moment_errors
+from torchfpk.references.histogram import Histogram, inside
+from torchfpk.references.metrics import CELLS, cell_errors, moment_errors, pooled
 from torchfpk.solution import Moments, Reference
 
-_FINER = 3  # the paths are counted in cells this much finer than those that are judged
+_FINER = 2  # the paths are counted in cells this much finer than those that are judged
 _WIDTHS = np.geomspace(0.02, 0.6, 24)  # in standard deviations
 
 
@@ -25,38 +26,43 @@ _WIDTHS = np.geomspace(0.02, 0.6, 24)  # in standard deviations
 class Counted:
     """Paths at the snapshots."""
 
-    shares: np.ndarray  # (S, cells, cells)
+    counts: np.ndarray  # (S, *cells)
+    samples: int
     moments: Moments
 
 
 def count_paths(
-    ensemble: Ensemble, pair: tuple[int, ...], grid: Grid, snapshots: tuple[float, ...]
+    ensemble: Ensemble, observed: tuple[int, ...], grid: Grid, snapshots: tuple[float, ...]
 ) -> Counted:
-    """A snapshot between two steps is interpolated, which costs far less than any kernel."""
-    like = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device)
-    histogram = Histogram(grid.bounds, (_FINER * CELLS,) * 2, len(snapshots), like)
-    running = RunningStatistics(np.array(snapshots), 2, ensemble.device)
-    due = ensemble.clock.steps_after(snapshots)
+    """A snapshot between two steps is interpolated, which costs far less than any smoothing."""
+    like, axes = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device), len(observed)
+    histogram = Histogram(grid.bounds, [_FINER * CELLS] * axes, range(axes), len(snapshots), like)
+    running = RunningStatistics(np.array(snapshots), axes, ensemble.device)
+    clock = Clock(ensemble.clock.end, ensemble.clock.steps)
+    before, fractions = zip(*map(clock.bracket, snapshots), strict=True)
+    steps = sorted({*before, *(step + 1 for step in before)})
+    rows, weights = np.searchsorted(steps, before), like.new_tensor(fractions)[:, None, None]
     for chunk in ensemble.chunks():
-        before: list[torch.Tensor] = []
-        for step, state in enumerate(chunk.path):
-            for index, fraction in due.get(step, ()):
-                position = [torch.lerp(before[i], state[i], fraction) for i in pair]
-                histogram.add(index, torch.stack(position))
-                running.add(index, [position])
-            before = state
-    samples = ensemble.samples
-    return Counted(histogram.finish() / samples, running.finish(samples).moments((0, 1)))
+        found = ensemble.at(chunk, steps, observed)
+        early, late = found[rows], found[rows + 1]
+        # Nothing lies between two steps if the path has escaped, or has gone round its circle.
+        width = like.new_tensor(np.diff(grid.bounds))
+        found = torch.where((late - early).abs() < width / 2, early.lerp(late, weights), late)
+        histogram.add(range(len(snapshots)), found.nan_to_num(np.inf, np.inf, -np.inf))
+        running.add(0, [list(states) for states in found])
+    moments = running.finish(ensemble.samples).moments(tuple(range(axes)))
+    return Counted(inside(histogram.finish(), axes), ensemble.samples, moments)
 
 
 def smoothed(counted: Counted, grid: Grid, width: float) -> np.ndarray:
-    """The probability in CELLS x CELLS cells at each snapshot, for one width of the kernel."""
+    """The probability in CELLS cells per axis at each snapshot, for one width of the kernel."""
     cell = np.diff(grid.bounds)[:, 0] / (_FINER * CELLS)
-    fine = [
-        gaussian_filter(shares, width * std / cell, mode="constant", truncate=8)
-        for shares, std in zip(counted.shares, counted.moments.values[:, :, 1], strict=True)
-    ]
-    return np.reshape(fine, (-1, CELLS, _FINER, CELLS, _FINER)).sum((2, 4))
+    modes = ["wrap" if axis in grid.periodic else "constant" for axis in range(len(cell))]
+    fine = (
+        gaussian_filter(counts / counted.samples, width * std / cell, mode=modes, truncate=8)
+        for counts, std in zip(counted.counts, counted.moments.values[:, :, 1], strict=True)
+    )
+    return np.array([pooled(shares, CELLS) for shares in fine])
 
 
 def best_estimate(

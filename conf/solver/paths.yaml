@@ -1,0 +1,2 @@
+# No equation: a smooth density from `samples` plain paths.
+name: paths
