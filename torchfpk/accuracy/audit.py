@@ -101,7 +101,7 @@ def with_escapes(solution: Solution, tally: Tally, view: int) -> Solution:
         evolution=marked(solution.evolution),
         replicates=tuple(map(marked, solution.replicates)),
         checks=(
-            *(c for c in solution.checks if c.name != "outflow"),
+            *solution.checks,
             Check("escape", gone <= ESCAPED, gone, ESCAPED, message),
         ),
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.accuracy.audit import tail_depths
-from torchfpk.accuracy.checks import _outflow as outflow_check
+from torchfpk.accuracy.checks import outflow_check
 from torchfpk.accuracy.correction import (
     CORRECTED,
     EQUATION,
@@ -130,7 +130,7 @@ class Fitter:
             self._sample.stats.moments(observed),
             grid.edges((L1_CELLS,) * len(observed)),
             np.array([pooled(self._estimates[row].counts) for row in self._rows]),
-            (outflow_check(evolution),),
+            () if tally.paths.escapes else (outflow_check(evolution),),
             {},
             statistics,
         )

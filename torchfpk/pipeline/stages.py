@@ -1,5 +1,6 @@
 """The stages that a run is made of, and where each is placed."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -147,7 +148,9 @@ class Pipeline:
 
     def grids(self, sample: Sample) -> list[Grid]:
         problem = self.problem
-        grids = [choose_grid(problem, view, sample.stats) for view in problem.views]
+        grids = [
+            choose_grid(problem, view, sample.stats, sample.ensemble) for view in problem.views
+        ]
         kept = (7 * len(problem.snapshots) + self.frames) * self.settings.replicates
         limits.require(
             16.0 * kept * sum(np.prod(grid.points, dtype=float) for grid in grids),
@@ -182,13 +185,14 @@ class Pipeline:
             if guides := [pair.guide for pair in pairs if pair.guide]:
                 self._follow_linearization(sample, guides)
         solutions: list[Solution] = []
-        for pair in pairs:
+        for pair, grid in zip(pairs, grids, strict=True):
             try:
                 solution = pair.solve(
                     times or problem.snapshots,
                     0 if times else self.frames,
                     self.stopwatch,
                     self._progress,
+                    self.place("solver", math.prod(grid.points)),
                 )
             except KeyboardInterrupt:
                 if not solutions:
