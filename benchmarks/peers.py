@@ -1,4 +1,4 @@
-"""Beside other packages, from the `bench` extra: fbm, py-pde and fplanck.
+"""Beside other packages, from the `bench` extra: fbm, diffrax, py-pde and fplanck.
 
 The equation is Duffing's under white noise, the one case that all three solvers can take. It is run
 until it is stationary, and judged by its L1 distance to the closed form. Each solver goes up a
@@ -7,10 +7,12 @@ ladder of grids, and is timed on the first that meets the tolerance.
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 from unittest.mock import patch
 
 import numpy as np
@@ -18,6 +20,7 @@ import torch
 
 from benchmarks.bench import Bench
 from benchmarks.closed_forms import stationary
+from torchfpk.api.solving import run
 from torchfpk.comparison.table import Row
 from torchfpk.errors import InputError
 from torchfpk.model import Model
@@ -28,6 +31,7 @@ _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
 _LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
 _TOLERANCES = (1e-2, 1e-3, 1e-4)
 _SPREAD = 0.11  # fplanck's best diffusion along x, over the spacing to the power 2/3
+_PATHS, _STEPS, _CHUNKS = 2**19, 400, (2**12, 2**14, 2**16)  # of Monte Carlo
 _PATIENCE = 10.0  # seconds, after which no finer grid is tried
 
 _T = TypeVar("_T")
@@ -36,14 +40,15 @@ Solved = tuple[np.ndarray, np.ndarray, float]
 
 
 def peers(bench: Bench) -> Iterator[Row]:
-    if not all(find_spec(name) for name in ("fbm", "pde", "fplanck")):
+    if not all(find_spec(name) for name in ("fbm", "diffrax", "pde", "fplanck")):
         raise InputError('study=peers needs the bench extra: pip install ".[bench]" in a checkout.')
     yield from _noise(bench)
     model = Model.bundled("duffing").replace(hurst=0.5, snapshots=[_END])
+    yield from _monte_carlo(bench, model)
     exact, case = stationary("duffing", model.to_dict()["params"]), bench.case(model)
 
     def ours(points: int) -> Solved:
-        solution, seconds = _timed(partial(case.solve, points))
+        solution, seconds = _timed(partial(case.solve, points, audit=False))
         return solution.axes[0], solution.evolution.pdf[-1], seconds
 
     solvers: dict[str, Callable[[int], Solved]] = {
@@ -83,6 +88,73 @@ def _noise(bench: Bench) -> Iterator[Row]:
         synchronize(device)
         rate = 200 * paths * steps / (perf_counter() - start)
         yield {"package": name, "task": "noise", "increments per second": rate}
+
+
+def _monte_carlo(bench: Bench, model: Model) -> Iterator[Row]:
+    """Heun's steps of one size on both sides, with the noise drawn. Compilation is not timed.
+
+    torchfpk also bins the paths and takes their moments. The deviations show that they agree.
+    """
+    options = {"name": "montecarlo", "samples": _PATHS, "dt": _END / _STEPS}
+    reference = replace(bench.settings.reference, **options)  # type: ignore[arg-type]
+    settings = replace(bench.settings, reference=reference, audit=False)
+    results = [run(model, settings)[0] for _ in range(4)][1:]
+    seconds = np.median([result.summary["seconds"]["reference"] for result in results])
+    found = {"torchfpk": (results[0].dataset["reference_std"].values[-1].ravel()[0], seconds)}
+    found["diffrax"] = min(_diffrax(bench.settings.dtype), key=lambda timed: timed[1])
+    for name, (deviation, seconds) in found.items():
+        yield {
+            "package": name,
+            "task": f"Monte Carlo, {_PATHS:,} paths",
+            "seconds": float(seconds),
+            "ns per path and step": float(1e9 * seconds / (_PATHS * _STEPS)),
+            "std of x": float(deviation),
+        }
+
+
+def _diffrax(dtype: str) -> Iterator[tuple[float, float]]:
+    """The final deviation of x and the seconds, for each size of chunk.
+
+    A chunk is one equation with an array per state, which is quicker than vmap over single paths.
+    UnsafeBrownianPath is its quickest noise, and is right for fixed steps.
+    """
+    import diffrax
+    import jax
+    import lineax
+
+    jax.config.update("jax_enable_x64", dtype == "float64")
+
+    def drift(t: Any, y: Any, arguments: Any) -> Any:
+        x, v = y
+        return v, x - x**3 - v
+
+    def final_x(size: int, key: Any) -> Any:
+        start, noise = jax.random.split(key)
+        shape = jax.ShapeDtypeStruct((size,), dtype)
+        sigma = lineax.FunctionLinearOperator(
+            lambda dw: (jax.numpy.zeros_like(dw), math.sqrt(2 * _DIFFUSION) * dw), shape
+        )
+        forcing = diffrax.ControlTerm(lambda *_: sigma, diffrax.UnsafeBrownianPath(shape, noise))
+        solution = diffrax.diffeqsolve(
+            diffrax.MultiTerm(diffrax.ODETerm(drift), forcing),
+            diffrax.Heun(),
+            t0=0,
+            t1=_END,
+            dt0=_END / _STEPS,
+            y0=tuple(math.sqrt(_VARIANCE) * jax.random.normal(start, (2, size), dtype)),
+            adjoint=diffrax.ForwardMode(),
+        )
+        return solution.ys[0]
+
+    def deviation(chunk: Callable[[Any], Any], keys: Any) -> float:
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            return float(np.std(list(pool.map(lambda key: np.asarray(chunk(key)), keys))))
+
+    for size in _CHUNKS:
+        chunk = jax.jit(partial(final_x, size))
+        keys = list(jax.random.split(jax.random.key(0), _PATHS // size))
+        deviation(chunk, keys[:1])
+        yield _timed(partial(deviation, chunk, keys))
 
 
 def _timed(work: Callable[[], _T]) -> tuple[_T, float]:
