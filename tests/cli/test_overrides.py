@@ -169,3 +169,25 @@ def test_a_passages_expression_is_text_and_hydras_sweeps_stay_sweeps():
         "++model.params.a=range(1,3)",
     ]
     assert [as_typed(override) for override in rewritten] == typed
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_noise_takes_the_place_of_hurst_and_a_table_is_found_from_the_shells_folder(
+    compose, source
+):
+    Path("O'Neil, 2.csv").write_text("0,0\n1,2\n9,0\n")
+    fields = compose(
+        source,
+        "model.noise=[{kind: ou, tau: 0.5, std: 1/(1 + 1)}]",
+        "model.noise.0.tau=2",
+        "model.signals.push.file=O'Neil, 2.csv",
+        "model.drift.1=push - sin(x)",
+    ).config["model"]
+    assert "hurst" not in fields
+    assert fields["noise"] == [{"kind": "ou", "tau": 2, "std": 0.5}]
+    assert fields["signals"]["push"]["values"] == [0, 2, 0]
+
+
+def test_a_bound_is_changed_by_name_when_one_state_is_observed(compose):
+    bounds = compose("model.observe=v", "model.bounds.x=[-4,4]").config["model"]["bounds"]
+    assert bounds == {"x": [-4, 4], "v": [-2.5, 2.5]}

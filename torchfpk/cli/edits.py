@@ -49,8 +49,13 @@ def _with(node: Any, path: Sequence[str], value: Any, where: str) -> Any:
 
 
 def _bounds_by_name(fields: dict[str, Any]) -> Any:
-    bounds, pair = fields.get("bounds"), fields.get("observe") or fields.get("state")
-    if not (isinstance(bounds, list) and isinstance(pair, list) and pair):
+    bounds, names = fields.get("bounds"), fields.get("observe") or fields.get("state")
+    names = [names] if isinstance(names, str) else names
+    if not (isinstance(bounds, list) and isinstance(names, list) and names):
         return bounds
-    names = pair[0] if isinstance(pair[0], list) else pair
+    names = names[0] if isinstance(names[0], list) else names
+    if not any(item is None or isinstance(item, list) for item in bounds):
+        bounds = [bounds]  # [low, high], of one state
+    elif len(bounds) > len(names) and isinstance(fields.get("state"), list):
+        names = fields["state"]  # two states, of which one is now observed
     return dict(zip(map(str, names), bounds, strict=False))

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -18,11 +18,9 @@ from torchfpk.cli.overrides import CARRIER, Edit, as_typed, model_edits
 from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.model.equations import refuse_idle
-from torchfpk.model.model import load
+from torchfpk.model.model import load, with_one_noise
 from torchfpk.result.atomic import refuse_unwritable
-
-if TYPE_CHECKING:
-    from torchfpk.settings import Settings
+from torchfpk.settings import Settings
 
 _LOCAL = ("model", "model_file", "cache", "overrides")  # may name files that differ by machine
 
@@ -37,10 +35,8 @@ class Job:
     swept: bool  # whether this is one job of a --multirun
 
     @cached_property
-    def settings(self) -> "Settings":
-        """Checked on first use. That imports torch, so make the quick checks before."""
-        from torchfpk.settings import Settings
-
+    def settings(self) -> Settings:
+        """Checked on first use. That may import torch, so make the quick checks before."""
         keys = [field.name for field in dataclasses.fields(Settings)]
         return Settings.from_dict({key: self.config[key] for key in keys if key in self.config})
 
@@ -130,4 +126,5 @@ def _read_model(config: dict[str, Any], edits: list[Edit]) -> Model:
 
     if config.get("model_file") is not None:
         return load(Path(str(config["model_file"])), edited)
-    return Model.from_dict(edited(config.get("model", {})))
+    bundled = config.get("model", {})
+    return Model.from_dict(with_one_noise(bundled, edited(bundled)))
