@@ -120,7 +120,7 @@ import sys
 from torchfpk.cli import gather, run
 
 assert run.main(["--help"]) == 0
-for mistake in ("sampels=1", "model.hurst=2", "model.drift.1=sin(", "model_file=no", "plots=2", "samples=1"):
+for mistake in "sampels=1 samples=1 plots=2 model.hurst=2 model.drift.1=( model_file=no".split():
     assert run.main([mistake]) == 1
 assert gather.main(["."]) == 1
 sys.exit(" ".join({"torch", "xarray", "matplotlib", "numba"} & set(sys.modules)) or None)

@@ -184,7 +184,7 @@ def test_a_noise_takes_the_place_of_hurst_and_a_table_is_found_from_the_shells_f
         "model.drift.1=push - sin(x)",
     ).config["model"]
     assert "hurst" not in fields
-    assert fields["noise"] == [{"kind": "ou", "tau": 2, "std": 0.5}]
+    assert fields["noise"] == [{"kind": "ou", "tau": 2, "std": "1/(1 + 1)"}]
     assert fields["signals"]["push"]["values"] == [0, 2, 0]
 
 
