@@ -16,11 +16,12 @@ def rows(path):
 def test_it_writes_the_table_and_figures_and_computes_the_reference_once(
     workdir, capsys, monkeypatch
 ):
-    methods = ["methods=[dlm,neural,blend,kde]", "estimator=neural", "estimator.steps=20"]
+    methods = ["methods=[dlm,neural,blend,spline,kde]", "estimator=neural", "estimator.steps=20"]
     assert main([*COMMON, *methods, "samples=300", "seeds=1", "hydra.run.dir=a"]) == 0
     assert "100,000 Monte Carlo paths" in capsys.readouterr().out
     found = {row["method"]: float(row["l1"]) for row in rows(workdir / "a" / "comparison.csv")}
     assert max(found["dlm"], found["neural"], found["blend"]) < 0.05 < found["kde"] < 0.3
+    assert 0.05 < found["spline"] < found["kde"]
     for name in ("fields", "marginals", "error_against_paths"):
         assert (workdir / "a" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 

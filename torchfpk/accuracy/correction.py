@@ -39,7 +39,7 @@ class Estimate:
         misfit = l1_distance(pooled(self.masses), pooled(self.counts), self.samples)
         if self.spread is None:
             return misfit
-        return float(np.hypot(misfit, np.mean([np.abs(pooled(d)).sum() for d in self.spread])))
+        return misfit + float(np.mean([np.abs(pooled(draw)).sum() for draw in self.spread]))
 
     def grid_error(self, grid: Grid) -> float:
         """In L1: what is lost by holding the density at the nodes of a grid."""

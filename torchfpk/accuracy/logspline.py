@@ -2,8 +2,9 @@
 
 The counts are Poisson, g is a tensor product of cubic B-splines with a penalty on third differences
 (Eilers and Marx), and the penalty's weight is the one that the evidence prefers (by the update of
-Fellner and Schall). With no base, a Gaussian costs no penalty. With one, g also returns to zero
-away from the paths, which leaves the base's far tails as they were. Lengths are in bins.
+Fellner and Schall). With no base, a Gaussian costs no penalty. The errors of a base are rougher
+than a density, so with one the differences are second ones; and g returns to zero away from the
+paths, which leaves the base's far tails as they were. Lengths are in bins.
 """
 
 from collections.abc import Sequence
@@ -106,9 +107,10 @@ def fit_logspline(
     window = np.ix_(x.bins, y.bins)
     seen = table[window]
     prior = np.ones_like(seen) if base is None else base.reshape(table.shape)[window]
-    terms = [(comb(_ORDER, n), n, _ORDER - n) for n in range(_ORDER + 1)]
+    order = _ORDER if base is None else _ORDER - 1
+    terms = [(comb(order, n), n, order - n) for n in range(order + 1)]
     # With a base, g forgets itself over about a fifth of the window.
-    terms.append((1e-12 if base is None else (5 / splines) ** (2 * _ORDER), 0, 0))
+    terms.append((1e-12 if base is None else (5 / splines) ** (2 * order), 0, 0))
     stiffness = sum(w * np.outer(x.roughness(m), y.roughness(n)) for w, m, n in terms)
     luck = np.random.default_rng(0).standard_normal((x.count * y.count, _DRAWS))
 

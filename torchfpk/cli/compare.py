@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from torchfpk.cli.display import print_rows, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
+from torchfpk.result.atomic import refuse_unwritable
 from torchfpk.result.spreadsheet import write_csv
 from torchfpk.validation import choice
 
@@ -36,6 +37,9 @@ def compare_job(job: Job) -> None:
     counts = sorted({replace(job.settings, samples=count).samples for count in listed})
     seeds = job.seeds()
     job.claim(_DETAIL, _OVERVIEW)
+    cache = Path(job.config["cache"])
+    if job.writes:
+        refuse_unwritable(cache, "Choose another folder for cache=.")
 
     with job.sharded(), progress_bar(shown=not job.swept) as progress:
 
@@ -49,7 +53,7 @@ def compare_job(job: Job) -> None:
                 write_csv(comparison.overview(trials), job.folder / _OVERVIEW)
             progress("runs", done)
 
-        case = Case(job.model, job.settings, Path(job.config["cache"]), reference_progress)
+        case = Case(job.model, job.settings, cache, reference_progress)
         trials = comparison.compare(case, methods, counts, seeds, finished)
 
     if not job.writes:

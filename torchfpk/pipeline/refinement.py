@@ -18,7 +18,7 @@ from torchfpk.solution import Solution, interrupted
 
 _FIRST = 40.0  # paths times tolerance^2, with which a right density is shown to be so
 _MOST_FIRST = 10**6
-_AIM = 0.85  # of the tolerance; the rest allows for the estimate's own error
+_AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
 _SHARE = 0.3  # of the tolerance, for the time step and for the grid each
 _GROWTH = (1.4, 10.0)  # of the paths, from one round to the next
 _POWER = 2.3  # of the error, in the paths needed: a fit gains parameters as it gains paths
