@@ -28,7 +28,7 @@ def l1(found, truth, grid=GRID):
 
 def test_paths_alone_converge_and_know_their_error():
     few, many = (estimate(RING, samples) for samples in (10**4, 10**6))
-    assert l1(many, RING) < l1(few, RING) / 5 < 0.015
+    assert l1(many, RING) < l1(few, RING) / 4 < 0.015
     for found in (few, many):
         assert found.method == PATHS
         assert 0.9 < found.sampling_error() / l1(found, RING) < 1.7

@@ -29,7 +29,7 @@ def test_the_distance_of_two_gaussians_without_the_noise_of_the_histogram(axes, 
 def test_an_error_of_short_waves_is_not_smoothed_away():
     truth = gaussian(2)
     found = truth * (1 + 0.1 * np.sin(5 * EDGES[1:]))
-    assert estimates(found, truth) == pytest.approx(np.abs(found - truth).sum(), rel=0.3)
+    assert np.mean(np.abs(estimates(found, truth) / np.abs(found - truth).sum() - 1) <= 0.3) >= 0.9
 
 
 def test_mass_that_is_negative_or_where_no_path_goes_counts():

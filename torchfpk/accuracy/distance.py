@@ -16,16 +16,20 @@ _SHELLS = 48  # of equal wavenumber, in which the spectrum is pooled
 _SIZES = np.geomspace(1e-2, 1e8, 81)  # of the field's spectrum at its top, over the noise's
 _CORNERS = np.geomspace(0.7, 12, 9)  # of that spectrum, in radians per standard deviation
 _DECAY = 3  # beyond the corner the spectrum falls like wavenumber^(-2 _DECAY)
+_MANY = 10.0
 _FEW = 0.5  # paths in a cell, below which it counts for less
 
 
 def l1_distance(found: np.ndarray, counts: np.ndarray, samples: int) -> float:
     """From the probability in each cell, and the number of the paths that are there."""
     observed = counts / samples
-    level = (found.clip(0) + observed) / 2
-    level = np.maximum(gaussian_filter(level, 0.7), found)
+    # Negative mass is plainly error, and so is mass that many paths should have met and none did.
+    absent = (counts == 0) & (found * samples > _MANY)
+    plain = np.where(absent | (found < 0), found, 0)
+    found, total = found - plain, np.abs(plain).sum()
+    level = np.maximum(gaussian_filter((found + observed) / 2, 0.7), found)
     if not level.any():
-        return float(np.abs(found).sum())
+        return float(total)
     unit = np.sqrt((level + _FEW / samples) / samples)
     noise = observed / samples / unit**2  # its variance in each cell, in these units
     support = level / (level + _FEW / samples)
@@ -46,7 +50,6 @@ def l1_distance(found: np.ndarray, counts: np.ndarray, samples: int) -> float:
     weights = np.exp(evidence - evidence.max()) * np.sqrt(signal @ members)
     weights /= weights.sum()
 
-    total = 0.0
     for corner, posterior in zip(_CORNERS, weights.T, strict=True):
         if posterior.sum() > 1e-3:
             size = np.average(np.sqrt(_SIZES), weights=posterior) ** 2
