@@ -1,6 +1,7 @@
 """Solutions whose every number is known in closed form."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.stats import multivariate_normal, norm
@@ -9,6 +10,7 @@ from torchfpk.api.result import Result
 from torchfpk.result.layout import to_dataset
 from torchfpk.solution import Check, Evolution, Moments, Reference, Solution
 
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format1" / "result.nc"
 CORRELATION = 0.4
 MODEL = {
     "name": "drifting",
@@ -17,6 +19,7 @@ MODEL = {
     "drift": ["v", "-k*x"],
     "sigma": [[0], [1]],
     "hurst": [0.7],
+    "snapshots": [0.5, 2.0],
     "initial": {"mean": [-1, 0.5], "cov": [[0.16, 0], [0, 0.25]]},
 }
 

@@ -5,7 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchfpk.errors import InputError
 from torchfpk.result import storage
+from torchfpk.result.layout import missing
 from torchfpk.result.quantities import Quantities, finite_numbers, time_index
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ class Result(Quantities):
 
         Args:
             kind: "density", "surface", "marginals", "moments", "exceedance", "coefficients",
-                or, with a reference, "error".
+                "noise", or, with a reference, "error".
             times: The snapshots to show. By default all, or an even choice if there are many.
         """
         from torchfpk.output.figures import draw  # matplotlib is slow to import
@@ -46,7 +48,14 @@ def load(path: str | PathLike[str]) -> Result:
     Raises:
         InputError: If the file is missing, is not a result, or has a newer format.
     """
-    return Result(storage.read(_file(path)))
+    file = _file(path)
+    dataset = storage.read(file)
+    if absent := missing(dataset):
+        raise InputError(
+            f"{file} is only part of a result: it lacks {', '.join(absent)}. "
+            "Load the original, or open this one with xarray."
+        )
+    return Result(dataset)
 
 
 def _file(path: str | PathLike[str]) -> Path:

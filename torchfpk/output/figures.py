@@ -1,22 +1,27 @@
 """Drawing a figure by the name of its kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.output import curves, fields
+from torchfpk.output import curves, fields, profiles, spectra, surface
 from torchfpk.output.kinds import KINDS, obstacle
 from torchfpk.output.sheet import Sheet
 from torchfpk.result.quantities import Quantities
+from torchfpk.result.summary import record
 
-_OVER_TIME = {"moments": curves.moments, "exceedance": curves.exceedance}
-_AT_SNAPSHOTS = {  # with the most snapshots that are shown unasked
-    "density": (fields.density, 6),
-    "surface": (fields.surface, 6),
-    "error": (fields.error, 6),
-    "marginals": (curves.marginals, 6),
-    "coefficients": (fields.coefficients, 4),
+_WHOLE_RUN: dict[str, Callable[[Quantities], Sheet]] = {
+    "moments": curves.moments,
+    "exceedance": curves.exceedance,
+    "noise": lambda result: spectra.spectra(record(result.dataset, "model")),
+}
+_AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are shown unasked
+    "density": (profiles.density, fields.density, 6),
+    "surface": (surface.over_time, surface.joint, 6),
+    "error": (profiles.error, fields.error, 6),
+    "marginals": (curves.marginals, curves.marginals, 6),
+    "coefficients": (profiles.coefficients, fields.coefficients, 4),
 }
 
 
@@ -26,14 +31,14 @@ def draw(result: Quantities, kind: str, shown: Sequence[int] | None = None) -> S
         raise InputError(f"There is no figure '{kind}'. {suggestion(str(kind), KINDS)}")
     if reason := obstacle(result, kind):
         raise InputError(f"The figure '{kind}' cannot be drawn. {reason}")
-    if kind in _OVER_TIME:
+    if kind in _WHOLE_RUN:
         if shown is not None:
             raise InputError(f"The figure '{kind}' shows the whole run. Leave out `times`.")
-        return _OVER_TIME[kind](result)
-    function, most = _AT_SNAPSHOTS[kind]
+        return _WHOLE_RUN[kind](result)
+    single, pair, most = _AT_SNAPSHOTS[kind]
     count, notes = len(result.times), []
     if shown is None:
         shown = np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
         if count > most:
             notes.append(f"{most} of {count} snapshots are shown.")
-    return function(result, shown, notes)
+    return (single if len(result.names) == 1 else pair)(result, shown, notes)

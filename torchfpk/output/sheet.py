@@ -4,71 +4,75 @@ A fixed layout draws in half the time of matplotlib's constrained one. Nothing h
 or rcParams.
 """
 
-import json
 import textwrap
 from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
-from PIL import Image
 
-from torchfpk.result.quantities import Quantities
+from torchfpk.output.raster import NUMBER_SIZE, TICK_LENGTH, TICK_PAD, Panel, Raster
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which the user's words are drawn as they are."""
 
 ALERT = "#b3261e"
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LEFT, _BELOW, _ABOVE, _RIGHT = 0.8, 0.5, 0.32, 0.2  # around each panel
 _BAR = 0.72  # a colour bar with its numbers
 _LINE = 0.17  # of a note
 _TITLE, _LEGEND = 0.4, 0.24
 _NARROWEST = 5.6
+_SHADES = 128  # of a colour bar
 
 
 class Sheet(Figure):
     """A figure that a notebook shows without pyplot."""
 
     def png(self) -> bytes:
-        """The figure as a PNG file."""
-        canvas, stream = FigureCanvasAgg(self), BytesIO()
-        canvas.draw()
-        picture(canvas).save(stream, "PNG", compress_level=3, dpi=(self.dpi, self.dpi))
-        return stream.getvalue()
+        """The figure as a PNG file, drawn the quick way: ticks keep the style given here."""
+        raster = Raster(*FigureCanvasAgg(self).get_width_height(), self.dpi)
+        self.draw(raster)
+        return raster.png()
 
     def _repr_png_(self) -> bytes:
-        return self.png()
+        stream = BytesIO()
+        self.savefig(stream, format="png", dpi="figure")
+        return stream.getvalue()
 
 
 class Panels:
     """Places panels of one size on a new sheet.
 
     Args:
-        result: Gives the model's name, and a warning on the sheet if it is not to be trusted.
+        name: The model's name.
         title: What the sheet shows.
         shape: Rows and columns.
         size: The width and height of a panel, in inches.
         bars: Leave room for a colour bar beside "each" panel or each "row".
+        alert: A warning to put under the title.
         notes: Sentences for the foot of the sheet.
         legend: Artists whose labels make a legend under the title.
     """
 
     def __init__(
         self,
-        result: Quantities,
+        name: str,
         title: str,
         shape: tuple[int, int],
         size: tuple[float, float],
         *,
         bars: str = "",
+        alert: str = "",
         notes: Sequence[str] = (),
         legend: Sequence[Artist] = (),
     ) -> None:
@@ -80,7 +84,7 @@ class Panels:
         self._indent = (width - used) / 2
 
         letters = int(width * 15.5)
-        alerts = textwrap.wrap(_alert(result), letters - 8)
+        alerts = textwrap.wrap(alert, letters - 8)
         lines = [line for note in notes for line in textwrap.wrap(note, letters)]
         across = max(1, int(width / 1.45))
         below_alerts = _TITLE + _LINE * len(alerts)
@@ -89,7 +93,6 @@ class Panels:
         self.sheet = Sheet(figsize=(width, height), dpi=150, facecolor="white")
         self.sheet.set_layout_engine("none")
 
-        name = str(json.loads(result.dataset.attrs["model"]).get("name"))
         room = int(width * 10.5) - len(title)
         name = name if len(name) <= room else f"{name[: room - 1]}…"
         self._text(0.12, f"{title}: {name}", size=11.5)
@@ -116,25 +119,36 @@ class Panels:
 
     def add(self, row: int, column: int, x: str, y: str, title: str = "") -> Axes:
         """A panel with its labels."""
-        axes = self.sheet.add_axes(self.box(row, column))
+        axes = self.axes(self.box(row, column))
         axes.set_xlabel(x, size=9.5, **PLAIN)
         axes.xaxis.set_label_coords(0.5, -0.22 / self._size[1])
         axes.set_ylabel(y, size=9.5, labelpad=3, **PLAIN)
         axes.set_title(title, size=9.5, y=1, pad=5, **PLAIN)
-        axes.tick_params(labelsize=8, length=3, pad=2)
-        linear_ticks(axes.xaxis)
-        linear_ticks(axes.yaxis)
         return axes
 
-    def bar(self, row: int, column: int, colours: ScalarMappable, log: bool = False) -> None:
-        """A colour bar to the right of a panel."""
+    def axes(self, box: tuple[float, float, float, float]) -> Axes:
+        """Bare axes, anywhere on the sheet."""
+        axes = self.sheet.add_axes(Panel(self.sheet, box))
+        axes.set_title("", y=1)  # with a given height, none is searched for
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_tick_params(labelsize=NUMBER_SIZE, length=TICK_LENGTH, pad=TICK_PAD)
+            linear_ticks(axis)
+        return axes
+
+    def bar(
+        self, row: int, column: int, norm: Normalize, cmap: Colormap | str, steps: int = _SHADES
+    ) -> None:
+        """A colour bar of equal steps to the right of a panel."""
         left, bottom, width, height = self.box(row, column)
         inch = 1 / self.sheet.get_figwidth()
-        axes = self.sheet.add_axes((left + width + 0.08 * inch, bottom, 0.11 * inch, height))
-        self.sheet.colorbar(colours, cax=axes)
-        axes.tick_params(labelsize=8, length=2, pad=2)
-        (log_ticks if log else linear_ticks)(axes.yaxis)
-        axes.yaxis.set_offset_position("left")
+        axes = self.axes((left + width + 0.08 * inch, bottom, 0.11 * inch, height))
+        edges = np.asarray(norm.inverse(np.linspace(0, 1, steps + 1)))
+        shades = np.linspace(0, 1, steps)[:, None]
+        axes.pcolormesh([0, 1], edges, shades, cmap=cmap, vmin=0, vmax=1, rasterized=True)
+        if isinstance(norm, LogNorm):
+            log_axis(axes, edges[0], edges[-1])
+        axes.xaxis.set_visible(False)
+        axes.yaxis.set_tick_params(left=False, labelleft=False, right=True, labelright=True)
         axes.yaxis.OFFSETTEXTPAD = 6
 
     def _text(self, down: float, text: str, **style: Any) -> None:
@@ -142,9 +156,33 @@ class Panels:
         self.sheet.text(0.5, y, text, ha="center", va="top", linespacing=1.4, **style, **PLAIN)
 
 
-def picture(canvas: FigureCanvasAgg) -> Image.Image:
-    """What has been drawn on a canvas."""
-    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+def colours(count: int) -> Sequence[Any]:
+    """Colours that tell this many curves apart."""
+    if count <= len(COLOURS):
+        return COLOURS[:count]
+    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def legend_above(axes: Axes, handles: Sequence[Artist]) -> None:
+    """A legend of one line, in the place of a panel's title."""
+    axes.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=len(handles),
+        fontsize=8.5,
+        frameon=False,
+        borderaxespad=0,
+        handlelength=1.2,
+        columnspacing=1,
+    )
+
+
+def log_axis(axes: Axes, low: float, high: float) -> None:
+    """Make the vertical axis logarithmic, between these limits."""
+    axes.set_ylim(low, high)
+    axes.set_yscale("log")
+    log_ticks(axes.yaxis)
 
 
 def linear_ticks(axis: Axis) -> None:
@@ -153,7 +191,7 @@ def linear_ticks(axis: Axis) -> None:
     formatter.set_powerlimits((-3, 4))
     axis.set_major_formatter(formatter)
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axis.get_offset_text().set_fontsize(8)
+    axis.get_offset_text().set_fontsize(NUMBER_SIZE)
 
 
 def log_ticks(axis: Axis) -> None:
@@ -168,19 +206,6 @@ def time_label(time: float) -> str:
     return f"t = {time:.6g}"
 
 
-def reference_label(result: Quantities) -> str:
-    """How the reference is named, or nothing if there is none."""
-    if "reference_pdf" not in result.dataset.data_vars:
-        return ""
-    return "exact" if result.dataset["reference_pdf"].attrs["kind"] == "exact" else "Monte Carlo"
-
-
 def _power_of_ten(value: float, position: int) -> str:
     digit, power = f"{value:.0e}".split("e")
     return ("10" if digit == "1" else f"{digit}·10") + str(int(power)).translate(_SUPERSCRIPTS)
-
-
-def _alert(result: Quantities) -> str:
-    if result.status != "complete":
-        return f"Incomplete ({result.status}): only the times that the run reached are shown."
-    return "A self-check failed: read the warnings of this run." if result.warnings else ""

@@ -24,6 +24,8 @@ ESTIMATE_PREFIX = "estimated_"
 ESCAPED = ("escaped_below", "escaped_above")
 _AXES = ("<first>", "<second>")  # until the states' names are known to be free
 _LONGEST_NAME = 255  # bytes; netCDF writes one more, but cannot read it back
+_TABULAR = ("noise", "signals")  # the fields of a model that may hold tables
+_LONGEST_COLUMN = 12  # that is repeated in full
 _ATTRIBUTES = ("status", "failure", "states", "model", "config", "checks", "seconds", "statistics")
 _VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
 _Variables = dict[str, xr.Variable]
@@ -56,7 +58,7 @@ def to_dataset(
         "periodic": to_json([names[axis] for axis in solution.periodic]),
         "displacements": to_json([names[axis] for axis in solution.displacements]),
         "model": to_json(model),
-        "config": to_json(config),
+        "config": config_text(config),
         "checks": to_json([asdict(check) for check in solution.checks]),
         "seconds": to_json({**solution.seconds, "reference": solution.seconds.get("reference", 0)}),
         "statistics": to_json(solution.statistics),
@@ -88,7 +90,32 @@ def with_encoded_text(dataset: xr.Dataset) -> xr.Dataset:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON in ASCII. A number that is not finite becomes null."""
-    return json.dumps(_plain(value), allow_nan=False, indent=indent)
+    try:
+        return json.dumps(value, allow_nan=False, indent=indent)
+    except (TypeError, ValueError):
+        return json.dumps(_plain(value), allow_nan=False, indent=indent)
+
+
+def config_text(config: Mapping[str, Any]) -> str:
+    """The attribute `config`. The model's tables stand once in a file, in the attribute `model`."""
+    if isinstance(config.get("model"), Mapping):
+        config = {**config, "model": without_tables(config["model"])}
+    return to_json(config)
+
+
+def without_tables(model: Mapping[str, Any]) -> dict[str, Any]:
+    """The model, with a few words in place of each long column of its noises and signals."""
+
+    def brief(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: brief(item) for key, item in value.items()}
+        if not isinstance(value, list):
+            return value
+        if len(value) > _LONGEST_COLUMN and isinstance(value[0], int | float):
+            return f"{len(value)} numbers from {min(value):.6g} to {max(value):.6g}"
+        return [brief(item) for item in value]
+
+    return {key: brief(item) if key in _TABULAR else item for key, item in model.items()}
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,8 @@
-"""The density of one pair of states, and the quantities that follow from it."""
+"""The density of one state or a pair, and the quantities that follow from it."""
 
 import warnings
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
@@ -9,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
-from torchfpk.result.summary import messages, record, summarise
-from torchfpk.result.tails import LowerTail
+from torchfpk.result.depth import unverified
+from torchfpk.result.marginal import Marginal, Side
+from torchfpk.result.summary import messages, outline, record, stored, summarise
 from torchfpk.solution import MOMENTS, Status
 
-Side = Literal["both", "above", "below"]
-_SIDES = ("both", "above", "below")
+_SIDES = get_args(Side)
 _LIMITS = ["lower", "upper"]
 
 
@@ -60,7 +61,7 @@ class Quantities:
         return summarise(self._dataset)
 
     def density(self, time: float | None = None) -> xr.DataArray:
-        """The joint density (time, first state, second state), or that at one snapshot."""
+        """The density over time and the states, or that at one snapshot."""
         return self._public(self._dataset["pdf"], time)
 
     def marginal(
@@ -84,10 +85,12 @@ class Quantities:
     ) -> xr.DataArray:
         """The probability that a state is beyond a level, at each time of the dense axis.
 
-        Only the mass on the grid counts; what has left it is in `dataset["outflow"]`.
+        The mass on the grid counts, and that of escaped paths on the side where they left. What
+        has only flowed over the edge does not: it is in `dataset["outflow"]`. A level whose
+        probability is at all times smaller than the audit has verified gives an AccuracyWarning.
 
         Args:
-            state: The name of one of the two states, x.
+            state: The name of a state, x.
             level: The level a, or several, which add a dimension `level`.
             side: "both" for P(|x| > a), "above" for P(x > a), "below" for P(x < a).
             band: Give the limits of the 95% interval in place of the value.
@@ -99,43 +102,67 @@ class Quantities:
             raise InputError(
                 "P(|x| > level) needs a level of 0 or more. For P(x < level), set side='below'."
             )
-        name = f"marginal_{self._index(state)}"
-        nodes, densities = self._nodal(name)
-        reach = {"both": np.abs(nodes).max() - levels, "above": nodes[-1] - levels}
-        if (reach.get(side, levels - nodes[0]) < 0).any():
-            warnings.warn(
-                f"A level lies beyond the grid of {state}, [{nodes[0]:g}, {nodes[-1]:g}], so its "
-                "probability is given as 0. Solve again with wider bounds.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        values = _beyond(nodes, densities, levels.ravel(), side)
+        flat, marginal = levels.ravel(), self._marginal(state)
+        values = marginal.exceedance(flat, side)
+        outside = marginal.outside(flat, side)
+        event = {"both": f"|{state}| >", "above": f"{state} >", "below": f"{state} <"}[side]
+        labels = np.array([f"P({event} {each:g})" for each in flat])
+        _warn(
+            _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
+            unverified(self._dataset, labels[~outside], values[:, ~outside]),
+        )
         if band:
-            self._need_replicates()
-            each = self._dataset[f"replicate_{name}"].values
-            replicates = np.stack([_beyond(nodes, one, levels.ravel(), side) for one in each])
-            values = student_band(values, replicates)
-        return self._over_time(values, "level", levels).rename("exceedance")
+            values = self._band(state, values, lambda one: one.exceedance(flat, side))
+        return self._over_time(values, "exceedance", "level", levels)
 
     def quantile(self, state: str, probability: ArrayLike) -> xr.DataArray:
         """The level below which a state lies with a probability, on the dense time axis.
 
-        Several probabilities add a dimension `probability`. Each is counted from the nearer end
-        of the grid. The level is NaN at a time when the grid holds too little mass.
+        Several probabilities add a dimension `probability`. Each is counted from the nearer end.
+        The level is infinite where it lies among escaped paths, and NaN where the grid holds too
+        little mass. One further out than the audit has verified gives an AccuracyWarning.
         """
         wanted = finite_numbers(probability, "probability")
         if ((wanted <= 0) | (wanted >= 1)).any():
             raise InputError("probability must lie between 0 and 1. For 95%, give 0.95.")
-        nodes, densities = self._nodal(f"marginal_{self._index(state)}")
-        from_below = LowerTail(nodes, densities).level(wanted.ravel())
-        from_above = -LowerTail(-nodes[::-1], densities[:, ::-1]).level(1 - wanted.ravel())
-        values = np.where(wanted <= 0.5, from_below, from_above)
-        return self._over_time(values, "probability", wanted).rename("quantile")
+        flat = wanted.ravel()
+        values = self._marginal(state).quantile(flat)
+        labels = np.array([f"the {each:.15g} quantile of {state}" for each in flat])
+        _warn(unverified(self._dataset, labels, np.minimum(flat, 1 - flat)[None]))
+        return self._over_time(values, "quantile", "probability", wanted)
+
+    def crossing_rate(self, state: str, level: ArrayLike, *, band: bool = False) -> xr.DataArray:
+        """The mean number of upward crossings of a level per unit time, on the dense time axis.
+
+        This is Rice's formula, the integral of v p(level, v) over v > 0, so the other state of
+        the pair must be this one's velocity v. It warns as `exceedance` does.
+
+        Args:
+            state: The name of the displacement.
+            level: The level, or several, which add a dimension `level`. For a periodic state it
+                stands for itself and every level a whole number of periods away.
+            band: Give the limits of the 95% interval in place of the value.
+        """
+        marginal = self._marginal(state)
+        if marginal.upward is None:
+            raise InputError(f"There is no crossing rate of {state}. {self._why_no_rate(state)}")
+        levels = finite_numbers(level, "level")
+        flat = marginal.wrap(levels.ravel())
+        values = marginal.crossing_rate(flat)
+        outside = marginal.outside(flat, "below") | marginal.outside(flat, "above")
+        labels = np.array([f"the crossing rate of {state} = {each:g}" for each in levels.ravel()])
+        _warn(
+            _beyond_the_grid(state, marginal, "crossing rate") if outside.any() else "",
+            unverified(self._dataset, labels[~outside], marginal.rarity(flat[~outside])),
+        )
+        if band:
+            values = self._band(state, values, lambda one: one.crossing_rate(flat))
+        return self._over_time(values, "crossing_rate", "level", levels)
 
     def __repr__(self) -> str:
         snapshots, *points = self._dataset["pdf"].shape
         return (
-            f"<Result p({', '.join(self.names)}) of {record(self._dataset, 'model').get('name')}: "
+            f"<Result p({', '.join(self.names)}) of {outline(self._dataset).get('name')}: "
             f"{self.status}, {snapshots} snapshot(s) on {' x '.join(map(str, points))} points, "
             f"{len(self.warnings)} warning(s)>"
         )
@@ -147,12 +174,35 @@ class Quantities:
             )
         return self.names.index(state) + 1
 
-    def _nodal(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        marginal = self._dataset[name]
-        return marginal[marginal.dims[-1]].values, marginal.values
+    def _marginal(self, state: str) -> Marginal:
+        return Marginal.of(self._dataset, self._index(state) - 1)
+
+    def _why_no_rate(self, state: str) -> str:
+        displacements = record(self._dataset, "displacements")
+        if displacements is None:
+            return "This file was written before results held crossing rates. Solve it again."
+        if state in displacements:
+            return "This result does not hold the integrals over the velocity. Solve it again."
+        needs = f"Rice's formula needs the joint density of {state} and its velocity"
+        remedy = "For the probability of reaching a level, use first_passage."
+        if len(self.names) == 1:
+            return f"{needs}, and this result has one state. Observe both, if it has one. {remedy}"
+        (other,) = set(self.names) - {state}
+        if other in displacements:
+            return f"{needs}, and here {state} is the velocity of {other}. {remedy}"
+        return (
+            f"{needs}: the drift of {state} must be the other state, {other}, and {state} must "
+            f"have no noise of its own. {remedy}"
+        )
+
+    def _band(
+        self, state: str, centre: np.ndarray, quantity: Callable[[Marginal], np.ndarray]
+    ) -> np.ndarray:
+        self._need_replicates()
+        return student_band(centre, np.stack(list(map(quantity, self._marginal(state).replicates))))
 
     def _need_replicates(self) -> None:
-        if "replicate_mean" not in self._dataset.data_vars:
+        if stored(self._dataset, "replicate_mean") is None:
             raise InputError("A band needs replicates. Solve again with replicates=2 or more.")
 
     def _stored(self, name: str, band: bool) -> xr.DataArray:
@@ -173,11 +223,13 @@ class Quantities:
             array = array.isel(time=time_index(array["time"].values, time))
         return array.copy()
 
-    def _over_time(self, values: np.ndarray, dim: str, labels: np.ndarray) -> xr.DataArray:
+    def _over_time(
+        self, values: np.ndarray, name: str, dim: str, labels: np.ndarray
+    ) -> xr.DataArray:
         """Label (time, dim) or (band, time, dim). A single label leaves no dimension."""
         coords: dict[str, Any] = {"band": _LIMITS} if values.ndim == 3 else {}
         coords |= {"time": self._dataset["dense_time"].values, dim: labels.ravel()}
-        array = xr.DataArray(values, coords, list(coords))
+        array = xr.DataArray(values, coords, list(coords), name)
         return array if labels.ndim else array.squeeze(dim)
 
 
@@ -206,8 +258,22 @@ def time_index(times: np.ndarray, time: float) -> int:
     return nearest
 
 
-def _beyond(nodes: np.ndarray, densities: np.ndarray, levels: np.ndarray, side: Side) -> np.ndarray:
-    if side == "below":
-        return LowerTail(nodes, densities).probability(levels)
-    above = LowerTail(-nodes[::-1], densities[:, ::-1]).probability(-levels)
-    return above if side == "above" else above + _beyond(nodes, densities, -levels, "below")
+def _beyond_the_grid(state: str, marginal: Marginal, quantity: str) -> str:
+    low, high = marginal.ends
+    if marginal.periodic:
+        return (
+            f"A level lies beyond [{low:g}, {high:g}], the period into which {state} is wrapped, "
+            "so no mass is beyond it. For the probability of a whole turn, use first_passage on "
+            "the model without `periodic`."
+        )
+    escaped = quantity == "probability" and marginal.escaped.any()
+    given = "that of the escaped paths alone" if escaped else "given as 0"
+    return (
+        f"A level lies beyond the grid of {state}, [{low:g}, {high:g}], so its {quantity} is "
+        f"{given}. Solve again with wider bounds, or with tail=1e-8, which widens them."
+    )
+
+
+def _warn(*texts: str) -> None:
+    for text in filter(None, texts):
+        warnings.warn(text, AccuracyWarning, stacklevel=3)

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from torchfpk.result.tails import LowerTail
+from torchfpk.accuracy.cumulative import LowerTail
 
 
 def below(nodes, density, levels):

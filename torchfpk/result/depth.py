@@ -1,0 +1,58 @@
+"""How far into the tails the audit has verified a result, and what to say of answers beyond."""
+
+import numpy as np
+import xarray as xr
+
+from torchfpk.result.layout import ESTIMATE_PREFIX
+from torchfpk.result.summary import stored
+
+_DEEPEST_ADVICE = 1e-12
+_MOST_NAMED = 3
+
+
+def snapshot_depths(dataset: xr.Dataset) -> np.ndarray | None:
+    """`tail_depth` at each snapshot, which is 1 where nothing is verified. None with no audit."""
+    depths = stored(dataset, ESTIMATE_PREFIX + "tail_depth")
+    return None if depths is None or not len(depths) else np.nan_to_num(depths, nan=1.0)
+
+
+def dense_depths(dataset: xr.Dataset) -> np.ndarray | None:
+    """The same on the dense axis. Between two snapshots it is the shallower of theirs."""
+    depths = snapshot_depths(dataset)
+    if depths is None:
+        return None
+    times, dense = (dataset.variables[name].values for name in ("time", "dense_time"))
+    slack = 1e-9 * times[-1]
+    earlier = np.searchsorted(times, dense + slack, "right") - 1
+    later = np.searchsorted(times, dense - slack)
+    return np.maximum(*(depths.take(index, mode="clip") for index in (earlier, later)))
+
+
+def unverified(dataset: xr.Dataset, labels: np.ndarray, probabilities: np.ndarray) -> str:
+    """A warning of the answers that are at no time within the verified depth, or nothing.
+
+    Nearly every curve starts far out in a tail, so one that is only partly beyond passes.
+
+    Args:
+        dataset: The result.
+        labels: (k,), what the answers are called.
+        probabilities: (T, k) or (1, k), the tail probability that each rests on.
+    """
+    depths = dense_depths(dataset)
+    if depths is None:
+        return ""
+    # The margin is for round-off, as in 1 - 0.999.
+    beyond = ~(probabilities * (1 + 1e-6) >= depths[:, None]).any(axis=0)
+    if not beyond.any():
+        return ""
+    named = ", ".join(labels[beyond][:_MOST_NAMED])
+    if beyond.sum() > _MOST_NAMED:
+        named += f" and {beyond.sum() - _MOST_NAMED} more"
+    best = depths.min()
+    verified = f"verified only down to a probability of {best:.2g}" if best < 1 else "not verified"
+    deepest = max(probabilities[:, beyond].max(axis=0).min(), _DEEPEST_ADVICE)
+    tail = min(np.floor(np.log10(deepest * (1 + 1e-6))), -2)
+    return (
+        f"The tails of this result are {verified}, so {named} may be wrong by more than a factor "
+        f"of 2 in probability. Solve again with tail=1e{tail:.0f}."
+    )
