@@ -4,8 +4,10 @@ import torch
 from scipy import stats
 
 from torchfpk import Model
+from torchfpk.paths.balance import balanced_normals
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws, balanced_normals
+from torchfpk.paths.draws import BLOCK, Draws
+from torchfpk.paths.normals import Normals
 
 CPU = torch.device("cpu")
 
@@ -16,8 +18,8 @@ def draws(balanced, **fields):
 
 
 def test_balanced_normals_are_gaussian_and_far_more_even_than_independent_ones():
-    generator = torch.Generator().manual_seed(0)
-    blocks = torch.stack([balanced_normals(128, generator) for _ in range(40)])
+    independent = Normals(0, torch.float32, CPU)(0, 256, range(40 * BLOCK))
+    blocks = balanced_normals(independent, compiled=True).T.unflatten(0, (40, BLOCK))
     assert stats.kstest(blocks[:, 0].flatten(), "norm").pvalue > 0.01
     assert (blocks**4).mean().item() == pytest.approx(3, abs=0.03)
     assert (blocks.abs() > 3.5).double().mean().item() == pytest.approx(4.65e-4, rel=0.15)

@@ -22,9 +22,12 @@ def test_the_time_scale(drift, expected):
     assert rate(drift) == pytest.approx(expected, rel=0.05)
 
 
-@pytest.mark.parametrize("drift", [["v", "x^3"], ["v", "-v - log(x)"]])
-def test_paths_that_escape_or_leave_the_domain(drift):
-    with pytest.raises(EscapeError, match="escape to infinity, or leave the domain"):
+@pytest.mark.parametrize(
+    ("drift", "cause"),
+    [(["v", "x^3"], "escape to infinity"), (["v", "-v - 1 - sqrt(x + 3)"], "leave the domain")],
+)
+def test_paths_that_escape_or_leave_the_domain(drift, cause):
+    with pytest.raises(EscapeError, match=cause):
         rate(drift)
 
 

@@ -6,14 +6,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import heun
 from torchfpk.paths.tangent import tangent_records
+from torchfpk.runtime import backend
 
 
 def tangents(system, start, increments, clock):
     """D of the first noise on the first path, at each record."""
-    path = heun(system, start, increments, clock.dt)
-    records = tangent_records(system, path, increments, clock, [0])
+    records = tangent_records(system, start, increments, clock, [0])
     return [
         torch.stack(record.tangents[0])[:, 0].numpy() * system.noises[0].tangent_scale(t, t)
         for record, t in zip(records, clock.record_times, strict=True)
@@ -79,7 +78,7 @@ def work(states, steps):
         observe=names[:2],
         snapshots=[1],
     )
-    with Work() as counter:
+    with backend.using("torch"), Work() as counter:
         draws = torch.zeros(states, 16), torch.zeros(1, steps, 16)
         tangents(model.problem.system, *draws, Clock(1.0, steps, 10))
     return counter.values

@@ -42,6 +42,8 @@ def test_every_function_of_an_expression_against_numpy(dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_powers_of_either_sign(dtype):
     bases, exponents = [0, 1e-3, 0.7, 1, 31.4, -2, -0.9, np.nan], [0, 0.3, -1.5, 2, 5, -3]
-    base, exponent = torch.cartesian_prod(*(torch.tensor(v, dtype=dtype) for v in (bases, exponents))).T
+    base, exponent = torch.cartesian_prod(
+        *(torch.tensor(v, dtype=dtype) for v in (bases, exponents))
+    ).T
     (found,) = applied([elementary.power], base, exponent)
     np.testing.assert_allclose(found, base**exponent, 40 * torch.finfo(dtype).eps)

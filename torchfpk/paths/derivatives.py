@@ -12,9 +12,9 @@ Jacobian = dict[tuple[int, int], Tensor]
 """d entry_i / d state_j under the key (i, j). A pair that is absent is zero everywhere."""
 
 
-def is_zero(entry: Entry) -> bool:
+def is_zero(entry: object) -> bool:
     """Whether an entry is the constant zero."""
-    return not isinstance(entry, Tensor) and entry == 0
+    return isinstance(entry, int | float) and entry == 0
 
 
 def filled(entry: Entry, like: Tensor) -> Tensor:

@@ -1,21 +1,25 @@
 """The random input of the paths: starting states and noise increments.
 
-Paths come in blocks, each with a seed of its own, so a path does not depend on how the work is
-split over chunks, threads or ranks, and the global random state is never touched.
+A path is a function of the seed and its number, so it does not depend on how the work is split over
+chunks, threads or ranks, and the global random state is never touched.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.noise.embedding import Embedding, half_circle
+from torchfpk.paths.balance import BLOCK, balanced_normals
 from torchfpk.paths.clock import Clock
+from torchfpk.paths.normals import Normals
+from torchfpk.paths.synthesis import Synthesis
 from torchfpk.problem import System
+from torchfpk.runtime import backend
 
-BLOCK = 256
-_NORMALS_AT_ONCE = 2**22
+_START, _BALANCE, _FIRST_NOISE = range(3)  # sources of normals
 
 
 class Stream(IntEnum):
@@ -36,21 +40,6 @@ def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=(int(stream), index)).generate_state(1)[0])
 
 
-def balanced_normals(dimensions: int, generator: torch.Generator) -> Tensor:
-    """BLOCK standard normal vectors whose sample mean and covariance are close to exact.
-
-    The directions come from a random orthonormal frame that sums to zero, and the lengths are
-    independent chi variables. So each row on its own is exactly N(0, I), and nothing is biased.
-    """
-    first, second = torch.randn(
-        2, BLOCK, dimensions, generator=generator, dtype=torch.float64, device=generator.device
-    )
-    first = first - first.mean(0)
-    factor = torch.linalg.cholesky_ex(first.T @ first, upper=True).L
-    frame = torch.linalg.solve_triangular(factor, first, upper=True, left=False)
-    return frame * (second.norm(dim=1) / frame.norm(dim=1))[:, None]
-
-
 class Draws:
     """Starting states and increments for any run of blocks."""
 
@@ -63,69 +52,56 @@ class Draws:
         device: torch.device,
         balanced: bool = False,
     ) -> None:
-        self._seed, self._balanced, self._steps = seed, balanced, clock.steps
+        self._normals, self._steps = Normals(seed, dtype, device), clock.steps
+        self._compiled = backend.compiled("noise", device.type == "cpu", True)
+        # Balance the start and the slowest modes of each noise, to which a system responds most.
+        modes = max(0, BLOCK // 2 - len(system.names)) // len(system.noises) if balanced else 0
+        embeddings = [noise.embedding(clock.steps, clock.dt) for noise in system.noises]
         self._noises = [
-            noise.sampler(clock.steps, clock.dt, dtype, device) for noise in system.noises
+            Synthesis(_by_frequency(embedding) if modes else embedding, dtype, device)
+            for embedding in embeddings
         ]
+        self._slow = [min(modes, noise.width) for noise in self._noises]
         start = system.initial
+        roots = covariance_roots(start.covariances)
+        self._spreading = np.flatnonzero(roots.any((0, 1))).tolist()
+        shares = np.cumsum(start.weights)[:-1].clip(1e-300, 1 - 1e-16)
         self._thresholds, self._means, self._roots = (
             torch.tensor(array, dtype=dtype, device=device)
-            for array in (
-                np.cumsum(start.weights)[:-1],
-                start.means,
-                covariance_roots(start.covariances),
-            )
+            for array in (list(map(NormalDist().inv_cdf, shares)), start.means.T, roots.T)
         )
 
     def __call__(self, blocks: range) -> tuple[Tensor, Tensor]:
         """Starts (states, paths) and increments (noises, steps, paths) of whole blocks."""
-        paths = len(blocks) * BLOCK
-        starts = self._means.new_empty(self._means.shape[1], paths)
-        increments = self._means.new_empty(len(self._noises), self._steps, paths)
+        return self.paths(range(blocks.start * BLOCK, blocks.stop * BLOCK))
 
-        def fill(block: int) -> None:
-            first = (block - blocks.start) * BLOCK
-            columns = slice(first, first + BLOCK)
-            self._fill(block, starts[:, columns], increments[:, :, columns])
-
-        # torch draws normals on one core, so large jobs on the CPU are spread over threads.
-        threads = min(torch.get_num_threads(), len(blocks) // 16)
-        if starts.device.type == "cpu" and threads > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(fill, blocks))
-        else:
-            for block in blocks:
-                fill(block)
+    def paths(self, paths: range) -> tuple[Tensor, Tensor]:
+        """The same for a multiple of 16 paths. Balanced ones must be whole blocks."""
+        states = len(self._means)
+        drawn = self._normals(_START, states + 1, paths)
+        normals, luck, slow = drawn[:-1], drawn[-1], [drawn[:0]] * len(self._noises)
+        if any(self._slow):
+            independent = self._normals(_BALANCE, 2 * (states + sum(self._slow)), paths)
+            leading = balanced_normals(independent, self._compiled)
+            normals, *slow = leading.split([states, *self._slow])
+        component = torch.bucketize(luck, self._thresholds) if len(self._thresholds) else slice(1)
+        starts = self._means[:, component].expand(states, len(paths)).contiguous()
+        for axis in self._spreading:
+            starts += self._roots[axis][:, component] * normals[axis]
+        increments = drawn.new_empty(len(self._noises), self._steps, len(paths))
+        for k, noise in enumerate(self._noises):
+            noise.draw(increments[k], slow[k], self._normals, _FIRST_NOISE + k, paths.start)
         return starts, increments
 
-    def _fill(self, block: int, starts: Tensor, increments: Tensor) -> None:
-        generator = torch.Generator(starts.device).manual_seed((self._seed + block) % 2**32)
-        states = len(starts)
-        normals = starts.new_empty(BLOCK, states).normal_(generator=generator)
-        # Balance the start and the slowest modes of each noise, to which a system responds most.
-        modes = min((BLOCK // 2 - states) // len(self._noises), self._noises[0].width)
-        slow = None
-        if self._balanced and modes > 0:
-            leading = balanced_normals(states + modes * len(self._noises), generator)
-            normals, slow = leading[:, :states].to(starts.dtype), leading[:, states:]
 
-        luck = starts.new_empty(BLOCK).uniform_(generator=generator)
-        component = torch.bucketize(luck, self._thresholds)
-        spread = (self._roots[component] * normals[:, None, :]).sum(-1)
-        starts.copy_((self._means[component] + spread).T)
-
-        for k, noise in enumerate(self._noises):
-            batch = max(1, _NORMALS_AT_ONCE // noise.width)
-            for first in range(0, BLOCK, batch):
-                rows = slice(first, min(first + batch, BLOCK))
-                count = rows.stop - rows.start
-                if slow is None:
-                    sample = noise.sample(count, generator)
-                else:
-                    spectral = starts.new_empty(count, noise.width).normal_(generator=generator)
-                    spectral[:, :modes] = slow[rows, k * modes : (k + 1) * modes]
-                    sample = noise(spectral)
-                increments[k, :, rows] = sample.T
+def _by_frequency(embedding: Embedding) -> Embedding:
+    """White noise on a circle, so that its first normals are its slowest modes."""
+    if not embedding.white:
+        return embedding
+    half = half_circle(embedding.steps / 2)
+    weights = np.full((half + 1, 2), embedding.white * 0.5**0.5)
+    weights[[0, half]] = embedding.white, 0
+    return Embedding(embedding.steps, length=2 * half, weights=weights)
 
 
 def covariance_roots(covariances: np.ndarray) -> np.ndarray:

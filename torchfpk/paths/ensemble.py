@@ -1,7 +1,8 @@
 """A reproducible set of paths, produced in chunks of bounded memory."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,24 +10,53 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Draws
-from torchfpk.paths.heun import State, heun, integrate
+from torchfpk.paths.eager import State
+from torchfpk.paths.heun import heun
+from torchfpk.paths.walk import COAST, Walk, Walked, wrap
 from torchfpk.problem import System
 from torchfpk.runtime import distributed
 
 _CHUNK_BYTES = 2**28
-_KEEP_BYTES = 2**28
-_CUDA_PATHS = 2**20
+_KEEP_BYTES = 2**26
+_DEVICE_SHARE = 1 / 16  # of its memory, for a chunk's increments and records
+_MODE_VALUES = 160  # per state and noise: the tangent's modes, and their temporaries
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Consecutive paths of an ensemble."""
+    """Consecutive paths of an ensemble. They are drawn when they are first needed."""
 
-    first: int  # the index of its first path
-    starts: Tensor  # (states, paths)
-    increments: Tensor  # (noises, steps, paths)
-    path: Iterable[State]  # the state at each step
+    ensemble: "Ensemble"
+    blocks: range
     done: float  # the fraction of this rank's paths that ends with this chunk
+
+    @property
+    def first(self) -> int:
+        """The index of its first path."""
+        return self.blocks.start * BLOCK
+
+    @property
+    def count(self) -> int:
+        return min(len(self.blocks) * BLOCK, self.ensemble.samples - self.first)
+
+    @cached_property
+    def _drawn(self) -> list[Tensor]:
+        return [draw[..., : self.count] for draw in self.ensemble.drawn(self.blocks)]
+
+    @property
+    def starts(self) -> Tensor:
+        """(states, paths)"""
+        return self._drawn[0]
+
+    @property
+    def increments(self) -> Tensor:
+        """(noises, steps, paths)"""
+        return self._drawn[1]
+
+    @property
+    def path(self) -> Iterator[State]:
+        """The state at each step."""
+        return heun(self.ensemble.system, self.starts, self.increments, self.ensemble.clock.dt)
 
 
 class Ensemble:
@@ -51,35 +81,54 @@ class Ensemble:
         )
         self.system, self.clock, self.samples = system, clock, samples
         self.seed, self.dtype, self.device = seed, dtype, device
-        self._draws = Draws(system, clock, seed, dtype, device, balanced)
-        size = samples * clock.steps * (len(system.names) + len(system.noises)) * dtype.itemsize
+        self.draws = Draws(system, clock, seed, dtype, device, balanced)
+        size = samples * clock.steps * len(system.noises) * dtype.itemsize
         self._keep = reused and size <= _KEEP_BYTES
-        self._kept: list[Chunk] = []
+        self._kept: dict[range, list[Tensor]] = {}
+        self._walks: dict[object, Walk] = {}
 
     def at(self, chunk: Chunk, steps: Sequence[int], states: Sequence[int]) -> Tensor:
-        """Some states of a chunk at some increasing steps, (steps, states, paths)."""
-        return integrate(self.system, chunk.starts, chunk.increments, self.clock.dt, steps, states)
+        """Some states of a chunk at some increasing steps, (steps, states, paths), wrapped."""
+        return self.walk(chunk, steps, states).values[0]
 
-    def chunks(self, cpu_paths: int = 2**17) -> Iterator[Chunk]:
+    def walk(
+        self, chunk: Chunk, steps: Sequence[int], states: Sequence[int], coast: int = COAST
+    ) -> Walked:
+        """`at`, with the paths that escape by `coast` steps after the end."""
+        key, clock = (tuple(steps), tuple(states), coast), self.clock
+        if key not in self._walks:
+            like = torch.empty(0, dtype=self.dtype, device=self.device)
+            self._walks[key] = Walk(
+                self.system, clock.dt, clock.steps, like, self.samples, steps, states, coast=coast
+            )
+        if self._keep:
+            walked = self._walks[key](chunk.starts, chunk.increments)
+        else:
+            walked = self._walks[key].drawing(
+                lambda part: self.draws(chunk.blocks[part.start : part.stop]), chunk.count
+            )
+        wrap(self.system, walked.values[0], states)
+        return walked
+
+    def drawn(self, blocks: range) -> list[Tensor]:
+        """Their starts and increments, which a small ensemble that is reused keeps."""
+        found = self._kept.get(blocks) or list(self.draws(blocks))
+        if self._keep:
+            self._kept[blocks] = found
+        return found
+
+    def chunks(self, cpu_paths: int = 2**15) -> Iterator[Chunk]:
         """The same paths on every call. `cpu_paths` is the chunk that suits the caller's cache."""
-        if self._kept:
-            yield from self._kept
-            return
-        per_path = len(self.system.noises) * self.clock.steps * self.dtype.itemsize
-        paths = cpu_paths if self.device.type == "cpu" else _CUDA_PATHS
-        stride = max(1, min(paths, _CHUNK_BYTES // per_path) // BLOCK)
+        system, clock = self.system, self.clock
+        noises, states = len(system.noises), len(system.names)
+        values = noises * clock.steps + states * (1 + noises) * clock.records
+        if self.device.type == "cuda":
+            room = torch.cuda.get_device_properties(self.device).total_memory * _DEVICE_SHARE
+            paths = int(room / ((values + _MODE_VALUES * states * noises) * self.dtype.itemsize))
+        else:
+            paths = min(cpu_paths, _CHUNK_BYTES // (values * self.dtype.itemsize))
+        stride = max(1, paths // BLOCK)
         mine = distributed.share(-(-self.samples // BLOCK))
-        kept = []
         for start in mine[::stride]:
             blocks = range(start, min(start + stride, mine.stop))
-            count = min(len(blocks) * BLOCK, self.samples - start * BLOCK)
-            starts, increments = (draw[..., :count] for draw in self._draws(blocks))
-            path = heun(self.system, starts, increments, self.clock.dt)
-            done = (blocks.stop - mine.start) / len(mine)
-            chunk = Chunk(
-                start * BLOCK, starts, increments, list(path) if self._keep else path, done
-            )
-            if self._keep:
-                kept.append(chunk)
-            yield chunk
-        self._kept = kept
+            yield Chunk(self, blocks, (blocks.stop - mine.start) / len(mine))

@@ -23,10 +23,11 @@ from torchfpk.noise.base import Noise
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.derivatives import dense, differentiate, filled
 from torchfpk.paths.draws import covariance_roots
+from torchfpk.paths.eager import Node, State, linearised
 from torchfpk.paths.ensemble import Chunk, Ensemble
-from torchfpk.paths.heun import State
+from torchfpk.paths.scheme import carry_doubled, step_slopes
 from torchfpk.paths.statistics import PathStatistics
-from torchfpk.paths.tangent import Record, carry_doubled, tangent_records
+from torchfpk.paths.tangent import tangent_arrays
 from torchfpk.problem import System
 
 
@@ -72,32 +73,40 @@ class Linearization:
     def records(self, chunk: Chunk) -> Iterator[LinearizedRecord]:
         system, clock = self._system, self._clock
         every_step, noises = Clock(clock.end, clock.steps), range(len(system.noises))
-        records = tangent_records(system, chunk.path, chunk.increments, every_step, noises)
-        old = next(records)
-        twin = (torch.stack(old.states) - self._mean[:, None]) * self._follows_start
+        path, tangents = tangent_arrays(system, chunk.starts, chunk.increments, every_step, noises)
+        times = torch.tensor(every_step.record_times, device=path.device)
+        nodes = linearised(system, times, map(list, path))
+        old = next(nodes)
+        twin = (path[0] - self._mean[:, None]) * self._follows_start
         overlap = [row[:, None].repeat(1, twin.shape[1]) for row in self._covariance]
-        spare = [torch.empty_like(row) for row in overlap]
         yield LinearizedRecord(0, old.states, twin, overlap)
-        for step, new in enumerate(records):
-            span, flow = (step * clock.dt, new.index * clock.dt), self._flows[step]
+        for step, new in enumerate(nodes):
+            span, flow = (step * clock.dt, (step + 1) * clock.dt), self._flows[step]
             weights = [noise.tangent_scale(*span) * clock.dt / 2 for noise in system.noises]
-            kicks = chunk.increments[:, step].double() / 2
-            twin = flow @ twin.addmm(self._columns[step], kicks)
-            twin.addmm_(self._columns[new.index], kicks)
+            kicks = chunk.increments[:, step].double()
+            twin = flow @ twin.addmm(self._columns[step], kicks, alpha=0.5)
+            twin.addmm_(self._columns[step + 1], kicks, alpha=0.5)
             overlap = [row.clone() for row in overlap]
-            self._feed(overlap, old, weights)
-            carry_doubled(overlap, spare, *new.jacobians)
-            overlap = [flow / 2 @ row for row in overlap]
-            self._feed(overlap, new, weights)
-            if new.index % clock.stride == 0:
-                yield LinearizedRecord(new.index // clock.stride, new.states, twin, overlap)
+            self._feed(overlap, step, old, tangents, weights)
+            slopes = (step_slopes(node.slopes, clock.dt, list(kicks)) for node in (old, new))
+            overlap = [flow / 2 @ row for row in carry_doubled(overlap, *slopes)]
+            self._feed(overlap, step + 1, new, tangents, weights)
+            if (step + 1) % clock.stride == 0:
+                yield LinearizedRecord((step + 1) // clock.stride, new.states, twin, overlap)
             old = new
 
-    def _feed(self, overlap: list[Tensor], record: Record, weights: list[float]) -> None:
+    def _feed(
+        self,
+        overlap: list[Tensor],
+        step: int,
+        node: Node,
+        tangents: dict[int, Tensor],
+        weights: list[float],
+    ) -> None:
         """Add the source terms at one end of a step."""
         for k, weight in enumerate(weights):
-            column, tangent = (t[record.index, :, k, None] for t in (self._columns, self._tangents))
-            for row, g, own in zip(overlap, record.columns[k], record.tangents[k], strict=True):
+            column, tangent = (t[step, :, k, None] for t in (self._columns, self._tangents))
+            for row, g, own in zip(overlap, node.columns[k], tangents[k][step], strict=True):
                 row.addcmul_(column, own, value=weight).add_(tangent * g, alpha=weight)
 
 

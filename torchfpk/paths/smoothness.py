@@ -25,7 +25,8 @@ def refuse_hidden_slopes(system: System, pilot: Pilot) -> None:
 
 _JUMP = (
     "jumps as the state changes. The tangent cannot see a jump, so the density would be wrong. "
-    "Use a smooth form: tanh(v/eps) for sign(v), or (1 + tanh(v/eps))/2 for a step."
+    "Use a smooth form: tanh(v/eps) for sign(v), or (1 + tanh(v/eps))/2 for a step. Or keep "
+    "the jump and use solver=paths, which needs no tangent."
 )
 _DETACHED = (
     "changes with the state, but its derivative by autograd does not match. Write it with "

@@ -1,7 +1,7 @@
 """Where the paths are: their moments and range at each recorded time."""
 
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from math import comb
 
 import numpy as np
@@ -9,19 +9,25 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
+from torchfpk.paths.eager import State
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.heun import State
-from torchfpk.runtime import distributed
+from torchfpk.paths.pilot import domain_error, escape_error
+from torchfpk.paths.sums import power_sums
+from torchfpk.runtime import backend, distributed
 from torchfpk.runtime.progress import Progress
 from torchfpk.solution import Moments
 
 CPU_PATHS = 4096
-_VALUES_AT_ONCE = 2**16
+_COAST = 64  # steps, which is a few of the system's time scales
+_FENCE = 0.1  # of the other paths' range, on each side
 
 
 @dataclass(frozen=True, eq=False)
 class PathStatistics:
-    """Statistics of `samples` paths, in float64 on the host; R records of n states."""
+    """Statistics of `samples` paths, in float64 on the host; R records of n states.
+
+    At each record they describe the paths that have not escaped.
+    """
 
     samples: int
     times: np.ndarray  # (R,)
@@ -30,29 +36,30 @@ class PathStatistics:
     higher: np.ndarray  # (R, 2, n), third and fourth central moments
     low: np.ndarray  # (R, n)
     high: np.ndarray  # (R, n)
+    escaped: np.ndarray = field(default_factory=lambda: np.zeros((1, 1, 2)))
+    """(R, n, 2): the share of all the paths that is lost to -inf, and to +inf."""
 
     @property
     def std(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2).clip(0))
 
     @property
-    def escape_time(self) -> float | None:
-        """The first recorded time at which some path is not finite."""
-        lost = ~np.isfinite(self.higher).all(axis=(1, 2))
-        return float(self.times[lost.argmax()]) if lost.any() else None
+    def escape_time(self) -> None:
+        return None
 
-    def moments(self, pair: tuple[int, ...]) -> Moments:
-        """The moments of a pair. A state with no spread has no skewness or kurtosis: NaN."""
-        both = list(pair)
-        std = self.std[:, both]
+    def moments(self, observed: tuple[int, ...]) -> Moments:
+        """A state with no spread has no skewness or kurtosis, and a lone one no correlation."""
+        shown = list(observed)
+        std = self.std[:, shown]
         unit = np.where(std > 0, std, np.nan)
-        shape = [self.higher[:, k, both] / unit ** (k + 3) for k in (0, 1)]
-        values = np.stack([self.mean[:, both], std, *shape], axis=-1)
-        return Moments(self.times, values, self.covariance[:, pair[0], pair[1]] / unit.prod(1))
+        shape = [self.higher[:, k, shown] / unit ** (k + 3) for k in (0, 1)]
+        values = np.stack([self.mean[:, shown], std, *shape], axis=-1)
+        joint = self.covariance[:, shown[0], shown[1]] if len(shown) > 1 else np.nan
+        return Moments(self.times, values, joint / unit.prod(1))
 
 
 class RunningStatistics:
-    """Sums of powers, taken about the first chunk's mean so that no digits cancel."""
+    """Sums of powers, taken about the first paths' mean so that no digits cancel."""
 
     def __init__(self, times: np.ndarray, states: int, device: torch.device) -> None:
         self._times = times
@@ -60,30 +67,47 @@ class RunningStatistics:
         self._powers = self._origin.new_zeros(5, len(times), states)
         self._products = self._origin.new_zeros(len(times), states, states)
         self._extremes = self._origin.new_full((2, len(times), states), -torch.inf)
-        self._started = 0
+        self._lost = self._origin.new_zeros(3, len(times), states)  # to -inf, +inf and NaN
+        self._compiled = backend.compiled("moments", device.type == "cpu", True)
 
-    def add(self, first: int, states: list[State]) -> None:
-        """Count a chunk's states at consecutive records, from record `first` on."""
-        rows = slice(first, first + len(states))
-        values = torch.stack([y for state in states for y in state]).unflatten(0, (len(states), -1))
-        ends = torch.stack([-values.amin(-1), values.amax(-1)])
-        self._extremes[:, rows] = torch.maximum(self._extremes[:, rows], ends)
-        values = values.double()
-        if rows.stop > self._started:
-            self._origin[rows], self._started = values.mean(-1), rows.stop
-        values -= self._origin[rows, :, None]
-        square = values * values
-        self._products[rows] += values @ values.mT
-        self._powers[0, rows] += values.shape[-1]
-        self._powers[1, rows] += values.sum(-1)
-        self._powers[2, rows] += square.sum(-1)
-        self._powers[3, rows] += values.mul_(square).sum(-1)
-        self._powers[4, rows] += square.mul_(square).sum(-1)
+    def add(self, first: int, states: Tensor | Sequence[State], skip: Tensor | None = None) -> None:
+        """Count (records, states, paths), from record `first` on.
+
+        Where `skip` (records, paths) holds, a path counts only if it is lost.
+        """
+        values = states if isinstance(states, Tensor) else torch.stack([*map(torch.stack, states)])
+        if not values.numel():
+            return
+        rows = slice(first, first + len(values))
+        few = values[..., :64].double()
+        # Between the least and the largest, so that equal values have no spread at all.
+        few = few.where(few.isfinite(), torch.nan).nanmedian(-1).values.nan_to_num(0)
+        self._origin[rows] = self._origin[rows].where(self._powers[0, rows] > 0, few)
+        powers, products, extremes, lost = power_sums(
+            values, self._origin[rows], skip, self._compiled
+        )
+        self._powers[:, rows] += powers
+        self._products[rows] += products
+        self._extremes[:, rows] = torch.maximum(self._extremes[:, rows], extremes)
+        self._lost[:, rows] += lost
+
+    def range(self) -> tuple[Tensor, Tensor, int]:
+        """Each state's least and largest value so far, and the paths behind those, on all ranks."""
+        low, high = distributed.largest(self._extremes.amax(1))
+        return -low, high, int(distributed.total(self._powers[0].max()))
 
     def finish(self, samples: int) -> PathStatistics:
-        """Combine the ranks, and centre on the mean of all."""
+        """Combine the ranks, and centre on the mean of all. Refuses paths that are mostly lost."""
+        lost = (distributed.total(self._lost) / samples).cpu().numpy()
+        if (outside := lost[2].any(1)).any():
+            raise domain_error(float(self._times[outside.argmax()]))
+        if (mostly := (lost[0] + lost[1]).max(1) > 0.5).any():
+            raise escape_error(float(self._times[mostly.argmax()]))
         count, linear = self._powers[0], self._powers[1]
-        mean = distributed.total(count * self._origin + linear) / samples
+        counted = distributed.total(count.clone())
+        mean = distributed.total(count * self._origin + linear) / counted
+        low, high = distributed.largest(self._extremes)
+        mean = mean.clamp(-low, high)
         shift = self._origin - mean
         higher = torch.stack(
             [
@@ -95,10 +119,9 @@ class RunningStatistics:
             dim=1,
         )
         products = self._products + _outer(linear, shift) + _outer(shift, linear + count * shift)
-        low, high = distributed.largest(self._extremes)
-        covariance, higher = (distributed.total(sums) / samples for sums in (products, higher))
-        arrays = (tensor.cpu().numpy() for tensor in (mean, covariance, higher, -low, high))
-        return PathStatistics(samples, self._times, *arrays)
+        covariance, higher = (distributed.total(s) / counted[:, None] for s in (products, higher))
+        found = [tensor.cpu().numpy() for tensor in (mean, covariance, higher, -low, high)]
+        return PathStatistics(samples, self._times, *found, lost[:2].transpose(1, 2, 0))
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
@@ -108,23 +131,42 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
 def refuse_coarse_numbers(stats: PathStatistics, ensemble: Ensemble) -> None:
     """Refuse a state so far from zero that rounding it swallows a part of each step."""
     size, spread = np.abs(stats.mean).max(0), stats.std.max(0)
-    coarse = (spread > 0) & (torch.finfo(ensemble.dtype).eps * size > 1e-3 * spread)
+    coarse = (stats.high > stats.low).any(0) & (
+        torch.finfo(ensemble.dtype).eps * size > 1e-3 * spread
+    )
     for state in np.flatnonzero(coarse):
         raise InputError(
             f"'{ensemble.system.names[state]}' is about {size[state]:.3g} and varies by only "
             f"{spread[state]:.2g}, which is too fine for {ensemble.dtype}. Measure it from a "
-            "nearer origin, or use dtype=float64."
+            f"nearer origin{', or use dtype=float64' * (ensemble.dtype != torch.float64)}."
         )
 
 
 def path_statistics(ensemble: Ensemble, progress: Progress) -> PathStatistics:
-    """Walk an ensemble once."""
-    clock, states = ensemble.clock, len(ensemble.system.names)
-    running = RunningStatistics(clock.record_times, states, ensemble.device)
-    batch = max(1, _VALUES_AT_ONCE // (states * min(ensemble.samples, CPU_PATHS)))
+    """Walk an ensemble.
+
+    A path on its way out is as large as chance makes it, and would set every moment and the box. So
+    one that escapes, by the end or soon after, counts only while it is about where others go.
+    """
+    clock, states = ensemble.clock, range(len(ensemble.system.names))
+    running = RunningStatistics(clock.record_times, len(states), ensemble.device)
+    route = range(0, clock.steps + 1, clock.stride), states, min(_COAST, clock.steps // 4 + 1)
+    troubled = set()
     for chunk in ensemble.chunks(CPU_PATHS):
-        recorded = islice(chunk.path, 0, None, clock.stride)
-        for first in range(0, clock.records, batch):
-            running.add(first, list(islice(recorded, batch)))
+        walked = ensemble.walk(chunk, *route)
+        values = walked.values[0]
+        if len(walked.doomed):
+            troubled.add(chunk.first)
+            kept = values.new_ones(chunk.count, dtype=torch.bool)
+            values = values[..., kept.index_fill_(0, walked.doomed, False)]
+        running.add(0, values)
         progress("paths", chunk.done)
+    low, high, others = running.range()
+    margin = _FENCE * (high - low)
+    for chunk in ensemble.chunks(CPU_PATHS):
+        if chunk.first in troubled:
+            walked = ensemble.walk(chunk, *route)
+            values = walked.values[0][..., walked.doomed]
+            far = (values < (low - margin)[:, None]) | (values > (high + margin)[:, None])
+            running.add(0, values, far.any(1) if others > ensemble.samples / 4 else None)
     return running.finish(ensemble.samples)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.errors import InputError
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions
 from torchfpk.paths.pilot import Pilot
 from torchfpk.paths.smoothness import refuse_hidden_slopes
@@ -24,11 +25,16 @@ class Structure:
     parities: tuple[int, ...] | None  # see `mirror_parities`
 
 
-def probe(system: System, pilot: Pilot) -> Structure:
-    """Refuse a system that the method does not hold for, and describe any other."""
+def probe(system: System, pilot: Pilot, observed: int = 2) -> Structure:
+    """Refuse a system that the method does not hold for, and describe any other.
+
+    `observed` is the fewest states that a view has.
+    """
+    if system.jump:
+        raise InputError(system.jump)
     refuse_hidden_slopes(system, pilot)
-    linear = is_linear(system, pilot)
-    exact = linear and len(system.names) == 2
+    linear = not system.circles and is_linear(system, pilot)
+    exact = linear and len(system.names) <= observed
     return Structure(pilot.rate, linear, exact, mirror_parities(system, pilot))
 
 
@@ -61,7 +67,11 @@ def mirror_parities(system: System, pilot: Pilot) -> tuple[int, ...] | None:
     The answer holds, for each noise, 1 if its column of sigma is even and -1 if it is odd.
     """
     centre = system.initial.weights @ system.initial.means
-    if not _is_symmetric(system.initial, centre):
+    centred = (
+        abs(low + high - 2 * centre[state]) <= _ROUND_OFF * (high - low)
+        for state, (low, high) in system.circles.items()
+    )
+    if not (all(centred) and _is_symmetric(system.initial, centre)):
         return None
     times, states = _far_and_near(pilot)
     images = [2 * float(c) - y for c, y in zip(centre, states, strict=True)]

@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cached_property
 from itertools import count
 from pathlib import Path
@@ -26,6 +27,7 @@ _Signature = tuple[tuple[str, int | None], ...]  # a dtype, and an array's numbe
 # Infinities and NaN keep their meaning.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
 _OPTIONS = {"error_model": "numpy", "fastmath": _FAST, "_nrt": False}
+_SPREAD = ContextVar("spread", default=False)
 
 
 class Kernel:
@@ -71,15 +73,25 @@ class Kernel:
 
 
 def spread(task: Callable[[range], object], size: int, least: int = 1) -> None:
-    """Run a task on parts of `range(size)`, each at least `least` long, on torch's threads."""
-    threads = max(1, min(torch.get_num_threads(), size // least))
-    own, *others = (range(size * k // threads, size * (k + 1) // threads) for k in range(threads))
-    if not others:
-        task(own)
+    """Run a task on parts of `range(size)`, each at least `least` long, on torch's threads.
+
+    A task that spreads work of its own does that on its one thread.
+    """
+    threads = 1 if _SPREAD.get() else min(torch.get_num_threads(), size // least)
+    if threads <= 1:
+        task(range(size))
         return
-    with ThreadPoolExecutor(len(others)) as pool:
-        futures = [pool.submit(task, part) for part in others]
-        task(own)
+
+    def run(k: int) -> None:
+        token = _SPREAD.set(True)
+        try:
+            task(range(size * k // threads, size * (k + 1) // threads))
+        finally:
+            _SPREAD.reset(token)
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        futures = [pool.submit(run, k) for k in range(1, threads)]
+        run(0)
         for future in futures:
             future.result()
 

@@ -62,6 +62,7 @@ class Value:
     __mul__ = __rmul__ = partialmethod(_binary, "fmul contract", "mul")
     __truediv__ = partialmethod(_binary, "fdiv", "")
     __rtruediv__ = partialmethod(_binary, "fdiv", "", swap=True)
+    __floordiv__ = partialmethod(_binary, "", "udiv")  # of numbers that are not negative
     __and__ = partialmethod(_binary, "", "and")
     __or__ = partialmethod(_binary, "", "or")
     __xor__ = partialmethod(_binary, "", "xor")
@@ -109,11 +110,19 @@ class Value:
         line = f"{operation} {self} to {_type(kind, self.lanes)}"
         return self.program.emit(line, kind, self.lanes)
 
+    def any(self) -> Value:
+        """Whether a condition holds in some lane."""
+        bits = self.program.emit(f"bitcast {self} to i{self.lanes}", f"i{self.lanes}")
+        return ~bits.eq(0)
+
     def sum(self) -> Value:
-        """Over the lanes, by halves, so that the order is the same on every processor."""
+        return self.fold(lambda a, b: a + b)
+
+    def fold(self, join: Callable[[Value, Value], Value]) -> Value:
+        """Join the lanes by halves, so that the order is the same on every processor."""
         if self.lanes == 2:
             first, second = (f"extractelement {self}, i32 {i}" for i in (0, 1))
-            return self.program.emit(first, self.kind) + self.program.emit(second, self.kind)
+            return join(self.program.emit(first, self.kind), self.program.emit(second, self.kind))
         half = self.lanes // 2
         low, high = (
             self.program.emit(
@@ -123,7 +132,7 @@ class Value:
             )
             for first in (0, half)
         )
-        return (low + high).sum()
+        return join(low, high).fold(join)
 
 
 class Pointer:
@@ -143,6 +152,9 @@ class Pointer:
     def __setitem__(self, offset: Value | int, value: Any) -> None:
         stored = self._program.value(value, self.kind).spread(self.lanes)
         self._program.write(f"store {stored}, {(self + offset)._address}, align 4")
+
+    def where(self, condition: Value, other: Pointer) -> Pointer:
+        return Pointer(self._address.where(condition, other._address), self.kind, self.lanes)
 
     def prefetch(self, offset: Value | int) -> None:
         """Start to fetch what will be wanted soon. The address need not be valid."""

@@ -1,0 +1,190 @@
+"""A walk as machine code, which takes one vector of paths at a time from the start to the end."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.paths import scheme
+from torchfpk.paths.edges import Edge
+from torchfpk.paths.lowering import Lowering, Point
+from torchfpk.paths.route import Route
+from torchfpk.paths.scheme import Barrier, Slopes, fused
+from torchfpk.problem import System
+from torchfpk.runtime import simd
+from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
+
+
+class CompiledWalk:
+    """Follows a `Route`, for whole vectors of paths that are contiguous along the last axis."""
+
+    def __init__(self, route: Route, dtype: torch.dtype) -> None:
+        plan, real, size = route.schedule, np.dtype(f"f{dtype.itemsize}"), len(route.system.names)
+        kinds = tuple((k, m.counted < len(m.partners)) for k, m in route.memories.items())
+        self._kernel, lowering = _kernel(route.system, route.edges, kinds, route.watched, dtype)
+        slots = np.full(size, -1)
+        slots[list(route.states)] = range(len(route.states))
+        reals = {
+            "numbers": lowering.numbers,
+            "table": lowering.table(plan.times),
+            "spans": np.c_[plan.lengths, plan.shares],
+        }
+        wholes = {"events": np.c_[plan.steps, route.rows, plan.phases], "slots": slots}
+        counts, self._scratch = {"moves": len(plan.lengths)}, 0
+        for k, memory in route.memories.items():
+            modes = len(memory.partners)
+            counted = np.broadcast_to(np.arange(modes) < memory.counted, (3, 1, modes))
+            reals[f"weights{k}"] = np.hstack([memory.weights, counted]).swapaxes(1, 2)
+            reals[f"scales{k}"], wholes[f"partners{k}"] = memory.scales, memory.partners
+            counts |= {f"modes{k}": modes, f"offset{k}": self._scratch}
+            self._scratch += 2 * modes * size * LANES
+        with np.errstate(over="ignore"):
+            self._arguments = {
+                **{name: np.ascontiguousarray(array, real) for name, array in reals.items()},
+                **{name: np.ascontiguousarray(array, np.int64) for name, array in wholes.items()},
+                **counts,
+            }
+        self._ends = 1 + 2 * size if route.watched else size
+
+    def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
+        ends = starts.new_empty(self._ends, starts.shape[1])
+        tensors = {"starts": starts, "increments": increments, "out": out, "ends": ends}
+        strides = {
+            f"{name}{axis}": stride
+            for name, tensor in tensors.items()
+            for axis, stride in enumerate(tensor.stride())
+        }
+        scratch = starts.new_empty(self._scratch)
+        self._kernel(
+            paths=starts.shape[1], scratch=scratch, **tensors, **strides, **self._arguments
+        )
+        return ends
+
+
+class _Strided:
+    """A tensor that is an argument, with its strides."""
+
+    def __init__(self, program: simd.Program, name: str, kind: str, axes: int) -> None:
+        self._data = program.array(name, kind, LANES)
+        self._strides = [program.integer(f"{name}{axis}") for axis in range(axes - 1)]
+
+    def at(self, *index: Any) -> Pointer:
+        return self._data + sum(map(Value.__mul__, self._strides, index), index[-1])
+
+
+class _Modes:
+    """Those of one noise. A move reads them from one half of their scratch and fills the other."""
+
+    def __init__(self, program: simd.Program, kind: str, size: int, k: int, turns: bool) -> None:
+        self._program, self._size, self._turns = program, size, turns
+        self._weights, self._scales = (
+            program.array(f"{n}{k}", kind) for n in ("weights", "scales")
+        )
+        self._partners, self._count = (
+            program.array(f"partners{k}", "i64"),
+            program.integer(f"modes{k}"),
+        )
+        self._modes = program.array("scratch", kind, LANES) + program.integer(f"offset{k}")
+        self._sums = [Variable(program.value(0, kind, LANES)) for _ in range(size)]
+
+    def clear(self) -> None:
+        for row in self._program.range(0, self._count * self._size):
+            self._modes[row * LANES] = 0.0
+
+    def advance(self, move: Value, phase: Value, column: list[Any], *slopes: Slopes) -> None:
+        width = self._size * LANES
+        source = self._modes + (move & 1) * self._count * width
+        target = self._modes + (~move & 1) * self._count * width
+        for total in self._sums:
+            total.set(0.0)
+        for mode in self._program.range(0, self._count):
+            weights = self._weights + (phase * self._count + mode) * 4
+            own, other, intake, counted = (weights[column] for column in range(4))
+            vector = [source[mode * width + i * LANES] * own for i in range(self._size)]
+            vector = [fused(z, g, intake) for z, g in zip(vector, column, strict=True)]
+            if self._turns:
+                partner = source + self._partners[mode] * width
+                vector = [z + partner[i * LANES] * other for i, z in enumerate(vector)]
+            for i, z in enumerate(scheme.carry_doubled(vector, *slopes)):
+                target[mode * width + i * LANES] = z
+                self._sums[i].set(self._sums[i].get() + z * counted)
+
+    def scaled(self, row: Value, column: list[Any]) -> list[Value]:
+        old, new = self._scales[row * 2], self._scales[row * 2 + 1]
+        return [fused(z.get() * old, g, new) for z, g in zip(self._sums, column, strict=True)]
+
+
+@lru_cache(maxsize=32)
+def _kernel(
+    system: System,
+    edges: tuple[Edge, ...],
+    memories: tuple[tuple[int, bool], ...],
+    watched: bool,
+    dtype: torch.dtype,
+) -> tuple[Callable[..., None], Lowering]:
+    """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
+    assert system.expressions is not None
+    program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
+    lowering = Lowering(system.expressions, program.array("numbers", kind))
+    starts, increments, out, ends = (
+        _Strided(program, name, kind, axes)
+        for name, axes in (("starts", 2), ("increments", 3), ("out", 4), ("ends", 2))
+    )
+    table, spans = (program.array(name, kind) for name in ("table", "spans"))
+    events, slots = (program.array(name, "i64") for name in ("events", "slots"))
+    paths, moves = program.integer("paths"), program.integer("moves")
+    modes = {k: _Modes(program, kind, size, k, turns) for k, turns in memories}
+
+    for column in program.range(0, paths, LANES):
+        start = [starts.at(i, column)[0] for i in range(size)]
+        state = [Variable(y) for y in start]
+        seen = [Variable(value) for value in scheme.start_watch(start)] if watched else []
+        for own in modes.values():
+            own.clear()
+        for move in program.range(0, moves):
+            dt, share = spans[move * 2], spans[move * 2 + 1]
+            step, row, phase = (events[move * 3 + k] for k in range(3))
+            kicks = []
+            for k in range(len(system.noises)):
+                kicks.append(increments.at(k, step, column)[0] * share)
+                increments.at(k, step, column).prefetch(LANES)
+            now, later = (table + (move + k) * lowering.forces for k in (0, 1))
+            old = [y.get() for y in state]
+            here = Point(lowering, old, now)
+            before = here.field()
+            guess, new = scheme.heun_step(
+                old,
+                before,
+                lambda y: Point(lowering, y, later).field(before),  # noqa: B023
+                dt,
+                kicks,
+                [Barrier(e.state, e.side, *map(lowering.number, e.limits(dtype))) for e in edges],
+            )
+            _assign(state, new)
+            if watched:
+                known = [value.get() for value in seen]
+                _assign(seen, scheme.watch(known, move.cast("sitofp", kind), start, guess, new))
+            there = Point(lowering, new, later)
+            if modes:
+                slopes = [scheme.step_slopes(p.slopes(), dt, kicks) for p in (here, there)]
+                for k, own in modes.items():
+                    own.advance(move, phase, [g[k] for g in before[1]], *slopes)
+            with program.when(row >= 0):
+                for i, y in enumerate(new):
+                    with program.when(slots[i] >= 0):
+                        out.at(0, row, slots[i], column)[0] = y
+                for group, (k, own) in enumerate(modes.items(), start=1):
+                    sigma = [there.entry(tree) for tree in lowering.columns[1 + k]]
+                    for i, value in enumerate(own.scaled(row, sigma)):
+                        out.at(group, row, i, column)[0] = value
+        for i, last in enumerate(seen or state):
+            ends.at(i, column)[0] = last.get()
+    return program.compile(), lowering
+
+
+def _assign(variables: list[Variable], values: list[Value]) -> None:
+    for variable, value in zip(variables, values, strict=True):
+        variable.set(value)
