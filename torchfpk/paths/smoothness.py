@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
+from torchfpk.expressions.algebra import Call, Product, Sum
+from torchfpk.expressions.trees import states_in, walk
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions
 from torchfpk.paths.pilot import Pilot
 from torchfpk.problem import System
@@ -18,9 +20,21 @@ def refuse_hidden_slopes(system: System, pilot: Pilot) -> None:
     detached from autograd would give a wrong density that looks right.
     """
     labels = ["The drift of", *(["sigma of"] * len(system.noises))]
-    for label, function in zip(labels, functions(system), strict=True):
-        for row, fault in _slope_faults(function, pilot):
+    given = system.expressions
+    columns = [given.drift, *zip(*given.sigma, strict=True)] if given else []
+    for k, (label, function) in enumerate(zip(labels, functions(system), strict=True)):
+        rows = [i for i in range(len(system.names)) if not given or _divides(columns[k][i])]
+        for row, fault in _slope_faults(function, rows, pilot):
             raise InputError(f"{label} '{system.names[row]}' {fault}")
+
+
+def _divides(tree: Sum) -> bool:
+    """Without a quotient, a tree can jump only by a function that the model has reported."""
+    return any(
+        (isinstance(node, Product) and any(e < 0 and states_in(n) for n, e in node.factors))
+        or (isinstance(node, Call) and node.name in ("pow", "tan", "log"))
+        for node in walk(tree)
+    )
 
 
 _JUMP = (
@@ -34,7 +48,7 @@ _DETACHED = (
 )
 
 
-def _slope_faults(function: Function, pilot: Pilot) -> list[tuple[int, str]]:
+def _slope_faults(function: Function, rows: list[int], pilot: Pilot) -> list[tuple[int, str]]:
     """Zoom in on the worst mismatch of differences and derivatives along lines between states."""
     times = pilot.times[1::4, :, None]
     starts = [y[1::4, :4, None] for y in pilot.states]
@@ -60,7 +74,7 @@ def _slope_faults(function: Function, pilot: Pilot) -> list[tuple[int, str]]:
 
     faults = []
     for row, entry in enumerate(function(times, starts)):
-        if not isinstance(entry, Tensor):
+        if row not in rows or not isinstance(entry, Tensor):
             continue
         low, width = torch.zeros_like(starts[0]), 1.0
         history = []
@@ -72,10 +86,10 @@ def _slope_faults(function: Function, pilot: Pilot) -> list[tuple[int, str]]:
         size = history[0][0].abs().nan_to_num(0, 0).median() + history[0][1].median()
         # A jump keeps its size under the zoom; anything continuous shrinks, and a pole grows.
         earlier, last = (steps.amax(-1) for _, steps, _ in history[-3::2])
-        _, steps, unexplained = history[2]
+        _, steps, unexplained = changes(row, torch.full_like(low, 0.4), pieces**-2)
         mismatched = unexplained.sum(-1) > 0.01 * steps.sum(-1) + 1e-11 * size
         if bool(((last > 1e-5 * size) & (last > 0.7 * earlier) & (last < 1.5 * earlier)).any()):
             faults.append((row, _JUMP))
-        elif float(mismatched.double().mean()) > 0.9:
+        elif float(mismatched.double().mean()) > 0.5:
             faults.append((row, _DETACHED))
     return faults
