@@ -22,7 +22,7 @@ _BAND_FLOOR = 1e-4  # the probability of a cell below which the reference is too
 def linear(bench: Bench) -> Iterator[Row]:
     """The answers that are exact: the linear oscillator, and two stationary densities."""
     model = Model.bundled("linear")
-    settings = Settings.from_dict(bench.settings.to_dict() | {"reference": "exact"})
+    settings = Settings.from_dict(bench.settings.to_dict() | {"reference": "exact", "audit": False})
     for half, points in product((6, 8), (81, 161, 241)):
         boxed = model.replace(points=points, bounds=[[-half, half]] * 2)
         (solution,) = pipeline.run(boxed.problem, settings)

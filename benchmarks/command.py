@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, peers, robustness, scale, speed
+from benchmarks import accuracy, errors, peers, robustness, scale, speed
 from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
 from torchfpk.cli.job import Job
@@ -25,6 +25,9 @@ STUDIES: dict[str, Study] = {
     "memory": scale.memory,
     "states": scale.states,
     "peers": peers.peers,
+    "audit": errors.audit,
+    "convergence": errors.convergence,
+    "tolerance": errors.tolerance,
     "linear": accuracy.linear,
     "refinement": accuracy.refinement,
     "coverage": accuracy.coverage,

@@ -10,12 +10,13 @@ import torch
 from benchmarks.bench import NONLINEAR, Bench
 from torchfpk import pipeline
 from torchfpk.comparison import trials as comparison
+from torchfpk.comparison.case import Trial
 from torchfpk.comparison.table import Row
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Draws
 from torchfpk.paths.heun import heun
 
-_KDE_PATHS = (2_000, 20_000, 200_000, 2_000_000)
+_BASELINE_PATHS = (2_000, 20_000, 200_000, 2_000_000)
 _STEP_BLOCKS = 1024
 
 
@@ -25,7 +26,10 @@ def stages(bench: Bench) -> Iterator[Row]:
         case = bench.case(model, "montecarlo")
         medians = {}
         for estimator in ("dlm", "neural"):
-            runs = [case.solve(estimator=estimator, seed=seed).seconds for seed in bench.seeds]
+            runs = [
+                case.solve(estimator=estimator, seed=seed, audit=True).seconds
+                for seed in bench.seeds
+            ]
             keys = (key for key in runs[0] if key != "reference")
             medians[estimator] = {k: float(np.median([run[k] for run in runs])) for k in keys}
         monte_carlo, steps = case.compute_reference()[1], case.reference_steps
@@ -42,30 +46,38 @@ def stages(bench: Bench) -> Iterator[Row]:
 
 
 def equal_error(bench: Bench) -> Iterator[Row]:
-    """Error against wall time, and how long Monte Carlo with a KDE takes to the same error."""
+    """Error against wall time, and how long plain paths with a spline take to the same error."""
     from torchfpk.comparison import side_by_side  # matplotlib is slow to import
 
     curves = {}
     for model in bench.models(*NONLINEAR):
         case = bench.case(model)
         trials = comparison.compare(case, ("dlm", "neural"), (500, 2000, 8000), bench.seeds)
-        baseline = [case.kde_trial(False, samples=samples) for samples in _KDE_PATHS]
+        baseline = {
+            samples: {
+                seed: case.spline_trial(False, samples=samples, seed=seed) for seed in bench.seeds
+            }
+            for samples in _BASELINE_PATHS
+        }
+        trials |= {("spline", samples): runs for samples, runs in baseline.items()}
         for (method, samples), runs in trials.items():
-            seconds = float(np.median([trial.seconds for trial in runs.values()]))
             row: Row = {"model": model.name, "method": method, "samples": samples}
-            row["seconds"] = seconds
             for measure in ("l1", "tail"):
-                error = float(np.median([trial.worst(measure) for trial in runs.values()]))
-                reached = [(trial.worst(measure), trial.seconds) for trial in baseline]
-                row |= {measure: error, f"kde / this, {measure}": _ratio(error, seconds, reached)}
+                error, seconds = _medians(runs, measure)
+                row |= {"seconds": seconds, measure: error}
+                if method != "spline":
+                    reached = [_medians(each, measure) for each in baseline.values()]
+                    row[f"spline / this, {measure}"] = _ratio(error, seconds, reached)
             yield row
-        for samples, trial in zip(_KDE_PATHS, baseline, strict=True):
-            trials["kde", samples] = {0: trial}
-            row = {"model": model.name, "method": "kde", "samples": samples}
-            yield row | {"seconds": trial.seconds, **{m: trial.worst(m) for m in ("l1", "tail")}}
         curves[model.name] = trials
     sheet = side_by_side.error_curves("Error at the worst snapshot against wall time", curves, True)
     side_by_side.save(sheet, bench.folder / "equal_error.png")
+
+
+def _medians(runs: dict[int, Trial], measure: str) -> tuple[float, float]:
+    """The error at the worst snapshot, and the seconds."""
+    error, seconds = np.median([(run.worst(measure), run.seconds) for run in runs.values()], axis=0)
+    return float(error), float(seconds)
 
 
 def _ratio(error: float, seconds: float, reached: list[tuple[float, float]]) -> str:

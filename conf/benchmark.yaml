@@ -19,12 +19,15 @@ hydra:
       Usage: python scripts/benchmark.py study=NAME [device=cuda] [model=NAME] [KEY=VALUE ...]
 
       stages          seconds per stage, beside Monte Carlo
-      equal_error     error against wall time, beside Monte Carlo with a KDE
+      equal_error     error against wall time, beside plain paths with a spline
       reference_step  the bias of Monte Carlo's step
       scaling         ten times the paths, ten times the duration
       memory          peak memory of the largest runs
       states          time and memory of the 20-state frame
       peers           beside fbm, py-pde and fplanck (needs the bench extra)
+      audit           the stated error beside the true one, on twenty systems
+      convergence     the uncorrected error with 2000 and 50,000 paths, on those
+      tolerance       what tolerance= delivers, on those
       linear          error against exact answers
       refinement      error on finer grids
       coverage        how often the bands hold the reference

@@ -10,7 +10,7 @@ def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
     assert main([*quick, "estimator=neural", "estimator.steps=10", "hydra.run.dir=a"]) == 0
     with (workdir / "a" / "stages.csv").open(newline="", encoding="utf-8-sig") as stream:
         dlm, _, monte_carlo = csv.DictReader(stream)
-    stages = ("setup", "paths", "tangents", "estimator", "solver", "checks")
+    stages = ("setup", "paths", "tangents", "estimator", "solver", "checks", "audit")
     total = sum(float(dlm[stage]) for stage in stages)
     assert float(dlm["total"]) == pytest.approx(total)
     assert float(dlm["times faster"]) == pytest.approx(float(monte_carlo["total"]) / total)

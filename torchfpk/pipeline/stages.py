@@ -68,6 +68,7 @@ class Pipeline:
                 if not settings.tolerance:
                     raise
                 self.obstacle = str(error)
+            self._plain_step = choose_step(system, self.pilot, end)
             exact = bool(self.structure and self.structure.exact_tangent)
             self.clock = choose_clock(self.pilot, end, exact, dt)
         self.samples = settings.samples if self.structure else min(settings.samples, _BOX_PATHS)
@@ -216,7 +217,9 @@ class Pipeline:
         problem, dt = self.problem, self._plain_step
         dt = min(dt, self.settings.paths.dt or dt)
         like = self._like("step", samples)
-        return settle_step(problem, grids, dt, target, samples, self.settings.seed, like)
+        found = settle_step(problem, grids, dt, target, samples, self.settings.seed, like)
+        self._plain_step = found[0]  # a reference should be no coarser
+        return found
 
     def plain_paths(
         self,
@@ -248,10 +251,6 @@ class Pipeline:
     def reference_steps(self) -> int:
         passes = plan_passes(self.problem.snapshots, self.reference_step)
         return sum(each.clock.steps for each in passes)
-
-    @property
-    def _plain_step(self) -> float:
-        return choose_step(self.problem.system, self.pilot, self.problem.snapshots[-1])
 
     def _like(self, stage: str, samples: int) -> Tensor:
         device = self.place(stage, samples * len(self.problem.system.names))
