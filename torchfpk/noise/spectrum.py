@@ -48,7 +48,9 @@ class Spectrum:
         """Panels are halved until quadrature converges. `marks` are where a peak may hide."""
         scan = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PANELS_PER_DECADE + 1)
         scan = scan[_defined(shape, scan)]
-        near = np.outer(marks, 1 + np.outer([-1, 1], np.r_[0, 4.0 ** -np.arange(2, 16)])).ravel()
+        near = np.outer(
+            np.asarray(marks), 1 + np.outer([-1, 1], np.r_[0, 4.0 ** -np.arange(2, 16)])
+        ).ravel()
         edges = np.union1d(scan, near[(near > scan[0]) & (near < scan[-1])])
         while True:
             masses = _checked(shape, edges, _NODES, _WEIGHTS)
@@ -134,9 +136,10 @@ class Spectrum:
         # The smooth rest is summed over its bands at a few angles, and interpolated.
         grid = np.linspace(0, 2 * math.pi, 257)
         aliases = grid[:, None] + 2 * math.pi * (bands + np.arange(_ALIASES))
-        rest = (self(aliases / dt) * _half_hat(aliases)).sum(1) / dt
+        slopes = self(aliases / dt) / (aliases * dt)
         omega, far = self.quadrature(low=(bands + _ALIASES) * band)
-        rest += (far / (omega * dt) ** 2).sum() * (1 - np.exp(-1j * grid)) / (2 * math.pi)
+        curved = (slopes / aliases).sum(1) + (far / (omega * dt) ** 2).sum() / (2 * math.pi)
+        rest = curved * (1 - np.exp(-1j * grid)) - 1j * slopes.sum(1)  # the half hats, summed
         more, weights = _rule(np.linspace(0, 2 * math.pi, 2 * lags + 65), _NODES, _WEIGHTS)
         return np.append(angles, more), np.append(masses, weights * CubicSpline(grid, rest)(more))
 

@@ -35,10 +35,10 @@ class _Flow:
         self.lengths = torch.tensor(np.diff(nodes), device=device)
         middles = torch.tensor(nodes[:-1], device=device) + self.lengths / 2
         origin = [torch.zeros_like(middles) for _ in range(n)]
-        (forcing, slopes), *columns = (differentiate(f, middles, origin) for f in functions(system))
+        (drift, slopes), *columns = (differentiate(f, middles, origin) for f in functions(system))
         forcing, *self.columns = (
             torch.stack([filled(entry, middles) for entry in column], dim=1)
-            for column in (forcing, *(column for column, _ in columns))
+            for column in (drift, *(column for column, _ in columns))
         )
         generator = middles.new_zeros(len(middles), n + 1, n + 1)
         generator[:, :n, :n], generator[:, :n, n] = dense(slopes, origin), forcing
