@@ -23,3 +23,13 @@ def test_the_density_moves_from_frame_to_frame():
 
 def test_without_frames_the_snapshots_are_shown():
     assert len(pictures(gaussians.result(snapshots=(0.5, 1, 2)))) == 3
+
+
+def test_one_state_moves_as_a_curve():
+    found = gaussians.first_state(gaussians.solution(frames=3))
+    tops = []
+    for picture in pictures(gaussians.wrap(found)):
+        rows, columns = np.nonzero(picture[..., 2] - picture[..., 0] > 100)
+        tops.append(columns[rows == rows.min()].mean())
+    # The mode moves by 0.5 a frame, and the panel gives 440 pixels to 10 units.
+    np.testing.assert_allclose(np.diff(tops), [22, 22], atol=1.5)

@@ -4,11 +4,12 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from scipy.integrate import trapezoid
 from scipy.stats import norm
 
 from tests.result import gaussians
 from torchfpk import InputError
-from torchfpk.output.kinds import KINDS
+from torchfpk.output.kinds import KINDS, available
 from torchfpk.solution import Check
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error:.*encountered:RuntimeWarning")
@@ -19,11 +20,14 @@ def words(figure):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("unit", [1e-9, 1e7])
-def test_everything_stays_on_the_sheet_in_any_units(kind, unit):
+@pytest.mark.parametrize(("unit", "states"), [(1e-9, 2), (1e7, 2), (1e-9, 1)])
+def test_everything_stays_on_the_sheet_in_any_units(kind, unit, states):
     before = dict(mpl.rcParams.items())
-    result = gaussians.result(snapshots=[2], shifts=(-0.1, 0.1), reference=True, unit=unit)
-    figure = result.plot(kind)
+    found = gaussians.solution(snapshots=[2], shifts=(-0.1, 0.1), reference=True, unit=unit)
+    found = gaussians.audited(
+        found if states == 2 else gaussians.first_state(found), tail_depth=0.2
+    )
+    figure = gaussians.wrap(found).plot(kind)  # its own queries must not warn
     assert figure.png().startswith(b"\x89PNG")
     drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
     assert 0 <= drawn.x0 < drawn.x1 <= width and 0 <= drawn.y0 < drawn.y1 <= height
@@ -54,6 +58,72 @@ def test_negative_values_are_marked():
     figure = result.plot("density")
     assert figure.axes[0].lines[0].get_xydata().tolist() == [[-4.25, -3]]
     assert "the density is negative" in words(figure)
+
+
+def test_figures_show_which_part_of_a_tail_is_verified():
+    result = gaussians.wrap(gaussians.audited(gaussians.solution([2]), tail_depth=1e-3))
+    solid, dotted = result.plot("marginals").axes[1].lines
+    (x, verified), (_, beyond) = solid.get_data(), dotted.get_data()
+    edge = 0.25 * (norm.isf(1e-3, 0, 0.6) // 0.25)  # the last node within the depth
+    assert x[np.isfinite(verified)][[0, -1]].tolist() == [-edge, edge]
+    assert (np.isfinite(beyond) == (abs(x) >= edge)).all() and dotted.get_linestyle() == ":"
+    grey = result.plot("exceedance").axes[0].collections[0]
+    assert grey.get_paths()[0].vertices[:, 1].max() == 1e-3
+    assert "had no audit" in words(gaussians.result(snapshots=[2]).plot("exceedance"))
+
+
+def test_a_log_axis_reaches_below_a_deep_verified_tail():
+    result = gaussians.wrap(gaussians.audited(gaussians.solution([2]), tail_depth=1e-10))
+    assert result.plot("exceedance").axes[0].get_ylim()[0] < 1e-10
+
+
+def test_exceedance_counts_escaped_mass_and_says_so():
+    found = gaussians.solution([2])
+    marginals = tuple(0.8 * each for each in found.evolution.marginals)
+    found = gaussians.changed(found, marginals=marginals, escaped=np.full((21, 2, 2), 0.1))
+    figure = gaussians.wrap(found).plot("exceedance")
+    levels = [float(text.get_text()[4:]) for text in figure.axes[0].get_legend().get_texts()]
+    last = [line.get_ydata()[-1] for line in figure.axes[0].lines]
+    np.testing.assert_allclose(last, 0.2 + 1.6 * norm.sf(levels, 0, 0.6))
+    assert len(levels) == 3 and "20% of the mass has escaped" in words(figure)
+
+
+def test_one_state_is_drawn_as_curves():
+    result = gaussians.wrap(gaussians.first_state(gaussians.solution([2])))
+    x, pdf = result.plot("density").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(pdf, norm.pdf(x, 0, 0.6), atol=1e-9)
+    assert set(result.plot("coefficients").axes[0].lines[0].get_ydata()) == {0.5}
+
+
+@pytest.mark.parametrize("correlation", [0.4, -0.9])
+def test_the_peak_of_a_surface_stands_over_its_place_on_the_axes(correlation):
+    found = gaussians.solution([2])
+    found.evolution.moments.correlation[:] = correlation  # decides the side it is seen from
+    found.evolution.pdf[:] = 0
+    found.evolution.pdf[0, 36, 8] = 1  # at x = 4, v = -2
+    _, mesh, *scales = gaussians.wrap(found).plot("surface").axes[0].collections
+    first, second, upright = (scale.get_segments()[0] for scale in scales)
+    along = (0.9, 0.25) if correlation > 0 else (0.75, 0.9)
+    expected = first[0] + along @ np.diff([first, second], axis=1)[:, 0] + upright[1] - upright[0]
+    assert np.abs(mesh.get_coordinates() - expected).sum(axis=-1).min() < 1e-12
+
+
+def test_the_noises_of_a_model_are_drawn_in_hertz():
+    sea = {"noise": [{"kind": "jonswap", "hs": 4, "tp": 7}], "hurst": None}
+    result = gaussians.wrap(gaussians.solution([2]), **sea)
+    figure = result.plot("noise")
+    frequency, density = figure.axes[0].lines[0].get_data()
+    assert frequency[density.argmax()] == pytest.approx(1 / 7, rel=0.01)
+    assert trapezoid(density, frequency) == pytest.approx(1, rel=0.01)
+    assert "standard deviation 1 " in words(figure)
+    assert "noise" in available(result) and "noise" not in available(gaussians.result())
+
+
+def test_a_density_from_paths_alone_has_no_coefficients():
+    result = gaussians.wrap(gaussians.without_equation(gaussians.solution([2])))
+    assert available(result) == ["density", "surface", "marginals", "moments", "exceedance"]
+    with pytest.raises(InputError, match="from paths alone"):
+        result.plot("coefficients")
 
 
 def test_many_snapshots_are_thinned_and_it_says_so():

@@ -1,6 +1,8 @@
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import numpy as np
+
 from tests.result import gaussians
 from torchfpk import Result
 from torchfpk.output.report import report
@@ -51,3 +53,41 @@ def test_callables_are_named():
     text = Page(report(result, {})).text
     assert "dv = drift[1] dt + sigma[1] · dB" in text
     assert "drift|<callable f>|sigma|<callable g>|" in text
+
+
+def test_the_estimated_error_comes_first_and_is_in_the_table():
+    found = gaussians.audited(gaussians.solution(), [0.031, 0.012], [1e-4, 2e-3])
+    text = Page(report(gaussians.wrap(gaussians.without_equation(found)), {})).text
+    top = text[: text.index("Equations")]
+    assert "Estimated L1 error: 0.031 at t = 0.5" in top and "down to 0.002" in top
+    assert "Method: paths alone." in top
+    assert "|0.5|0.031|0.0001|1|" in text
+    assert "was not estimated" in Page(report(gaussians.result(), {})).text
+
+
+def test_escaped_mass_is_reported():
+    found = gaussians.changed(gaussians.solution(), escaped=np.full((21, 2, 2), 0.02))
+    text = Page(report(gaussians.wrap(found), {})).text
+    assert "4% of the mass has escaped" in text and "|0.5|1|0.04|" in text
+
+
+def test_any_model_is_printed_and_its_tables_are_summarised():
+    times = np.linspace(0, 2, 4001)
+    model = {
+        "state": ["x"],
+        "drift": ["ground"],
+        "sigma": [[1, "x"]],
+        "hurst": None,
+        "noise": [{"kind": "ou", "tau": 0.5, "std": 0.6}, {"kind": "white"}],
+        "signals": {"ground": {"times": times, "values": 3 * np.sin(np.pi * times)}},
+        "periodic": {"x": 10.25},
+        "calculus": "ito",
+    }
+    found = replace(gaussians.first_state(gaussians.solution()), periodic=(0,))
+    html = report(gaussians.wrap(found, **model), {})
+    text = Page(html).text
+    assert "Density of x" in text and "dx/dt = (ground) + (1) ξ1 + (x) ξ2" in text
+    assert "ξ1|ou (tau 0.5, std 0.6)|0.6|" in text and "ξ2|white|infinite|" in text
+    assert f"ground|an array|4001|0 to 2|-3 to 3|{3 / 2**0.5:.4g}|" in text
+    assert "period of x|10.25|" in text and "on [-5.125, 5.125], periodic" in text
+    assert "Itô" in text and len(html) < 6000

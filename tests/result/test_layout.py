@@ -1,11 +1,14 @@
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.stats import norm
 
 from tests.result import gaussians
-from torchfpk.result.layout import missing
+from torchfpk import Result, load
+from torchfpk.result.layout import missing, to_dataset
 
 
 def test_the_audits_estimates_stand_apart_from_a_references_errors():
@@ -46,3 +49,31 @@ def test_only_a_displacement_has_crossing_rates():
     assert (data.attrs["displacements"], data.attrs["periodic"]) == ('["x"]', '["v"]')
     assert data["upward_1"].dims == ("dense_time", "x")
     assert "upward_2" not in data
+
+
+@pytest.mark.parametrize(
+    "names", [("θ", "ω"), ("𝜃" * 64, "𝜃" * 63 + "𝜔"), ("\u2126", "\u03a9"), ("x" * 255, "v")]
+)
+def test_names_in_any_script_and_of_any_length_load_again(names, tmp_path):
+    found = gaussians.changed(gaussians.solution(), failure=f"The box of {names[0]} is too small.")
+    result = gaussians.wrap(replace(found, names=names))
+    result.save(tmp_path / "result.nc")
+    loaded = load(tmp_path)
+    xr.testing.assert_identical(loaded.dataset, result.dataset)
+    assert loaded.density().dims == ("time", *names)
+    # HDF5 keeps each NC_STRING in its global heap, and each NC_CHAR attribute beside its name.
+    content = (tmp_path / "result.nc").read_bytes()
+    heap = content.index(b"GCOL")
+    size = int.from_bytes(content[heap + 8 : heap + 16], "little")
+    assert names[0].encode() not in content[heap : heap + size]
+
+
+def test_a_table_stands_once_in_the_file():
+    record = {"times": np.arange(5000.0).tolist(), "values": [0.123456] * 5000, "source": "a.csv"}
+    model = gaussians.MODEL | {"signals": {"ground": record}, "snapshots": list(range(1, 50))}
+    result = Result(to_dataset(gaussians.solution(), model, {"model": model, "seed": 1}))
+    assert json.loads(result.dataset.attrs["model"]) == model
+    assert len(result.dataset.attrs["config"]) < 1000
+    brief = result.summary["config"]["model"]
+    assert brief["signals"]["ground"]["times"] == "5000 numbers from 0 to 4999"
+    assert brief["snapshots"] == model["snapshots"]

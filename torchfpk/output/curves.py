@@ -15,7 +15,7 @@ from torchfpk.result.band import student_band
 from torchfpk.result.depth import dense_depths, snapshot_depths
 from torchfpk.result.marginal import Marginal
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import snapshot_rows, stored
+from torchfpk.result.summary import record, snapshot_rows, stored
 from torchfpk.solution import MOMENTS
 
 _DECADES = 8  # shown on a log axis, unless the verified tail is deeper
@@ -81,6 +81,8 @@ def moments(result: Quantities) -> Sheet:
     if notes := _band_notes(result):
         legend.append(Patch(color=COLOURS[0], alpha=0.25, lw=0, label="95% band"))
     notes += escape_notes(result, "The moments are those of the rest.")
+    for name in record(result.dataset, "periodic") or ():
+        notes.append(f"The moments of {name} are those of its value within the period.")
     shape = (len(result.names), 4)
     panels = panels_for(result, "moments", shape, (2.1, 1.7), notes=notes, legend=legend)
     time = data["dense_time"].values

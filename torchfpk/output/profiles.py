@@ -53,7 +53,7 @@ def coefficients(result: Quantities, shown: Sequence[int], notes: list[str]) -> 
     edges = data["bin_edge_1"].values
     note = "Grey bins hold no path: the coefficient there is not backed by data."
     panels = panels_for(result, "coefficients", (2, len(shown)), (2.1, 1.7), notes=[*notes, note])
-    low, high = min(0, np.nanmin(values)), max(0, np.nanmax(values))
+    low, high = (bound(np.append(values, 0)) for bound in (np.nanmin, np.nanmax))
     margin = 0.05 * (high - low) or 1
     for column, k in enumerate(shown):
         above = panels.add(0, column, name, "b", time_label(result.times[k]))

@@ -132,12 +132,13 @@ def _scale(
     side = "left" if out[0] > 0 else "right"
     for place, value in zip(places, (values[shown] - offset) / 10.0**power, strict=True):
         text = f"{round(value, 9) + 0:g}".replace("-", "\N{MINUS SIGN}")
-        at = place + (0.04 if out[0] > 0 else 0.065) * out
-        axes.text(*at, text, size=NUMBER_SIZE, ha=side, va="center", **PLAIN)
+        x, y = place + (0.04 if out[0] > 0 else 0.065) * out
+        axes.text(x, y, text, size=NUMBER_SIZE, ha=side, va="center", **PLAIN)
     if offset:
         name = f"({name} {'-+'[int(offset < 0)]} {abs(offset):.10g})"
     name += f" / 1e{power}" * bool(power)
     if out[1]:
-        axes.text(*(start + stop) / 2 + 0.22 * out, name, size=9.5, ha=side, va="center", **PLAIN)
+        x, y = (start + stop) / 2 + 0.22 * out
+        axes.text(x, y, name, size=9.5, ha=side, va="center", **PLAIN)
     else:
         axes.text(stop[0] + 0.04, stop[1] + 0.08, name, size=9.5, ha="center", **PLAIN)

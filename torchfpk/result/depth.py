@@ -8,6 +8,7 @@ from torchfpk.result.summary import stored
 
 _DEEPEST_ADVICE = 1e-12
 _MOST_NAMED = 3
+_ROUND_OFF = 1 + 1e-6  # as in 1 - 0.9999
 
 
 def snapshot_depths(dataset: xr.Dataset) -> np.ndarray | None:
@@ -41,17 +42,17 @@ def unverified(dataset: xr.Dataset, labels: np.ndarray, probabilities: np.ndarra
     depths = dense_depths(dataset)
     if depths is None:
         return ""
-    # The margin is for round-off, as in 1 - 0.999.
-    beyond = ~(probabilities * (1 + 1e-6) >= depths[:, None]).any(axis=0)
+    ratios = probabilities * _ROUND_OFF / depths[:, None]
+    beyond = ~(ratios >= 1).any(axis=0)
     if not beyond.any():
         return ""
     named = ", ".join(labels[beyond][:_MOST_NAMED])
     if beyond.sum() > _MOST_NAMED:
         named += f" and {beyond.sum() - _MOST_NAMED} more"
-    best = depths.min()
+    best = depths[ratios[:, beyond].max(axis=1).argmax()]  # where an answer comes nearest
     verified = f"verified only down to a probability of {best:.2g}" if best < 1 else "not verified"
     deepest = max(probabilities[:, beyond].max(axis=0).min(), _DEEPEST_ADVICE)
-    tail = min(np.floor(np.log10(deepest * (1 + 1e-6))), -2)
+    tail = min(np.floor(np.log10(deepest * _ROUND_OFF)), -2)
     return (
         f"The tails of this result are {verified}, so {named} may be wrong by more than a factor "
         f"of 2 in probability. Solve again with tail=1e{tail:.0f}."

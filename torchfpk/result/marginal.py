@@ -23,15 +23,15 @@ class Marginal:
     densities: np.ndarray  # (T, n)
     escaped: np.ndarray  # (2, T, 1), the mass at minus and at plus infinity
     upward: np.ndarray | None  # (T, n), the crossing rates at the nodes
-    replicates: tuple[Self, ...] = ()
+    replicates: tuple["Marginal", ...] = ()
 
     @classmethod
-    def of(cls, dataset: xr.Dataset, axis: int) -> Self:
+    def of(cls, dataset: xr.Dataset, axis: int) -> "Marginal":
         """That of a result's first state, 0, or of its second."""
         nodes = dataset.variables[dataset.variables["pdf"].dims[axis + 1]].values
         periodic = record(dataset, "states")[axis] in (record(dataset, "periodic") or ())
 
-        def read(replicate: int | None) -> Self:
+        def read(replicate: int | None) -> Marginal:
             def part(name: str) -> np.ndarray | None:
                 if replicate is None:
                     return stored(dataset, name)
