@@ -1,7 +1,9 @@
 import errno
+import io
 import json
 import os
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -188,3 +190,15 @@ def test_the_closing_table_has_the_estimated_errors_and_the_densitys_origin(caps
     assert "paths" in origin and "3,000,000" in origin
     assert titles.split()[-4:] == ["estimated", "l1", "tail", "depth"]
     assert (first.split()[-2:], second.split()[-1]) == (["0.012", "1e-04"], "0.0045")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_run_is_whole_in_a_folder_whose_name_is_latin_1(quick, workdir, monkeypatch):
+    (folder := workdir / os.fsdecode(b"caf\xe9")).mkdir()
+    Path("small.yaml").rename(folder / "small.yaml")
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(run_folder, "available", lambda result: [])
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "utf-8"))
+    assert main([*quick, f"model_file={folder}/small.yaml", "hydra.run.dir=out", "plots=true"]) == 0
+    assert torchfpk.load("out").status == "complete"
+    assert Path("out/report.html").exists()

@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 
 import torchfpk
+from torchfpk.api import sharding
+from torchfpk.cli import compare
 from torchfpk.cli.run import main
 
 SCRIPT = str(Path(__file__).parents[2] / "scripts" / "run.py")
@@ -17,6 +19,8 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 DIES = """
 import os
 from torchfpk import pipeline
+from torchfpk.api import sharding
+from torchfpk.cli import compare
 from torchfpk.cli.run import main
 
 pipeline.run = lambda *arguments, **options: os._exit(9)
@@ -144,3 +148,30 @@ def test_a_broken_launch_gets_one_line(quick, launched, gpus, capsys, variables,
 def test_a_sweep_under_torchrun_is_refused(launched, refusal):
     launched()
     assert "without it" in refusal("-m", "seed=0,1")
+
+
+def test_a_later_rank_of_compare_takes_its_share_and_writes_nothing(
+    launched, workdir, monkeypatch, capsys
+):
+    def all_reduce(tensor, operation, group):
+        """With a rank 0 whose paths happen to be the same."""
+        if operation == dist.ReduceOp.SUM:
+            sums.append(tensor.mul_(2))
+
+    sums = []
+    for name, stand_in in {
+        "init_process_group": lambda backend: None,
+        "destroy_process_group": lambda: None,
+        "get_rank": lambda group: 1,
+        "get_world_size": lambda group: 2,
+        "get_backend_config": lambda group: "cpu:gloo",
+        "all_reduce": all_reduce,
+    }.items():
+        monkeypatch.setattr(dist, name, stand_in)
+    monkeypatch.setattr(sharding, "_group", lambda shard: "the default group")
+    launched(RANK=1)
+    small = ["model_file=small.yaml", "samples=2048", "reference.samples=2048", "device=cpu"]
+    assert compare.main([*small, "methods=kde", "seeds=1"]) == 0
+    assert sums
+    assert capsys.readouterr().out == ""
+    assert [path.name for path in workdir.rglob("*") if path.is_file()] == ["small.yaml"]

@@ -8,7 +8,7 @@ from tests.result import gaussians
 from torchfpk import InputError, load
 from torchfpk.output import assistant, figures
 from torchfpk.output.folder import write_numbers, write_pictures
-from torchfpk.output.kinds import KINDS, available
+from torchfpk.output.kinds import available
 
 NUMBERS = {"result.nc", "summary.json"}
 
@@ -29,9 +29,9 @@ def summary(folder):
 def test_a_whole_folder_and_overwriting_it(tmp_path):
     result = gaussians.result(snapshots=[2], reference=True)
     assert write_run(result, tmp_path, animation=True) == []
-    pictures = {f"{kind}.png" for kind in KINDS}
+    pictures = {f"{kind}.png" for kind in available(result)}
     assert names(tmp_path) == NUMBERS | pictures | {"report.html", "density.gif"}
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == len(KINDS)
+    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == len(pictures)
     written = summary(tmp_path)
     assert written == load(tmp_path).summary
     assert written["seconds"] == {"total": 1.5, "paths": 0.5, "solver": 1.0, "reference": 0}

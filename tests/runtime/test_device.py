@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -180,3 +181,15 @@ def test_cuda_agrees_with_the_cpu_to_the_sampling_error(run, model, estimator):
     case = {"snapshots": [2], "estimator": estimator, "samples": 20_000}
     cpu, cuda = (run(model, device=device, **case).evolution for device in ("cpu", "cuda"))
     assert np.abs(cuda.pdf - cpu.pdf).sum() < 0.03 * cpu.pdf.sum()
+
+
+@pytest.mark.parametrize(("estimator", "within"), [("dlm", 1e-4), (NEURAL, 1e-2)])
+def test_a_seed_gives_the_same_density_on_any_number_of_threads(run, request, estimator, within):
+    """To round-off, which training amplifies. The caller's number of threads is left alone."""
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    found = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        found.append(run("duffing", **SMALL, estimator=estimator, audit=False).evolution.pdf)
+        assert torch.get_num_threads() == threads
+    assert np.abs(found[1] - found[0]).sum() < within * found[0].sum()

@@ -98,7 +98,7 @@ def write_pictures(
             from torchfpk.output.report import report
 
             ordered = {kind: images[kind] for kind in kinds if kind in images}
-            _write(path, report(result, ordered, faults).encode())
+            _write(path, report(result, ordered, faults).encode(errors="backslashreplace"))
     if faults:
         _write_summary(result, folder, faults)
     return faults
