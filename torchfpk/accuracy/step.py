@@ -16,7 +16,7 @@ from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.heun import integrate
+from torchfpk.paths.walk import Walk, wrap
 from torchfpk.problem import Problem
 from torchfpk.references.histogram import Histogram, inside
 from torchfpk.references.metrics import L1_CELLS
@@ -76,19 +76,24 @@ def _change(
         )
         for grid, view in zip(grids, problem.views, strict=True)
     ]
+    walks = [
+        Walk(
+            system,
+            clock.dt * k,
+            clock.steps // k,
+            like,
+            samples,
+            [2 * s // k for s in steps],
+            states,
+        )
+        for k in (1, 2)
+    ]
     for chunk in ensemble.chunks():
         paired = chunk.increments[:, 0::2] + chunk.increments[:, 1::2]
-        fine = integrate(
-            system, chunk.starts, chunk.increments, clock.dt, [2 * k for k in steps], states
-        )
-        coarse = integrate(system, chunk.starts, paired, 2 * clock.dt, steps, states)
-        for column, state in enumerate(states):
-            if circle := system.circles.get(state):
-                for found in (fine, coarse):
-                    found[:, column].sub_(circle[0]).remainder_(circle[1] - circle[0]).add_(
-                        circle[0]
-                    )
-        both = [found.nan_to_num_(np.inf, np.inf, -np.inf) for found in (fine, coarse)]
+        both = [
+            wrap(system, walk(chunk.starts, kicks).values[0], states).nan_to_num_(np.inf)
+            for walk, kicks in zip(walks, (chunk.increments, paired), strict=True)
+        ]
         for histogram in histograms:
             for first, (found, half) in enumerate(product(both, (0, 1))):
                 histogram.add(range(first, 4 * len(steps), 4), found[..., half::2])

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from torchfpk.accuracy.audit import WARNING_L1, audited, with_escapes
 from torchfpk.accuracy.replicates import combine
 from torchfpk.accuracy.tally import Tally
@@ -76,7 +74,7 @@ def _with_audit(
     Its paths also tell on which side lost mass has escaped, so they are drawn if any has.
     """
     settings = stages.settings
-    if not (settings.audit or np.any(getattr(sample.stats, "escaped", 0))):
+    if not (settings.audit or sample.stats.escaped.any()):
         return solutions
     try:
         with stages.stopwatch("audit"):

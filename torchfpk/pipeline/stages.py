@@ -17,7 +17,8 @@ from torchfpk.paths.derivatives import filled, is_zero
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.linearization import Linearization
-from torchfpk.paths.pilot import choose_clock, escape_error, fly_pilot
+from torchfpk.paths.pilot import choose_clock, fly_pilot
+from torchfpk.paths.precision import precision
 from torchfpk.paths.statistics import CPU_PATHS, path_statistics, refuse_coarse_numbers
 from torchfpk.paths.structure import Structure, is_linear, probe
 from torchfpk.paths.tangent import tangent_records
@@ -34,9 +35,6 @@ from torchfpk.solution import Reference, Solution, interrupted
 from torchfpk.solver.domain import choose_grid
 from torchfpk.solver.regularization.stein import SteinScore
 
-_RETRIES = 2  # with half the step, when a rare path finds a stiffer place than the pilot did
-
-
 _BOX_PATHS = 20_000  # at most, where paths serve only to find the box
 _EQUATION_PATHS = 2.0  # times 1 / tolerance^2: the equation's error is then near the tolerance
 _MOST_EQUATION_PATHS = 200_000
@@ -52,7 +50,7 @@ class Pipeline:
         self.problem, self.settings = problem, settings
         self._progress, self.frames = progress, frames
         self._device, self.dtype = resolve_device(settings.device), DTYPES[settings.dtype]
-        self.placed: dict[str, float | int | str] = {}  # where each stage ran
+        self.placed: dict[str, float | int | str] = {}  # where each stage ran, and in what type
         self.stopwatch = Stopwatch(
             torch.device("cpu") if settings.device == "auto" else self._device
         )
@@ -63,14 +61,18 @@ class Pipeline:
             self.pilot = fly_pilot(system, end, self.place("pilot", 0), dt)
             try:
                 if not isinstance(settings.solver, Paths):
-                    self.structure = probe(system, self.pilot)
+                    self.structure = probe(
+                        system, self.pilot, min(len(view.observed) for view in problem.views)
+                    )
             except InputError as error:
                 if not settings.tolerance:
                     raise
                 self.obstacle = str(error)
-            self._plain_step = choose_step(system, self.pilot, end)
+            self._plain_step = choose_step(self.pilot, end)
             exact = bool(self.structure and self.structure.exact_tangent)
             self.clock = choose_clock(self.pilot, end, exact, dt)
+            self.dtype = precision(system, self.pilot, self.clock.steps, self.dtype)
+            self.placed["dtype"] = str(self.dtype).removeprefix("torch.")
         self.samples = settings.samples if self.structure else min(settings.samples, _BOX_PATHS)
         if settings.tolerance and not exact:
             useful = _MOST_EQUATION_PATHS if self.structure else _BOX_PATHS
@@ -90,7 +92,9 @@ class Pipeline:
         system = self.problem.system
         if self.structure:
             return self.structure.linear
-        return not (system.jump or self.obstacle) and is_linear(system, self.pilot)
+        return not (system.jump or system.circles or self.obstacle) and is_linear(
+            system, self.pilot
+        )
 
     def displacements(self, observed: tuple[int, ...]) -> tuple[int, ...]:
         """The axes of a pair whose velocity is the other state, at every state of the pilot."""
@@ -114,12 +118,12 @@ class Pipeline:
     def reporter(self, stage: str) -> Callable[[float], None]:
         return partial(self._progress, stage)
 
-    def ensemble(self, replicate: int, halvings: int = 0) -> Ensemble:
+    def ensemble(self, replicate: int) -> Ensemble:
         """The paths of one replicate."""
-        settings, clock = self.settings, self.clock
+        settings = self.settings
         return Ensemble(
             self.problem.system,
-            Clock(clock.end, clock.steps * 2**halvings, clock.stride * 2**halvings),
+            self.clock,
             self.samples,
             derive_seed(settings.seed, Stream.PATHS, replicate),
             self.dtype,
@@ -137,15 +141,11 @@ class Pipeline:
 
     def sample(self, replicate: int) -> Sample:
         """Integrate one set of paths, and see where they go."""
-        for halvings in range(1 if self.settings.paths.dt else 1 + _RETRIES):
-            with self.stopwatch("paths"):
-                ensemble = self.ensemble(replicate, halvings)
-                stats = path_statistics(ensemble, self._progress)
-            if stats.escape_time is None:
-                refuse_coarse_numbers(stats, ensemble)
-                return Sample(ensemble, stats)
-            error = escape_error(stats.escape_time, ensemble.clock.dt)
-        raise error
+        with self.stopwatch("paths"):
+            ensemble = self.ensemble(replicate)
+            stats = path_statistics(ensemble, self._progress)
+        refuse_coarse_numbers(stats, ensemble)
+        return Sample(ensemble, stats)
 
     def grids(self, sample: Sample) -> list[Grid]:
         problem = self.problem
@@ -176,7 +176,7 @@ class Pipeline:
             noises = {noise for pair in pairs for noise in pair.closure.noises}
             for chunk in ensemble.chunks(CPU_PATHS):
                 for record in tangent_records(
-                    problem.system, chunk.path, chunk.increments, ensemble.clock, noises
+                    problem.system, chunk.starts, chunk.increments, ensemble.clock, noises
                 ):
                     for pair in pairs:
                         pair.add(record, chunk.first)

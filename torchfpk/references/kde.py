@@ -49,7 +49,7 @@ def count_paths(
         width = like.new_tensor(np.diff(grid.bounds))
         found = torch.where((late - early).abs() < width / 2, early.lerp(late, weights), late)
         histogram.add(range(len(snapshots)), found.nan_to_num(np.inf, np.inf, -np.inf))
-        running.add(0, [list(states) for states in found])
+        running.add(0, found)
     moments = running.finish(ensemble.samples).moments(tuple(range(axes)))
     return Counted(inside(histogram.finish(), axes), ensemble.samples, moments)
 

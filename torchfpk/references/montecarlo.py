@@ -46,8 +46,7 @@ def monte_carlo(
         for each in paths.passes
     }
     for each, found in paths.visit(samples, partial(progress, "reference")):
-        for row, states in enumerate(found):
-            running[each].add(row, [list(states)])
+        running[each].add(0, found)
         hits = {
             row: snapshots.index(t) for row, t in enumerate(each.times.values()) if t in snapshots
         }

@@ -12,17 +12,16 @@ from torchfpk import limits
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.pilot import STIFF, Pilot, escape_error
-from torchfpk.problem import Problem, System
+from torchfpk.paths.pilot import STIFF, Pilot, domain_error
+from torchfpk.problem import Problem
 from torchfpk.runtime import distributed
 
 RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
 
 
-def choose_step(system: System, pilot: Pilot, end: float) -> float:
+def choose_step(pilot: Pilot, end: float) -> float:
     """The largest step whose bias stays below the sampling error of a few million paths."""
-    resolution = min(RESOLUTION, *(noise.resolution for noise in system.noises))
-    return min(resolution / pilot.rate, 0.5 / max(pilot.fastest, pilot.rate), end / 100)
+    return min(RESOLUTION / pilot.rate, 0.5 / max(pilot.fastest, pilot.rate), end / 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,5 +103,5 @@ class PlainPaths:
                 progress(chunk.done)
             undefined, infinite = distributed.total(faults).cpu().numpy() > 0
             if undefined.any():
-                raise escape_error(list(each.times.values())[undefined.argmax()], each.clock.dt)
+                raise domain_error(list(each.times.values())[undefined.argmax()])
             self.escapes |= bool(infinite.any())
