@@ -1,0 +1,1 @@
+"""Weighted paths that reach rare events, by splitting on their normals."""

@@ -1,0 +1,71 @@
+"""Means over independent replicas of the splitting, and their errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.runtime import distributed
+
+UNSEEN = 10  # paths that may do what none did: Poisson's limit, with room for their kinship
+_SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The sums of weights that one batch of replicas adds to, in float64."""
+
+    events: Tensor  # (2, replicas, ...), with the step and with twice the step
+    pooled: tuple[Tensor, ...] = ()  # over all the replicas, where no error is wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The probabilities of some events. The first four arrays have the events' shape."""
+
+    value: np.ndarray
+    error: np.ndarray  # relative standard error; 0 where the value is
+    bias: np.ndarray  # relative, from the time step
+    sure_bias: np.ndarray  # the part of it that is not noise
+    pooled: tuple[np.ndarray, ...]  # sums, which over `chains` are means
+    replicas: int
+    chains: int
+    unseen: float  # an upper limit for an event that no path was in
+
+
+class Totals:
+    """Running sums over replicas, each of which counts in proportion to its chains."""
+
+    def __init__(self, empty: Tally) -> None:
+        moments = empty.events.new_zeros(2, 2, *empty.events.shape[2:])
+        self._sums = [moments.new_zeros(3), moments, *empty.pooled]
+        self._unseen = 1.0
+
+    def add(self, tally: Tally, chains: int, deepest: float, work: int) -> None:
+        """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
+        fine, coarse = tally.events
+        both, replicas = torch.stack([fine, coarse - fine]), len(fine)
+        sizes = both.new_tensor([replicas, replicas * chains, work])
+        moments = torch.stack([both.sum(1), both.square().sum(1) / chains])
+        self._sums = [
+            a + b for a, b in zip(self._sums, [sizes, moments, *tally.pooled], strict=True)
+        ]
+        self._unseen = min(self._unseen, deepest * UNSEEN / (replicas * chains))
+
+    def read(self, order: float) -> tuple[Estimate | None, int]:
+        """Over all the ranks: the estimate, if two replicas are in, and the paths integrated."""
+        sizes, moments, *pooled = (distributed.total(s.clone()).cpu().numpy() for s in self._sums)
+        replicas, chains, work = sizes
+        unseen = -float(distributed.largest(self._sums[0].new_tensor(-self._unseen)))
+        if replicas < 2:
+            return None, int(work)
+        (value, change), squares = moments / chains
+        spread = (squares - np.stack([value, change]) ** 2).clip(0)
+        error, noise = np.sqrt(spread / (replicas - 1))
+        unit, gain = np.where(value > 0, value + error, np.inf), 2**order - 1
+        sure = np.sign(change) * (np.abs(change) - _SURE * noise).clip(0)
+        bias, sure = (np.abs(np.log1p((c / unit).clip(-0.999))) / gain for c in (change, sure))
+        error = error / np.where(value > 0, value, np.inf)
+        counts = int(replicas), int(chains), unseen
+        return Estimate(value, error, bias, sure, tuple(pooled), *counts), int(work)

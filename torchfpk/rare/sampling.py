@@ -1,0 +1,182 @@
+"""More replicas, and shorter steps, until some probabilities are as accurate as was asked."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk import limits
+from torchfpk.errors import InputError
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.draws import Stream, derive_seed
+from torchfpk.problem import System
+from torchfpk.rare.inputs import VECTOR, Inputs, width
+from torchfpk.rare.replicas import Estimate, Tally, Totals
+from torchfpk.rare.splitting import STATES, Stratum, Ways, split
+from torchfpk.rare.steps import refined
+from torchfpk.runtime import distributed
+from torchfpk.runtime.progress import Progress
+
+REPLICAS = 16  # at the least
+FINEST = 16  # the most by which the step is divided
+_CPU_BYTES, _CPU_PATHS = 2**29, 2**12  # of a batch
+_FEWEST_PATHS = 64
+_REPLICA_VARIANCE = 0.25  # relative; above it a replica's law is too skewed for Student's interval
+_GROWTH = 16  # of the work from one round to the next
+
+
+class Course(Protocol):
+    """The ways that the paths of a system take, on one clock."""
+
+    system: System
+    clock: Clock
+    ways: Ways
+    chains: int  # that a replica needs at the least
+    values: int  # that are held per path, beside its input
+
+
+class Target(Course, Protocol):
+    """Some events at the ends of those ways."""
+
+    order: float  # of their bias in the step
+
+    def empty(self, replicas: int) -> Tally:
+        """Zeros."""
+
+    def add(self, tally: Tally, source: Inputs, stratum: Stratum) -> None:
+        """Add a stratum's weights to the events that its paths are in."""
+
+    def aim(self, estimate: Estimate) -> np.ndarray:
+        """Which events are to be accurate. The ways need go no further than these from now on."""
+
+
+T = TypeVar("T", bound=Target)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What is asked of a run."""
+
+    error: float  # relative standard error
+    bias: float  # relative, from the time step
+    paths: float  # that may be integrated
+    finest: int = FINEST
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(Generic[T]):
+    """What a run reached."""
+
+    target: T  # on the last clock
+    estimate: Estimate
+    error: float  # the worst among the wanted events
+    bias: float  # the same, and beyond its own noise
+    paths: int  # integrated, on every clock
+    interrupted: bool
+
+
+def batch_paths(target: Course, like: Tensor) -> int:
+    """The most chains that fit in memory at once."""
+    room = _CPU_BYTES
+    if like.device.type == "cuda":
+        room = torch.cuda.get_device_properties(like.device).total_memory // 4
+    each = (STATES + 2) * width(target.system, target.clock) + target.values
+    return room // (each * like.element_size())
+
+
+def require_room(target: Course, like: Tensor) -> None:
+    """Refuse paths so long that too few of them fit in memory."""
+    if batch_paths(target, like) < _FEWEST_PATHS:
+        raise InputError(
+            f"Paths of {target.clock.steps:,} steps with {len(target.system.noises)} noise(s) are "
+            "too long to be split in the memory allowed. Raise paths.dt, or end the run sooner."
+        )
+
+
+def sample(
+    make: Callable[[Clock], T],
+    clock: Clock,
+    demand: Demand,
+    seed: int,
+    like: Tensor,
+    progress: Progress,
+) -> Outcome[T]:
+    """Ctrl-C gives the outcome so far, and is raised only if there is none yet."""
+    target, factor, spent = make(clock), 1, 0
+    require_room(target, like)
+    totals, outcome, begun = Totals(target.empty(0)), None, 0
+    chains, paths = target.chains, REPLICAS * target.chains
+    while True:
+        interrupted = False
+        batches = _batches(target, like, chains, paths)
+        try:
+            for index in distributed.share(len(batches)):
+                _run(
+                    target,
+                    totals,
+                    derive_seed(seed, Stream.RARE, begun + index),
+                    batches[index],
+                    like,
+                )
+                done = outcome.estimate.chains if outcome and outcome.target is target else 0
+                progress("rare paths", (done + paths * (index + 1) / len(batches)) / (done + paths))
+        except KeyboardInterrupt:
+            interrupted = True
+        begun += len(batches)
+        interrupted = not distributed.everywhere(not interrupted)
+        estimate, work = totals.read(target.order)
+        if estimate is None:
+            if outcome is None:
+                raise KeyboardInterrupt
+            return Outcome(
+                outcome.target, outcome.estimate, outcome.error, outcome.bias, spent, True
+            )
+        wanted = target.aim(estimate)
+        error, bias = (
+            float(a[wanted].max(initial=0)) for a in (estimate.error, estimate.sure_bias)
+        )
+        outcome = Outcome(target, estimate, error, bias, spent + work, interrupted)
+        steps = target.clock.steps * len(target.system.names)
+        left = (
+            (min(demand.paths, limits.PATH_WORK / steps) - outcome.paths) * estimate.chains / work
+        )
+        if interrupted or left < REPLICAS * target.chains / 4:
+            return outcome
+
+        if bias > demand.bias and factor < demand.finest and left >= REPLICAS * target.chains:
+            more = 4 if bias > demand.bias * 2**target.order and 4 * factor <= demand.finest else 2
+            finer = make(refined(target.clock, more))
+            if batch_paths(finer, like) >= _FEWEST_PATHS:
+                target, factor, spent = finer, factor * more, outcome.paths
+                totals, paths = Totals(target.empty(0)), REPLICAS * target.chains
+                chains = target.chains
+                continue
+        if error <= demand.error:
+            return outcome
+        lacking = min(1.1 * (error / demand.error) ** 2 - 1, _GROWTH)
+        paths = int(min(max(lacking, 0.25) * estimate.chains, left))
+        suits = error**2 * estimate.chains / _REPLICA_VARIANCE
+        chains = int(max(min(suits, paths / REPLICAS), target.chains))
+
+
+def _batches(target: Target, like: Tensor, chains: int, paths: int) -> list[tuple[int, int]]:
+    """The replicas and chains of equal batches that hold about `paths`. No rank enters into it."""
+    fits = batch_paths(target, like)
+    chains = min(chains, fits) // VECTOR * VECTOR
+    suits = min(fits, _CPU_PATHS) if like.device.type == "cpu" else fits
+    replicas = math.ceil(paths / chains)
+    count = math.ceil(replicas / max(suits // chains, 1))
+    return [(math.ceil(replicas / count), chains)] * count
+
+
+def _run(target: Target, totals: Totals, seed: int, batch: tuple[int, int], like: Tensor) -> None:
+    replicas, chains = batch
+    source, tally, work = Inputs(target.system, target.clock, seed, like), target.empty(replicas), 0
+    for stratum in split(source, target.ways, replicas, chains):
+        target.add(tally, source, stratum)
+        work += stratum.work
+    totals.add(tally, chains, stratum.probability, work)

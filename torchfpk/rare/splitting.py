@@ -1,0 +1,164 @@
+"""Multilevel splitting on the Gaussian input of the paths.
+
+Each way towards the rare event has a score. Stage k holds paths drawn from the set A_k on which
+some score is above its own level. Markov chains spread them over A_k, and the levels are raised so
+that a fixed share of all the states visited lies in A_k+1, which seeds the next stage. The product
+of the shares is the probability of A_k. Every way keeps its part of the paths, so one that matters
+only at a great depth is not lost on the way down.
+
+The paths left behind at each stage, with that probability as their weight, are a stratified sample
+of the whole law. Any expectation follows from it, whatever the scores are: they set the variance.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.rare.inputs import Inputs
+
+STATES = 10  # of a chain at each stage, its seed included
+KEPT = 0.2  # the share of a stage that seeds the next
+_ACCEPTANCE = 0.4
+_RANKED = 2**12  # states that are sorted to set the levels
+
+
+@dataclass(frozen=True, eq=False)
+class Ways:
+    """Where the paths are to go, and how far."""
+
+    scores: Callable[[Inputs, Tensor], Tensor]  # (ways, paths), never NaN
+    shares: np.ndarray  # (ways,), the relative number of paths that each is given
+    floor: float  # stop when no way is more probable than this
+    goal: float = math.inf  # or when the first way's score reaches this
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Weighted paths. Over all the strata, a replica's weights sum to its number of chains."""
+
+    inputs: Tensor  # (width, paths)
+    weights: Tensor  # (paths,), in float64
+    replica: Tensor  # (paths,)
+    probability: float  # of this stratum and all the deeper ones
+    work: int  # paths integrated since the stratum before
+
+
+def split(source: Inputs, ways: Ways, replicas: int, chains: int) -> Iterator[Stratum]:
+    """The strata of some replicas, each with a multiple of `inputs.VECTOR` chains.
+
+    Replicas share their levels and their stride. They never share a path or a draw.
+    """
+    like, paths = source.like, replicas * chains
+    # (replicas, chains): neighbours in a replica, which often have one parent, share their draws.
+    columns = torch.arange(paths, device=like.device).view(2, replicas, -1).permute(1, 2, 0)
+    columns = columns.reshape(replicas, chains)
+    replica = torch.arange(paths, device=like.device) % (paths // 2) // (chains // 2)
+    visited = like.new_empty(STATES, source.width, paths)
+    scores = like.new_empty(STATES, len(ways.shares), paths)
+    source.move(visited[1].zero_(), like.new_ones(paths), visited[0])
+    scores[0] = ways.scores(source, visited[0])
+    levels, stride = None, like.new_tensor(0.7)
+    mass = like.new_ones(replicas, dtype=torch.float64)
+    while True:
+        stride = _wander(source, ways, visited, scores, levels, stride)
+        levels, arrived = _raise(scores, levels, ways)
+        above = scores > levels
+        inside = above.any(1)
+        survivors = inside[:, columns].permute(1, 2, 0).flatten(1).cumsum(1)
+        probability, kept = float(mass.mean()), survivors[:, -1].double() / (STATES * chains)
+
+        left = (~inside[-1]).double()
+        each = mass * (1 - kept) / left[columns].mean(1).clamp_min(1 / chains)
+        yield Stratum(visited[-1], left * each[replica], replica, probability, STATES * paths)
+        mass = mass * kept
+        if not mass.any():
+            return
+        state, column = _resample(survivors, columns, source.generator)
+        for table in (visited, scores):
+            table[0] = _pick(table, state, column)
+        if arrived or probability * float(above.sum((0, 2)).max()) <= ways.floor * STATES * paths:
+            yield Stratum(visited[0], mass[replica], replica, float(mass.mean()), 0)
+            return
+
+
+def _wander(
+    source: Inputs,
+    ways: Ways,
+    visited: Tensor,
+    scores: Tensor,
+    levels: Tensor | None,
+    stride: Tensor,
+) -> Tensor:
+    """Run each chain from its first state through the others. Returns the tuned stride."""
+    paths = visited.shape[2]
+    for state in range(1, STATES):
+        before, after = visited[state - 1], visited[state]
+        if levels is None:
+            scores[state] = ways.scores(source, source.move(before, before.new_ones(paths), after))
+            continue
+        # The strides differ, since the best one is not the same in every part of the set.
+        factors = before.new_empty(paths).uniform_(0.6, 1.4, generator=source.generator)
+        found = ways.scores(source, source.move(before, (stride * factors).clamp_max(1), after))
+        accepted = (found > levels).any(0)
+        torch.where(accepted, found, scores[state - 1], out=scores[state])
+        refused = (~accepted).to(after.dtype)
+        after.lerp_(before, refused)
+        stride = (stride * torch.exp(1 - refused.mean() - _ACCEPTANCE)).clamp_max(1)
+    return stride
+
+
+def _raise(scores: Tensor, levels: Tensor | None, ways: Ways) -> tuple[Tensor, bool]:
+    """The next levels, (ways, 1), and whether the first has reached the goal.
+
+    The ways overlap, so their shares are scaled until together they keep KEPT.
+    """
+    stride = -(-STATES * scores.shape[2] // max(_RANKED, 256 * len(ways.shares)))
+    values = scores[:, :, ::stride].transpose(0, 1).flatten(1).cpu().numpy()
+    ranked, count = np.sort(values), values.shape[1]
+    lowest = -np.inf if levels is None else levels.cpu().numpy()[:, 0]
+    goal = np.nextafter(values.dtype.type(ways.goal), values.dtype.type(-np.inf))
+
+    def candidates(scale: float) -> np.ndarray:
+        places = count - 1 - np.ceil(scale * ways.shares * count).astype(int)
+        found = np.maximum(ranked[np.arange(len(ranked)), places], lowest)
+        if math.isfinite(ways.goal):
+            found[0] = min(found[0], goal)
+        return found
+
+    low, high = KEPT / ways.shares.sum(), KEPT / ways.shares.max()
+    for _ in range(5):
+        middle = math.sqrt(low * high)
+        too_many = (values > candidates(middle)[:, None]).any(0).mean() > KEPT
+        low, high = (low, middle) if too_many else (middle, high)
+    found = candidates(low)
+    return scores.new_tensor(found[:, None]), math.isfinite(ways.goal) and found[0] >= goal
+
+
+def _resample(
+    survivors: Tensor, columns: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The state and the column that seed each chain, spread evenly over a replica's survivors.
+
+    `survivors` counts them along each replica's chains. A replica with none has no weight from
+    here on, and goes on with the paths of another.
+    """
+    replicas, chains = columns.shape
+    counts = survivors[:, -1]
+    donor = torch.where(counts > 0, torch.arange(replicas, device=counts.device), counts.argmax())
+    offset = counts.new_empty(replicas, 1, dtype=torch.float64).uniform_(generator=generator)
+    spots = (torch.arange(chains, device=counts.device) + offset) * counts[donor, None] / chains
+    picked = torch.searchsorted(survivors[donor], spots.long(), right=True)
+    order = columns.flatten().argsort()
+    column = columns[donor].gather(1, picked // STATES)
+    return (picked % STATES).flatten()[order], column.flatten()[order]
+
+
+def _pick(table: Tensor, state: Tensor, column: Tensor) -> Tensor:
+    """table[state, :, column] with the paths last. As a gather it is several times quicker."""
+    states, rows, paths = table.shape
+    flat = table.as_strided((rows, (states - 1) * rows * paths + paths), (paths, 1))
+    return flat.gather(1, (state * rows * paths + column).expand(rows, -1))
