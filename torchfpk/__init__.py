@@ -1,4 +1,4 @@
-"""Transient densities of nonlinear systems driven by fractional Gaussian noise."""
+"""Transient densities and rare events of nonlinear systems driven by Gaussian noise."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -14,15 +14,18 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Model",
+    "Passage",
     "Result",
     "TorchfpkError",
     "__version__",
+    "first_passage",
     "load",
     "solve",
     "solve_pairs",
 ]
 
 if TYPE_CHECKING:
+    from torchfpk.api.passage import Passage, first_passage
     from torchfpk.api.result import Result, load
     from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
     from torchfpk.model import Model
@@ -32,7 +35,9 @@ else:
         "DivergenceError": "api.solving",
         "Interrupted": "api.solving",
         "Model": "model",
+        "Passage": "api.passage",
         "Result": "api.result",
+        "first_passage": "api.passage",
         "load": "api.result",
         "solve": "api.solving",
         "solve_pairs": "api.solving",

@@ -1,0 +1,162 @@
+"""The probability of first passage, with its interval and its checks."""
+
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+import torch
+from scipy.special import expit, logit, stdtrit
+
+from torchfpk.errors import EscapeError
+from torchfpk.expressions.algebra import Sum
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.pilot import Pilot, fly_pilot
+from torchfpk.paths.precision import precision
+from torchfpk.problem import Problem
+from torchfpk.rare.crossings import FLOOR, Crossings
+from torchfpk.rare.replicas import UNSEEN, Estimate
+from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
+from torchfpk.rare.steps import landing_clock
+from torchfpk.references.plain import choose_step
+from torchfpk.runtime import backend
+from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
+from torchfpk.runtime.progress import Progress, silent
+from torchfpk.settings import Settings
+from torchfpk.solution import Check, Status
+
+_ROUNDING = 1e-12  # of a sum of weights
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Whether a quantity reaches some levels."""
+
+    quantity: Sum
+    levels: np.ndarray  # increasing and distinct
+    accuracy: float
+    max_paths: int
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The arrays are (times, levels)."""
+
+    times: np.ndarray  # includes 0 and the snapshots
+    probability: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    error: np.ndarray  # relative standard error
+    status: Status
+    checks: tuple[Check, ...]
+    seconds: dict[str, float]
+    statistics: dict[str, float | int | str]
+
+
+def run(
+    problem: Problem, question: Question, settings: Settings, progress: Progress = silent
+) -> Answer:
+    """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
+    began, system, end = perf_counter(), problem.system, problem.snapshots[-1]
+    with torch_modes(), backend.using(settings.backend) as forms:
+        pilot = fly_pilot(system, end, torch.device("cpu"), settings.paths.dt)
+        clock, finest, like = first_steps(problem, settings, pilot)
+        make = partial(
+            Crossings, system, question.quantity, question.levels, problem.snapshots, like
+        )
+        accuracy = question.accuracy
+        demand = Demand(accuracy, accuracy / 2, question.max_paths, finest)
+        outcome = sample(make, clock, demand, settings.seed, like, progress)
+    estimate, clock = outcome.estimate, outcome.target.clock
+    _refuse_undefined(estimate, question)
+    statistics: dict[str, float | int | str] = {
+        "device": str(like.device),
+        "dtype": str(like.dtype).removeprefix("torch."),
+        **{f"{loop}_backend": form for loop, form in forms.items()},
+        "path_steps": clock.steps,
+        "path_dt": clock.dt,
+        "paths": outcome.paths,
+        "replicas": estimate.replicas,
+    }
+    certain = not system.initial.covariances.any()
+    return Answer(
+        outcome.target.times,
+        *_interval(estimate, certain),
+        estimate.error,
+        "interrupted" if outcome.interrupted else "complete",
+        _checks(outcome, demand),
+        {"total": perf_counter() - began},
+        statistics,
+    )
+
+
+def first_steps(
+    problem: Problem, settings: Settings, pilot: Pilot
+) -> tuple[Clock, int, torch.Tensor]:
+    """The first clock of rare paths, the most by which its step may be cut, and their dtype."""
+    system, dt = problem.system, settings.paths.dt
+    clock = landing_clock(
+        problem.snapshots, dt or choose_step(system, pilot, problem.snapshots[-1])
+    )
+    dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype])
+    return (
+        clock,
+        1 if dt else FINEST,
+        torch.empty(0, dtype=dtype, device=resolve_device(settings.device)),
+    )
+
+
+def _interval(estimate: Estimate, certain_start: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The probability and its 95% limits: Student's in the log odds, plus the step's bias."""
+    value = np.where(estimate.value > 1 - _ROUNDING, 1.0, estimate.value)
+    inner = (value > 0) & (value < 1)
+    reach = stdtrit(estimate.replicas - 1, 0.975) * estimate.error + estimate.bias
+    safe = np.where(inner, value, 0.5)
+    lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
+    lower = np.where(inner, lower, value * (1 - UNSEEN / estimate.chains))
+    upper = np.where(inner, upper, 1.0)
+    upper[-1] = np.where(value[-1] > 0, upper[-1], estimate.unseen).clip(FLOOR)
+    # Nor is it more probable than it is at a later time, or at a lower level.
+    bound = np.minimum.accumulate(np.minimum.accumulate(upper[::-1], axis=0)[::-1], axis=1)
+    upper = np.where(value > 0, upper, bound)
+    if certain_start:
+        lower[:, value[0] == 1] = 1
+    return value, lower, upper
+
+
+def _refuse_undefined(estimate: Estimate, question: Question) -> None:
+    lost, reached = estimate.pooled[0] / estimate.chains, estimate.value[-1]
+    for index in np.flatnonzero(lost > np.maximum(question.accuracy / 4 * reached, FLOOR)):
+        raise EscapeError(
+            f"With a probability of {lost[index]:.2g} the equations, or the expression `of`, stop "
+            f"being defined before the level {question.levels[index]:g} is reached, so its "
+            "probability is not known. Keep the arguments of log, sqrt and fractional powers "
+            "positive, as in sqrt(max(x, 0)), or ask for a level that comes before that."
+        )
+
+
+def _checks(outcome: Outcome[Crossings], demand: Demand) -> tuple[Check, ...]:
+    accurate, unbiased = outcome.error <= demand.error, outcome.bias <= demand.bias
+    error = f"The relative standard error at the last snapshot is {outcome.error:.2g}"
+    cause = "the run was interrupted" if outcome.interrupted else "the limit of work was reached"
+    shortfall = (
+        f", above accuracy={demand.error:g}: {cause} after {outcome.paths:,} paths. The interval "
+        "allows for that. Raise max_paths or accuracy."
+    )
+    bias = (
+        f"The time step of {outcome.target.clock.dt:.3g} biases the probability by about "
+        f"{outcome.bias:.0%}"
+    )
+    remedy = ". The interval allows for that. Set a smaller paths.dt."
+    return (
+        Check(
+            "accuracy",
+            accurate,
+            outcome.error,
+            demand.error,
+            error + ("." if accurate else shortfall),
+        ),
+        Check(
+            "time_step", unbiased, outcome.bias, demand.bias, bias + ("." if unbiased else remedy)
+        ),
+    )

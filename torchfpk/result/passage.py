@@ -1,0 +1,148 @@
+"""passage.nc, and what is read from it. docs/rare-events.md describes the file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from torchfpk import __version__
+from torchfpk.result.layout import FORMAT_VERSION, config_text, to_json
+from torchfpk.result.summary import messages, outline, record
+from torchfpk.solution import Status
+
+if TYPE_CHECKING:
+    from torchfpk.pipeline.passage import Answer
+
+_MEANINGS = {
+    "probability": "probability of having reached the level",
+    "lower": "lower 95% limit of the probability",
+    "upper": "upper 95% limit of the probability",
+    "relative_error": "relative standard error of the probability",
+}
+
+
+def to_dataset(
+    answer: "Answer",
+    levels: np.ndarray,
+    snapshots: Sequence[float],
+    model: Mapping[str, Any],
+    config: Mapping[str, Any],
+) -> xr.Dataset:
+    """`levels` are those of the answer, in the order in which they are to stand."""
+    columns, rows = levels.argsort().argsort(), np.searchsorted(answer.times, snapshots)
+    variables = {
+        "time": xr.Variable("time", np.array(snapshots), {"long_name": "snapshot time"}),
+        "dense_time": xr.Variable("dense_time", answer.times, {"long_name": "time"}),
+        "level": xr.Variable("level", levels, {"long_name": "level"}),
+    }
+    arrays = (answer.probability, answer.lower, answer.upper, answer.error)
+    for (name, meaning), values in zip(_MEANINGS.items(), arrays, strict=True):
+        dense, attributes = values[:, columns], {"long_name": meaning}
+        variables[name] = xr.Variable(("time", "level"), dense[rows], attributes)
+        variables[f"dense_{name}"] = xr.Variable(("dense_time", "level"), dense, attributes)
+    interrupted = answer.status == "interrupted"
+    return xr.Dataset(
+        variables,
+        attrs={
+            "format_version": np.int32(FORMAT_VERSION),
+            "torchfpk_version": __version__,
+            "content": "passage",
+            "status": answer.status,
+            "failure": "Interrupted while more paths were sampled." if interrupted else "",
+            "model": to_json(model),
+            "config": config_text(config),
+            "checks": to_json([asdict(check) for check in answer.checks]),
+            "seconds": to_json(answer.seconds),
+            "statistics": to_json(answer.statistics),
+        },
+    )
+
+
+class Probabilities:
+    """What is read from a passage's dataset. `torchfpk.Passage` adds its figure and its file."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """The content of passage.nc, which also has the probabilities between the snapshots."""
+        return self._dataset
+
+    @property
+    def of(self) -> str:
+        """The expression whose levels are meant."""
+        return record(self._dataset, "config")["of"]
+
+    @property
+    def probability(self) -> xr.DataArray:
+        """The probability of having reached each level by each snapshot, (time, level)."""
+        return self._dataset["probability"].copy()
+
+    @property
+    def lower(self) -> xr.DataArray:
+        """The lower limit of its 95% interval."""
+        return self._dataset["lower"].copy()
+
+    @property
+    def upper(self) -> xr.DataArray:
+        """The upper limit of its 95% interval."""
+        return self._dataset["upper"].copy()
+
+    @property
+    def status(self) -> Status:
+        """Either "complete" or "interrupted"."""
+        return self._dataset.attrs["status"]
+
+    @property
+    def failure(self) -> str:
+        """Why an incomplete run stopped. Empty for a complete one."""
+        return self._dataset.attrs["failure"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The failure, if there is one, and the message of each check that failed."""
+        return messages(self._dataset)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        dataset = self._dataset
+        return {
+            "torchfpk_version": dataset.attrs["torchfpk_version"],
+            "content": "passage",
+            "status": self.status,
+            "of": self.of,
+            "times": dataset["time"].values.tolist(),
+            "levels": dataset["level"].values.tolist(),
+            **{name: dataset[name].values.tolist() for name in _MEANINGS},
+            "warnings": self.warnings,
+            **{key: record(dataset, key) for key in ("checks", "seconds", "statistics", "config")},
+        }
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows that the command and the report show."""
+        dataset = self._dataset
+        rows = [
+            [f"{time:g}", f"{level:.10g}"]
+            + [_shown(dataset[name].values[i, j]) for name in ("probability", "lower", "upper")]
+            for j, level in enumerate(dataset["level"].values)
+            for i, time in enumerate(dataset["time"].values)
+        ]
+        return ["time", "level", "probability", "lower 95%", "upper 95%"], rows
+
+    def __repr__(self) -> str:
+        times, levels = self._dataset["probability"].shape
+        return (
+            f"<Passage of {self.of} in {outline(self._dataset).get('name')}: "
+            f"{self.status}, {times} snapshot(s), {levels} level(s), "
+            f"{len(self.warnings)} warning(s)>"
+        )
+
+
+def _shown(probability: float) -> str:
+    """Three digits, and as many more as tell it from 1."""
+    digits = 3 if probability == 1 else max(3, int(2 - np.log10(1 - probability)))
+    return f"{probability:.{digits}g}"
