@@ -1,0 +1,186 @@
+"""`tail=`: a grid that holds the tails, and a density whose tails are verified by rare paths."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from torchfpk import limits
+from torchfpk.accuracy.tails import Mender
+from torchfpk.accuracy.tails_depth import verified_depths
+from torchfpk.errors import InputError
+from torchfpk.grid import Grid
+from torchfpk.paths.draws import Stream, derive_seed
+from torchfpk.paths.pilot import Pilot
+from torchfpk.pipeline.passage import first_steps
+from torchfpk.problem import Problem, View
+from torchfpk.rare.extremes import Histograms
+from torchfpk.rare.sampling import Demand, Outcome, sample
+from torchfpk.rare.survey import Reach, survey
+from torchfpk.runtime.progress import Progress
+from torchfpk.settings import Settings
+from torchfpk.solution import Check, Solution, interrupted
+
+RIGHT = 1.25  # the factor within which a tail is to be
+DEEPEST, SHALLOWEST = 1e-16, 0.1
+_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they make up RIGHT
+_PATHS = 1e8
+_CELLS_PER_FALL = 3.0
+_MOST_POINTS = (limits.MAX_POINTS, 241)  # per axis, with one axis and with two
+
+
+class Tails:
+    """Call `widen` on each view's grid before the solve, and `correct` on its solution after."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, pilot: Pilot, progress: Progress
+    ) -> None:
+        if settings.tail is None or not DEEPEST <= settings.tail <= SHALLOWEST:
+            raise InputError(
+                f"tail is a probability from {DEEPEST:g} to {SHALLOWEST:g}, such as 1e-8, not "
+                f"{settings.tail!r}."
+            )
+        self._problem, self._settings, self._progress = problem, settings, progress
+        self._depth = settings.tail
+        self._clock, self._finest, self._like = first_steps(problem, settings, pilot)
+        self._reaches: dict[View, Reach] = {}
+
+    def widen(self, view: View, grid: Grid) -> Grid:
+        """A box that holds the tails, with cells no larger than before, nor than they need."""
+        if len(grid.periodic) == len(grid.points):
+            return grid
+        problem, seed = self._problem, derive_seed(self._settings.seed, Stream.RARE, 1)
+        self._progress("rare paths", 0.0)
+        reach = self._reaches[view] = survey(
+            problem.system,
+            view.observed,
+            problem.snapshots,
+            self._depth,
+            self._clock,
+            self._finest,
+            seed,
+            self._like,
+        )
+        bounds, points = list(grid.bounds), list(grid.points)
+        for axis in set(range(len(points))) - set(grid.periodic):
+            (low, high), step = bounds[axis], grid.spacing[axis]
+            low, high = bounds[axis] = (
+                min(low, float(reach.low[axis])),
+                max(high, float(reach.high[axis])),
+            )
+            cells = (high - low) / min(step, reach.fall[axis] / _CELLS_PER_FALL)
+            needed = math.ceil(min(cells - 1e-6, _MOST_POINTS[len(points) - 1] - 1)) + 1
+            points[axis] = max(points[axis], needed)
+        return replace(grid, bounds=tuple(bounds), points=tuple(points))
+
+    def correct(self, solution: Solution, view: View, grid: Grid) -> Solution:
+        """The solution with its tails mended, their verified depth, and the check `tail`."""
+        evolution, problem, depth = solution.evolution, self._problem, self._depth
+        if view not in self._reaches:
+            return _checked(
+                solution, False, 1.0, depth, "A periodic state has no tails. Leave out tail."
+            )
+        if evolution.status != "complete":
+            return _checked(
+                solution, False, 1.0, depth, "The run stopped before its tails were verified."
+            )
+        reach, groups = self._reaches[view], max(len(solution.replicates), 1)
+        make = partial(
+            Histograms,
+            problem.system,
+            view.observed,
+            problem.snapshots,
+            depth,
+            grid,
+            evolution.moments.times,
+            groups,
+            self._like,
+        )
+        demand = Demand(
+            _ERROR, _BIAS, _PATHS, self._finest * self._clock.steps // reach.clock.steps
+        )
+        seed = derive_seed(self._settings.seed, Stream.RARE, 2)
+        try:
+            outcome = sample(make, reach.clock, demand, seed, self._like, self._progress)
+        except KeyboardInterrupt:
+            message = "The run stopped before its tails were verified."
+            return _checked(
+                interrupted(solution, "while the tails were sampled"), False, 1.0, depth, message
+            )
+
+        joint, undefined, axes = outcome.target.read(outcome.estimate)
+        mend = Mender(grid, joint, axes)
+        evolution = mend(evolution)
+        right, near = (
+            np.array(
+                [
+                    verified_depths(evolution, i, grid.axes[i], a, factor, depth)
+                    for i, a in axes.items()
+                ]
+            ).clip(4 * undefined)
+            for factor in (RIGHT, 2.0)
+        )
+        right[:, evolution.times == 0] = 0  # the start is given, and may be a point
+        statistics = {"tail_paths": outcome.paths + reach.paths, "tail_dt": outcome.target.clock.dt}
+        solution = replace(
+            solution,
+            evolution=evolution,
+            replicates=tuple(mend(each, group) for group, each in enumerate(solution.replicates)),
+            estimated_errors=solution.estimated_errors | {"tail_depth": near.max((0, 2)).tolist()},
+            statistics=solution.statistics | statistics,
+        )
+        worst = float(right.max())
+        message = f"The marginals' exceedance probabilities are right to 25% down to {worst:.2g}"
+        if worst > depth:
+            axis, snapshot, side = np.unravel_index(right.argmax(), right.shape)
+            name = solution.names[list(axes)[axis]]
+            message += (
+                f" only, in the {('lower', 'upper')[side]} tail of {name} "
+                f"at t = {evolution.times[snapshot]:g}: {_obstacle(outcome, undefined > depth / 4)}"
+            )
+        message += "." + _changes(view, grid, solution.names)
+        solution = _checked(solution, worst <= depth, worst, depth, message)
+        return (
+            interrupted(solution, "while the tails were sampled")
+            if outcome.interrupted
+            else solution
+        )
+
+
+def _obstacle(outcome: Outcome[Histograms], undefined: bool) -> str:
+    if undefined:
+        return (
+            "rarer paths leave the domain of the equations. Keep the arguments of log, sqrt and "
+            "fractional powers positive, as in sqrt(max(x, 0))"
+        )
+    if outcome.interrupted:
+        return "the run was interrupted"
+    if outcome.bias > _BIAS:
+        return f"a time step of {outcome.target.clock.dt:.3g} biases it. Set a smaller paths.dt"
+    if outcome.error > _ERROR:
+        return "the limit of work was reached. Ask for fewer snapshots, or a larger tail"
+    return (
+        "it falls too steeply for the grid, as it does at an edge of the state's range. Raise "
+        "grid.points, or solve for the logarithm of the state's distance from that edge"
+    )
+
+
+def _changes(view: View, grid: Grid, names: tuple[str, ...]) -> str:
+    """What was done to the bounds and the points that the user gave."""
+    changes = [
+        f" The bounds of {name} were widened to [{used[0]:.4g}, {used[1]:.4g}]."
+        for name, given, used in zip(names, view.bounds, grid.bounds, strict=False)
+        if given and tuple(given) != tuple(used)
+    ]
+    if view.points and tuple(view.points) != tuple(grid.points):
+        changes.append(f" The grid has {' x '.join(map(str, grid.points))} points.")
+    return "".join(changes)
+
+
+def _checked(
+    solution: Solution, passed: bool, value: float, limit: float, message: str
+) -> Solution:
+    return replace(
+        solution, checks=(*solution.checks, Check("tail", passed, value, limit, message))
+    )
