@@ -120,13 +120,14 @@ def exceedance(result: Quantities) -> Sheet:
         axes.set_xlim(time[0], time[-1])
         log_axis(axes, floor, 1.5)
         if depths is not None:
-            axes.fill_between(time, floor, _without_spikes(depths), color="0.92", lw=0, step="mid")
+            limit = _without_spikes(depths)
+            axes.fill_between(time, floor, limit, fc="0.92", ec="0.6", lw=0.6, step="mid")
         each = [one.exceedance(levels[i], "both") for one in law.replicates]
         bands = student_band(curves[i], np.array(each)) if each else None
         legend = []
         for k, (level, colour) in enumerate(zip(levels[i], COLOURS, strict=False)):
             _curve(axes, time, curves[i][:, k], None if bands is None else bands[..., k], colour)
-            legend.append(Line2D([], [], color=colour, label=f"a = {level:.6g}"))
+            legend.append(Line2D([], [], color=colour, label=f"a = {level:.9g}"))
         legend_above(axes, legend)
     return panels.sheet
 

@@ -119,7 +119,8 @@ def _scale(
     (start, stop), out = _project(edge), np.array(outward)
     values = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*sorted(ends)))
     shares = (values - ends[0]) / (ends[1] - ends[0])
-    shown = np.abs(shares - 0.5) < 0.5 + 1e-9
+    lowest = -1e-9 if out[1] else 1e-9  # the height's 0 would run into the floor's numbers
+    shown = (shares > lowest) & (shares < 1 + 1e-9)
     places = start + shares[shown, None] * (stop - start)
     marks = [(start, stop), *((place, place + 0.025 * out) for place in places)]
     axes.add_collection(LineCollection(marks, colors="black", lw=0.8, clip_on=False), autolim=False)
@@ -138,7 +139,10 @@ def _scale(
         name = f"({name} {'-+'[int(offset < 0)]} {abs(offset):.10g})"
     name += f" / 1e{power}" * bool(power)
     if out[1]:
-        x, y = (start + stop) / 2 + 0.22 * out
-        axes.text(x, y, name, size=9.5, ha=side, va="center", **PLAIN)
+        x, y = (start + stop) / 2 + 0.23 * out
+        # A long name runs along its edge, so that it stays on the sheet.
+        slope = np.degrees(np.arctan2(*(stop - start)[::-1])) * (len(name) > 3)
+        along = {"rotation": slope, "transform_rotates_text": True, "rotation_mode": "anchor"}
+        axes.text(x, y, name, size=9.5, ha="center", va="center", **along, **PLAIN)
     else:
         axes.text(stop[0] + 0.04, stop[1] + 0.08, name, size=9.5, ha="center", **PLAIN)
