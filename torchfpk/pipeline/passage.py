@@ -95,9 +95,7 @@ def first_steps(
 ) -> tuple[Clock, int, torch.Tensor]:
     """The first clock of rare paths, the most by which its step may be cut, and their dtype."""
     system, dt = problem.system, settings.paths.dt
-    clock = landing_clock(
-        problem.snapshots, dt or choose_step(system, pilot, problem.snapshots[-1])
-    )
+    clock = landing_clock(problem.snapshots, dt or choose_step(pilot, problem.snapshots[-1]))
     dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype])
     return (
         clock,
