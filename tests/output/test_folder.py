@@ -1,12 +1,10 @@
 import json
-import threading
-from types import SimpleNamespace
 
 import pytest
 
 from tests.result import gaussians
 from torchfpk import InputError, load
-from torchfpk.output import assistant, figures
+from torchfpk.output import assistants, figures
 from torchfpk.output.folder import write_numbers, write_pictures
 from torchfpk.output.kinds import available
 
@@ -82,30 +80,16 @@ def test_ctrl_c_while_plotting_keeps_the_numbers(tmp_path, monkeypatch):
     assert names(tmp_path) == NUMBERS
 
 
-def test_the_assistant_draws_what_the_caller_would_and_may_fail(monkeypatch):
-    monkeypatch.setattr(assistant, "_cores", lambda: 2)
-    result = gaussians.result(snapshots=[2])
-    with assistant.assistant(True) as draw:
-        assert draw(result.dataset, "moments") == figures.draw(result, "moments").png()
-        assert draw(result.dataset, "no such kind") is None
-        assert draw(result.dataset, "moments") is None
-
-
-def test_each_figure_is_drawn_once_and_the_caller_makes_up_for_the_assistant(tmp_path, monkeypatch):
-    result, own, asked = gaussians.result(), [], threading.Semaphore(0)
-    *_, given, failed = kinds = available(result)
-
-    def helper(dataset, kind):
-        asked.release()
-        return None if kind == failed else b"assistant"
-
-    def draw(result, kind):
-        assert own or (asked.acquire(timeout=30) and asked.acquire(timeout=30))
-        own.append(kind)
-        return SimpleNamespace(png=lambda: b"caller")
-
-    monkeypatch.setattr(figures, "draw", draw)
-    assert write_run(result, tmp_path, assistant=helper) == []
-    drawn = {kind: (tmp_path / f"{kind}.png").read_bytes() for kind in kinds}
-    assert (drawn[given], drawn[failed]) == (b"assistant", b"caller")
-    assert sorted(own) == sorted(kind for kind in kinds if drawn[kind] == b"caller")
+def test_assistants_draw_what_the_caller_would_and_it_makes_up_for_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(assistants, "_cores", lambda: 2)
+    monkeypatch.setattr(assistants, "_PROCESSES", 1)
+    result = gaussians.stopped(())
+    expected = {kind: figures.draw(result, kind).png() for kind in available(result)}
+    with assistants.Assistants(True) as started:
+        with monkeypatch.context() as patch:
+            patch.setattr(figures, "draw", lambda *arguments: pytest.fail("the caller drew"))
+            assert write_run(result, tmp_path / "assisted", assistants=started) == []
+        assert started.draw(result.dataset, ["a kind that ends the process"]) == {}
+        assert write_run(result, tmp_path / "alone", assistants=started) == []
+    for folder in ("assisted", "alone"):
+        assert {k: (tmp_path / folder / f"{k}.png").read_bytes() for k in expected} == expected

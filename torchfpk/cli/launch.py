@@ -38,8 +38,8 @@ def launch(command: Command, config_name: str, arguments: Sequence[str] | None =
     def task(config: DictConfig) -> None:
         _run_job(command, config)
 
-    if arguments is None:
-        _spare_the_collector()
+    if arguments is None:  # the process is the command's own, so spare it a last collection
+        atexit.register(gc.freeze)
     tolerate_any_text()
     try:
         torchrun.refuse_broken_launch()
@@ -58,16 +58,6 @@ def launch(command: Command, config_name: str, arguments: Sequence[str] | None =
         print_error(message)
         return 1
     return 0
-
-
-def _spare_the_collector() -> None:
-    """Only for a process that is the command's own.
-
-    The imports make a million objects that live to the end. Python would search them all for
-    garbage again and again as they grow, and once more at exit: a quarter of a default run.
-    """
-    gc.set_threshold(20_000, 10, 20)
-    atexit.register(gc.freeze)
 
 
 def _run_job(command: Command, config: DictConfig) -> None:

@@ -1,6 +1,7 @@
 """The `torchfpk` command: solve one model, and write its folder."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -10,36 +11,40 @@ from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
 from torchfpk.cli.signals import held
 from torchfpk.errors import TorchfpkError
-from torchfpk.output.assistant import Assistant, assistant
+from torchfpk.output.assistants import Assistants
 from torchfpk.result.filenames import FILE_NAME, SUMMARY, subfolders
+from torchfpk.runtime.imports import lasting
 
 _FRAMES = 60
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if the result can be used, 130 after Ctrl-C or SIGTERM, and 1 otherwise."""
-    return launch(partial(solve_job, assisted=arguments is None), "config", arguments)
+    return launch(partial(solve_job, own_process=arguments is None), "config", arguments)
 
 
-def solve_job(job: Job, assisted: bool = False) -> None:
+def solve_job(job: Job, own_process: bool = False) -> None:
     """Every rank solves, and rank 0 writes. An incomplete result is written before it fails."""
-    plots, animation = job.flag("plots"), job.flag("animation")
+    pictures = {key: job.flag(key) for key in ("plots", "animation")}
     names = subfolders(job.config["model"]["observe"] or [])
     job.claim(*(str(Path(name, file)) for name in names for file in (FILE_NAME, SUMMARY)))
-    with assistant(assisted and plots and job.writes and not job.swept) as helper:
-        _solve(job, [job.folder / name for name in names], plots, animation, helper)
+    alone = own_process and not job.swept
+    with Assistants(alone and pictures["plots"] and job.writes) as assistants:
+        _solve(job, [job.folder / name for name in names], pictures, assistants, alone)
 
 
 def _solve(
-    job: Job, folders: list[Path], plots: bool, animation: bool, helper: Assistant | None
+    job: Job, folders: list[Path], pictures: dict[str, bool], assistants: Assistants, alone: bool
 ) -> None:
-    settings, frames = job.settings, _FRAMES if animation else 0
-    # These take seconds to import, so they wait until nothing is left to refuse.
-    from torchfpk import pipeline
-    from torchfpk.output.folder import further_pairs, remove_run, write_numbers, write_pictures
-    from torchfpk.result.layout import to_dataset
-    from torchfpk.result.quantities import Quantities
+    with lasting() if alone else nullcontext():
+        settings = job.settings
+        # These take seconds to import, so they wait until nothing is left to refuse.
+        from torchfpk import pipeline
+        from torchfpk.output.folder import further_pairs, remove_run, write_numbers, write_pictures
+        from torchfpk.result.layout import to_dataset
+        from torchfpk.result.quantities import Quantities
 
+    frames = _FRAMES if pictures["animation"] else 0
     with job.sharded():
         with progress_bar(shown=not job.swept) as progress:
             solutions = pipeline.run(job.model.problem, settings, progress, frames=frames)
@@ -57,7 +62,7 @@ def _solve(
                 remove_run(folder)
 
     for folder, result in results.items():
-        faults = write_pictures(result, folder, plots=plots, animation=animation, assistant=helper)
+        faults = write_pictures(result, folder, assistants=assistants, **pictures)
         print_closing(result.summary, result.dataset["pdf"].shape[1:], faults)
         print(f"Folder: {folder}", flush=True)
     if any(result.status == "interrupted" for result in results.values()):

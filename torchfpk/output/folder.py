@@ -1,14 +1,12 @@
 """Writing a run's folder: the numbers first, so that no fault in a figure can lose them."""
 
 import json
-import threading
-from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torchfpk.output.assistant import Assistant
+from torchfpk.output.assistants import Assistants
 from torchfpk.output.kinds import KINDS, available
 from torchfpk.result.atomic import atomic, refuse_existing
 from torchfpk.result.filenames import ANIMATION, FILE_NAME, REPORT, SUMMARY, subfolders
@@ -62,7 +60,7 @@ def write_pictures(
     *,
     plots: bool = True,
     animation: bool = False,
-    assistant: Assistant | None = None,
+    assistants: Assistants | None = None,
 ) -> list[str]:
     """Add the figures with the report, and density.gif, to a folder that has the numbers.
 
@@ -82,11 +80,14 @@ def write_pictures(
             )
 
     kinds, images = available(result) if plots else [], {}
-    for kind, drawn in _divided(result, kinds, assistant):
+    drawn = assistants.draw(result.dataset, kinds) if assistants else {}
+    for kind in kinds:
         with attempt(f"{kind}.png") as path:
-            from torchfpk.output.figures import draw
+            if kind not in drawn:
+                from torchfpk.output.figures import draw
 
-            images[kind] = drawn or draw(result, kind).png()
+                drawn[kind] = draw(result, kind).png()
+            images[kind] = drawn[kind]
             _write(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:
@@ -97,34 +98,10 @@ def write_pictures(
         with attempt(REPORT) as path:
             from torchfpk.output.report import report
 
-            ordered = {kind: images[kind] for kind in kinds if kind in images}
-            _write(path, report(result, ordered, faults).encode(errors="backslashreplace"))
+            _write(path, report(result, images, faults).encode(errors="backslashreplace"))
     if faults:
         _write_summary(result, folder, faults)
     return faults
-
-
-def _divided(
-    result: Quantities, kinds: list[str], assistant: Assistant | None
-) -> Iterator[tuple[str, bytes | None]]:
-    """Each kind, with its image if the assistant has drawn it. That works from the list's end."""
-    waiting, drawn = deque(kinds), {}
-
-    def assist() -> None:
-        while assistant:
-            try:
-                kind = waiting.pop()
-            except IndexError:
-                return
-            drawn[kind] = assistant(result.dataset, kind)
-
-    thread = threading.Thread(target=assist, daemon=True)
-    thread.start()
-    with suppress(IndexError):
-        while True:
-            yield waiting.popleft(), None
-    thread.join()
-    yield from drawn.items()
 
 
 def _write_summary(result: Quantities, folder: Path, faults: list[str]) -> None:
