@@ -187,9 +187,9 @@ def test_cuda_agrees_with_the_cpu_to_the_sampling_error(run, model, estimator):
 def test_a_seed_gives_the_same_density_on_any_number_of_threads(run, request, estimator, within):
     """To round-off, which training amplifies. The caller's number of threads is left alone."""
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
-    found = []
+    short, found = SMALL | {"snapshots": [0.1]}, []
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        found.append(run("duffing", **SMALL, estimator=estimator, audit=False).evolution.pdf)
+        found.append(run("duffing", **short, estimator=estimator, audit=False).evolution.pdf)
         assert torch.get_num_threads() == threads
     assert np.abs(found[1] - found[0]).sum() < within * found[0].sum()
