@@ -18,9 +18,8 @@ def estimate():
         task = Task(grid, count, paths, times, 1.0, *statistics, mirror, 0, torch.device("cpu"))
         estimator = options.create(task)
         for chunk in np.array_split(np.arange(paths), 2):
-            for record in range(records):
-                data = (torch.tensor(array[record][:, chunk]) for array in (positions, targets))
-                estimator.add(record, int(chunk[0]), *data)
+            data = (torch.tensor(array[:, :, chunk]) for array in (positions, targets))
+            estimator.add(slice(0, records), int(chunk[0]), *data)
         with torch.no_grad():
             return estimator, estimator.fit((targets**2).mean(2), silent)
 

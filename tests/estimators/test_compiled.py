@@ -39,15 +39,16 @@ def tally(form, grid):
     task = Task(grid, len(targets), PATHS, np.array([0, 4.0]), 1.0, *spread, None, 0, CPU)
     truncation, cells = Truncation(closure, task, True), Cells(task)
     bins = Bins(grid, (7, 5)[:axes], 2, len(targets), CPU)
-    record = SimpleNamespace(index=1, tangents=targets[1:].unflatten(0, (2, axes)).clone())
+    position, targets = (torch.stack([x.flip(1), x]) for x in (position, targets))
+    tangents = dict(enumerate(targets[:, 1:].clone().chunk(2, dim=1)))
     with backend.using(form) as ran:
-        truncation.add(record, position, targets)
-        bins.add(1, position, targets)
-        cells.add(1, 3, position, targets)
+        truncation.add(slice(0, 2), position, targets, tangents)
+        bins.add(slice(0, 2), position, targets)
+        cells.add(slice(0, 2), 3, position, targets)
     assert ran == {"estimator": form}
     statistics = truncation.finish()
     assert statistics.shortened[1] > 10
-    assert 0.8 * PATHS < cells.tables[0].count.sum() < 0.875 * PATHS
+    assert 0.8 < cells.tables[0].count.sum() / (2 * PATHS) < 0.875
     tables = [column for table in cells.tables for column in vars(table).values()]
     return [bins.counts(1), bins.means(1), *tables, *vars(statistics).values()]
 

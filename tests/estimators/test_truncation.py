@@ -25,8 +25,7 @@ def observe(values, samples=2, shorten=True):
     grid, mean = Grid(((-5.0, 5.0), (-50.0, 50.0)), (11, 11)), 0 * std
     task = Task(grid, 3, samples, times, 1.0, mean, std, -std, std, None, 0, torch.device("cpu"))
     truncation, values = Truncation(CLOSURE, task, shorten), torch.tensor(values)
-    record = SimpleNamespace(index=1, tangents=[list(values[1:])])
-    truncation.add(record, torch.zeros(2, 2), values)
+    truncation.add(slice(1, 2), torch.zeros(1, 2, 2), values[None], {0: values[None, 1:].clone()})
     return values.numpy(), truncation.finish()
 
 

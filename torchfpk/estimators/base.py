@@ -47,10 +47,10 @@ class Estimator(Protocol):
 
     bins: Bins  # over the box; their counts go into the result
 
-    def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        """Take positions (d, paths) and targets (targets, paths), from path number `first` on.
+    def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
+        """Take positions (records, d, paths) and targets (records, targets, paths).
 
-        A path that is not to count has an infinite position, and targets of zero.
+        The paths are numbered from `first` on. One that is not to count has an infinite position.
         """
 
     def fit(self, squares: np.ndarray, progress: Progress) -> Means:

@@ -15,7 +15,7 @@ from torchfpk.runtime import distributed
 
 
 def bin_index(place: Tensor, shape: tuple[int, ...], periodic: tuple[int, ...] = ()) -> Tensor:
-    """The flat bin of each place (d, paths), given in bins. Outside, or not finite, is one more."""
+    """The flat bin of each place (d, ...), given in bins. Outside, or not finite, is one more."""
     index, inside = torch.zeros_like(place[0]), torch.ones_like(place[0], dtype=torch.bool)
     for axis, (whole, size) in enumerate(zip(place.floor(), shape, strict=True)):
         along = whole % size if axis in periodic else whole
@@ -24,10 +24,14 @@ def bin_index(place: Tensor, shape: tuple[int, ...], periodic: tuple[int, ...] =
     return torch.where(inside, index, math.prod(shape)).long()
 
 
-def add_to_bins(sums: Tensor, index: Tensor, counted: Tensor, values: Tensor) -> None:
-    """Add to sums (1 + fields, bins) a count and the values (fields, paths) of counted paths."""
-    rows = torch.cat([sums.new_ones(1, len(index)), values.to(sums.dtype)]).where(counted, 0.0)
-    sums.scatter_reduce_(1, index.expand_as(rows), rows, "sum")
+def add_to_bins(sums: Tensor, index: Tensor, position: Tensor, values: Tensor) -> None:
+    """Add a count and the values of each path with a finite position to its bin.
+
+    The shapes are (records, 1 + fields, bins), (records, paths), and (records, d or fields, paths).
+    """
+    rows = torch.cat([sums.new_ones(len(index), 1, index.shape[1]), values.to(sums.dtype)], dim=1)
+    rows = rows.where(position.isfinite().all(1, keepdim=True), 0.0)
+    sums.scatter_reduce_(2, index[:, None].expand_as(rows), rows, "sum")
 
 
 class Bins:
@@ -56,16 +60,18 @@ class Bins:
             ]
         )
 
-    def add(self, record: int, position: Tensor, targets: Tensor) -> None:
-        """Count positions (d, paths), with their targets (targets, paths)."""
+    def add(self, records: slice | int, position: Tensor, targets: Tensor) -> None:
+        """Count positions (records, d, paths), with targets likewise. One record has no axis."""
+        sums = self._sums[records]
+        if isinstance(records, int):
+            sums, position, targets = sums[None], position[None], targets[None]
         if compiled.chosen(position):
             values = position.contiguous(), targets.contiguous()
-            index = np.empty(position.shape[1], np.int32)
-            compiled.add_to_bins(self._sums[record], self._axes, *values, index)
+            compiled.add_to_bins(sums, self._axes, *values, np.empty(position.shape[2], np.int32))
             return
         place = (position - self._axes[:, :1]) * self._axes[:, 1:2]
-        found = bin_index(place, self.shape, self.periodic)
-        add_to_bins(self._sums[record], found, position.isfinite().all(0), targets)
+        index = bin_index(place.transpose(0, 1), self.shape, self.periodic)
+        add_to_bins(sums, index, position, targets)
 
     def combine_ranks(self) -> None:
         distributed.total(self._sums)

@@ -51,17 +51,17 @@ class Cells:
         span = np.where(task.high > task.low, task.high - task.low, 1.0)
         self._frames = self._sums.new_tensor(np.stack([task.low, side / span], axis=1)).contiguous()
 
-    def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        sums, frame, paths = self._sums[record], self._frames[record], position.shape[1]
+    def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
+        sums, frames, paths = self._sums[records], self._frames[records], position.shape[2]
         if compiled.chosen(position):
             values = position.contiguous(), targets.contiguous(), np.empty(paths, np.int32)
-            compiled.add_to_cells(sums, frame, self.side, first, HELD_OUT, *values)
+            compiled.add_to_cells(sums, frames, self.side, first, HELD_OUT, *values)
             return
-        place = (position - frame[0, :, None]) * frame[1, :, None]
+        place = (position - frames[:, 0, :, None]) * frames[:, 1, :, None]
         index = (torch.arange(first, first + paths, device=sums.device) % HELD_OUT == 0).long()
-        for along in place.clamp(0, self.side - 1).long():
+        for along in place.clamp(0, self.side - 1).long().unbind(1):
             index = index * self.side + along
-        add_to_bins(sums, index, position.isfinite().all(0), torch.cat([position, targets]))
+        add_to_bins(sums, index, position, torch.cat([position, targets], dim=1))
 
     def combine_ranks(self) -> None:
         distributed.total(self._sums)

@@ -10,7 +10,7 @@ A factor that depends on z and t alone comes out of the mean and stays exact. Wh
 *targets*: numbers on each path whose conditional means an estimator has to find.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -25,7 +25,6 @@ from torchfpk.expressions.evaluation import entry
 from torchfpk.grid import Grid
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
 from torchfpk.paths.statistics import PathStatistics
-from torchfpk.paths.tangent import Record
 from torchfpk.problem import Entry, System
 
 # How far through an interval its coefficients are taken. The very middle is often a round number,
@@ -71,7 +70,8 @@ class Closure:
 
         # Each function's graph shows which states it reads, and its shape whether it reads time.
         states = [self._mesh.new_full((1,), mean) for mean in stats.mean[0]]
-        times = self._mesh.new_tensor(stats.times[[0, -1], None])
+        self._times = self._mesh.new_tensor(stats.times[:, None])
+        times = self._times[[0, -1]]
         slopes = differentiate(self._drift, times[0], states)[1]
         hidden = {(i, state) for i, state in slopes if state not in pair}
         self.targets = [Target("drift", i) for i in sorted({i for i, _ in hidden})]
@@ -107,34 +107,35 @@ class Closure:
         self._singular = at_end.mended
         self._steady = self._split(at_end.values) if steady else None
 
-    def observe(self, record: Record) -> tuple[Tensor, Tensor]:
-        """The position z (d, paths) and the targets (targets, paths)."""
-        pair, time, states = self.pair, record.time, record.states
-        position = torch.stack([states[state] for state in pair])
+    def observe(
+        self, records: slice, states: Tensor, tangents: Mapping[int, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Positions z and targets, from states and tangents. All are (records, rows, paths)."""
+        pair, time, true = self.pair, self._times[records], states.unbind(1)
+        position = torch.stack([true[state] for state in pair], dim=1)
         if self._hidden:
             # In float64, as on the grid, or the two values at the guess would not cancel.
-            guessed = self._regression.at_record(record.index, position.double())
-            true = [states[n].double() if n in self._hidden else y for n, y in enumerate(guessed)]
-            actual, expected = (self._drift(time.double(), y) for y in (true, guessed))
+            guessed = self._regression.at_records(records, position.double())
+            wide = [true[n].double() if n in self._hidden else y for n, y in enumerate(guessed)]
+            actual, expected = self._drift(time, wide), self._drift(time, guessed)
         columns = {
-            k: differentiate(self._columns[k], time, states)
+            k: differentiate(self._columns[k], time, true)
             for k in self.noises.difference(self._coloured)
         }
-        values = []
-        for target in self.targets:
-            value: Entry
-            if target.kind == "tangent":
-                values.append(record.tangents[target.k][pair[target.j]])
-                continue
+        targets = position.new_empty(len(position), len(self.targets), position.shape[2])
+        for row, target in enumerate(self.targets):
             if target.kind == "drift":
-                value = actual[target.i] - expected[target.i]
+                targets[:, row] = actual[target.i] - expected[target.i]
+                continue
+            tangent = tangents[target.k].unbind(1)
+            if target.kind == "tangent":
+                targets[:, row] = tangent[pair[target.j]]
             elif target.kind == "product":
-                value = columns[target.k][0][target.i] * record.tangents[target.k][pair[target.j]]
+                targets[:, row] = columns[target.k][0][target.i] * tangent[pair[target.j]]
             else:
-                tangent, slopes = record.tangents[target.k], columns[target.k][1].items()
-                value = sum((s * tangent[state] for (i, state), s in slopes if i == target.i), 0.0)
-            values.append(filled(value, position[0]).to(position.dtype))
-        return position, torch.stack(values) if values else position[:0]
+                slopes = columns[target.k][1].items()
+                targets[:, row] = sum(s * tangent[n] for (i, n), s in slopes if i == target.i)
+        return position, targets
 
     def coefficients(self, start: float, stop: float, means: Tensor) -> tuple[Tensor, Tensor]:
         """a (d, *points) and b (d, d, *points) over an interval with no breakpoint, in float64.

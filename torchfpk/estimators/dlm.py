@@ -66,8 +66,8 @@ class LocalMean:
         self.bins = Bins(task.grid, shape, len(task.times), task.targets, task.device)
         self._radius = options.radius
 
-    def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        self.bins.add(record, position, targets)
+    def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
+        self.bins.add(records, position, targets)
 
     def fit(self, squares: np.ndarray, progress: Progress) -> Means:
         bins = self.bins

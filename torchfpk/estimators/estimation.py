@@ -1,6 +1,6 @@
 """From the tangents of one set of paths to the coefficients of one view's equation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.estimators.base import EstimatorOptions, Means, Mirror, Task
+from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.closure import Closure
 from torchfpk.estimators.truncation import TargetStatistics, Truncation, reach
 from torchfpk.grid import Grid
@@ -20,12 +21,14 @@ from torchfpk.paths.tangent import Record
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
 
+_VALUES_AT_ONCE = 2**16  # records times paths; a CPU's cache holds that many, and a GPU wants more
+
 Coefficients = Callable[[float, float], tuple[Tensor, Tensor]]
 """a (d, *points) and b (d, d, *points) over an interval of time, in float64."""
 
 
 class Estimation:
-    """Takes the records of every chunk through `add`; then `finish` and `fit`, on every rank."""
+    """Takes every chunk through `add_chunk`; then `finish` and `fit`, on every rank."""
 
     def __init__(
         self,
@@ -60,14 +63,33 @@ class Estimation:
         self.bins = self._estimator.bins
         self._truncation = Truncation(closure, task, shorten)
 
-    def add(self, record: Record, first: int) -> Tensor:
-        """Count a chunk's paths, from number `first` on.
+    def add_chunk(
+        self, states: Tensor, tangents: Mapping[int, Tensor], first: int, histogram: Bins
+    ) -> None:
+        """Take states and tangents (records, states, paths), from path number `first` on.
 
-        Returns their positions (d, paths), which are infinite for those far from the box.
+        `histogram` is the caller's own, and gets the positions.
         """
-        position, targets = self.closure.observe(record)
-        self._truncation.add(record, position, targets)
-        self._estimator.add(record.index, first, position, targets)
+        at_once = _VALUES_AT_ONCE if states.is_cpu else 64 * _VALUES_AT_ONCE
+        stride = max(1, at_once // states.shape[2])
+        for start in range(0, len(states), stride):
+            records = slice(start, start + stride)
+            own = {k: tangents[k][records] for k in self.closure.noises}
+            position = self._add(records, states[records], own, first)
+            histogram.add(records, position, position[:, :0])
+
+    def add(self, record: Record, first: int) -> Tensor:
+        """The same for one record. Returns the positions, (d, paths)."""
+        tangents = {k: torch.stack(record.tangents[k])[None] for k in self.closure.noises}
+        records = slice(record.index, record.index + 1)
+        return self._add(records, torch.stack(record.states)[None], tangents, first)[0]
+
+    def _add(
+        self, records: slice, states: Tensor, tangents: Mapping[int, Tensor], first: int
+    ) -> Tensor:
+        position, targets = self.closure.observe(records, states, tangents)
+        self._truncation.add(records, position, targets, tangents)
+        self._estimator.add(records, first, position, targets)
         return position
 
     def finish(self) -> TargetStatistics:

@@ -52,10 +52,10 @@ class NeuralMean:
         self.bins = Bins(task.grid, shape, len(task.times), self._binned, task.device)
         self._cells = Cells(task)
 
-    def add(self, record: int, first: int, position: Tensor, targets: Tensor) -> None:
-        self.bins.add(record, position, targets[: self._binned])
-        if len(targets):
-            self._cells.add(record, first, position, targets)
+    def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
+        self.bins.add(records, position, targets[:, : self._binned])
+        if self._task.targets:
+            self._cells.add(records, first, position, targets)
 
     def fit(self, squares: np.ndarray, progress: Progress) -> Means:
         task, options, bins, cells = self._task, self._options, self.bins, self._cells

@@ -46,20 +46,21 @@ class Regression:
         self._table = torch.tensor(np.concatenate([slopes, intercept], axis=-1), device=device)
         self._unread = torch.tensor(mean[-1], device=device).unbind()
 
-    def at_record(self, record: int, position: Tensor) -> list[Tensor]:
-        """All states, from positions (d, ...) in float64. Those not asked for are constants."""
-        return self._states(self._table[record], position)
+    def at_records(self, records: slice, position: Tensor) -> list[Tensor]:
+        """All states from positions (records, d, paths) in float64. Those unread are constants."""
+        weights = self._table[records]
+        guesses = torch.baddbmm(weights[..., -1:], weights[..., :-1], position)
+        return self._states(position.transpose(0, 1), guesses.transpose(0, 1))
 
     def at_time(self, time: float, position: Tensor) -> list[Tensor]:
-        """The same between records."""
+        """The same between records, from positions (d, ...)."""
         index, fraction = self._records.bracket(time)
-        return self._states(self._table[index].lerp(self._table[index + 1], fraction), position)
+        weights = self._table[index].lerp(self._table[index + 1], fraction)
+        guesses = torch.addmm(weights[:, -1:], weights[:, :-1], position.flatten(1))
+        return self._states(position, guesses.unflatten(1, position.shape[1:]))
 
-    def _states(self, weights: Tensor, position: Tensor) -> list[Tensor]:
-        states = dict(zip(self._observed, position, strict=True))
-        if self._hidden:
-            guesses = torch.addmm(weights[:, -1:], weights[:, :-1], position.flatten(1))
-            states |= zip(self._hidden, guesses.unflatten(1, position.shape[1:]), strict=True)
+    def _states(self, position: Tensor, guesses: Tensor) -> list[Tensor]:
+        states = dict(zip((*self._observed, *self._hidden), (*position, *guesses), strict=True))
         return [
             states[state] if state in states else constant.expand(position.shape[1:])
             for state, constant in enumerate(self._unread)

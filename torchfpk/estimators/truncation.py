@@ -5,6 +5,7 @@ on those few, and in a long run one of them alone can wreck the solution. The ce
 root of the number of paths, so that the estimates still converge to the conditional means.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ from torchfpk.estimators import compiled
 from torchfpk.estimators.base import Task
 from torchfpk.estimators.closure import Closure
 from torchfpk.grid import Grid
-from torchfpk.paths.tangent import Record
 from torchfpk.runtime import distributed
 
 _CEILING = 8.0  # up to 2000 paths; a typical tangent is between 0.3 and 1.3 in the same units
@@ -72,43 +72,40 @@ class Truncation:
             inverses[1:, column] = scales * span / noise.deviation(span) / ceiling
         self._inverse_ceilings = self._sums.new_tensor(inverses)
 
-    def add(self, record: Record, position: Tensor, targets: Tensor) -> None:
-        """Count positions (d, paths) and targets (targets, paths), and change them in place.
+    def add(
+        self, records: slice, position: Tensor, targets: Tensor, tangents: Mapping[int, Tensor]
+    ) -> None:
+        """Count positions and targets, and change them in place. All are (records, rows, paths).
 
         A tangent is measured against the spread, or the path's distance from the mean if that is
         more. A path out of reach gets an infinite position, and targets of zero.
         """
-        index, (axes, paths) = record.index, position.shape
-        if self._frames.dtype != position.dtype:
-            self._frames = self._frames.to(position.dtype)
-            self._inverse_ceilings = self._inverse_ceilings.to(position.dtype)
-        sums, frame, inverses = (
-            self._sums[index],
-            self._frames[index],
-            self._inverse_ceilings[index],
+        sums, (_, axes, paths) = self._sums[records], position.shape
+        frames, inverses = (
+            table[records].to(position.dtype) for table in (self._frames, self._inverse_ceilings)
         )
-        rows = [record.tangents[k][i] for k in self._noises for i in self._closure.pair]
-        tangents = torch.stack(rows) if rows else position[:0]
+        rows = [tangents[k][:, state] for k in self._noises for state in self._closure.pair]
+        observed = torch.stack(rows, dim=1) if rows else position[:, :0]
         if compiled.chosen(position):
-            values = position, targets, tangents, position.new_empty(2, paths)
-            compiled.truncate(sums, frame, inverses, self._owners, *values)
+            values = position, targets, observed, position.new_empty(2, paths)
+            compiled.truncate(sums, frames, inverses, self._owners, *values)
             return
 
-        low, high, mean, unit = frame[:, :, None]
-        skipped = ~((position >= low) & (position <= high)).all(0)
+        low, high, mean, unit = frames[..., None].unbind(1)
+        skipped = ~((position >= low) & (position <= high)).all(1, keepdim=True)
         position.masked_fill_(skipped, torch.inf)
         wide = targets.masked_fill_(skipped, 0).double()
-        sums[:3, :-1] += torch.stack([wide, wide.abs(), wide * wide]).sum(-1)
-        sums[0, -1] += paths - skipped.sum()
+        sums[:, :3, :-1] += torch.stack([x.sum(2) for x in (wide, wide.abs(), wide * wide)], dim=1)
+        sums[:, 0, -1] += paths - skipped.sum((1, 2))
         if rows:
-            lengths = tangents.unflatten(0, (-1, axes)) * unit * inverses[:, None, None]
-            sizes = (lengths.square() / (1 + ((position - mean) * unit).square())).sum(1)
-            sizes = sizes.masked_fill_(skipped, 0).clamp_min_(1).sqrt_()
-            sums[1, -1] += (sizes > 1).sum()
-            for row, owner in zip(targets, self._owners, strict=True):
+            weights = unit * (1 + ((position - mean) * unit).square()).rsqrt()
+            sizes = (observed.unflatten(1, (-1, axes)) * weights[:, None]).square().sum(2)
+            sizes = sizes.sqrt_().mul_(inverses[..., None]).masked_fill_(skipped, 0).clamp_min_(1)
+            sums[:, 1, -1] += (sizes > 1).sum((1, 2))
+            for row, owner in enumerate(self._owners):
                 if owner >= 0:
-                    row /= sizes[owner]
-        sums[3, :-1] += targets.double().square().sum(-1)
+                    targets[:, row] /= sizes[:, owner]
+        sums[:, 3, :-1] += targets.double().square().sum(2)
 
     def finish(self) -> TargetStatistics:
         """Combine the ranks. Sizes are in standard deviations, and the worst noise counts."""
