@@ -45,10 +45,10 @@ def test_a_panel_can_be_restyled_as_any_axes():
 
 
 def test_the_png_holds_every_pixel():
-    raster = Raster(37, 23, 150)
+    raster = Raster(37, 70, 150)
     pixels = np.asarray(raster.buffer_rgba())
     pixels[:] = np.random.default_rng(0).integers(256, size=pixels.shape)
     picture = Image.open(BytesIO(raster.png()))
-    np.testing.assert_array_equal(picture, pixels[..., :3])
+    np.testing.assert_array_equal(picture, pixels)
     assert picture.info["dpi"] == pytest.approx((150, 150), abs=0.02)
     Image.open(BytesIO(raster.png())).verify()

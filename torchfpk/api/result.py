@@ -5,9 +5,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchfpk.api.passage import Passage
 from torchfpk.errors import InputError
 from torchfpk.result import storage
-from torchfpk.result.layout import missing
+from torchfpk.result.filenames import FILE_NAME, PASSAGE
+from torchfpk.result.layout import holds_passage, missing
 from torchfpk.result.quantities import Quantities, finite_numbers, time_index
 
 if TYPE_CHECKING:
@@ -39,25 +41,26 @@ class Result(Quantities):
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `load` reads. An existing file is kept unless `overwrite`."""
-        storage.write(self._dataset, _file(path), overwrite=overwrite)
+        file = Path(path).expanduser()
+        storage.write(
+            self._dataset, file / FILE_NAME if file.is_dir() else file, overwrite=overwrite
+        )
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """The result in a netCDF file, or in a run's folder.
+def load(path: str | PathLike[str]) -> Result | Passage:
+    """The result, or the first passage, in a netCDF file or in a run's folder.
 
     Raises:
         InputError: If the file is missing, is not a result, or has a newer format.
     """
-    file = _file(path)
+    file = Path(path).expanduser()
+    if file.is_dir():
+        only_passage = (file / PASSAGE).exists() and not (file / FILE_NAME).exists()
+        file /= PASSAGE if only_passage else FILE_NAME
     dataset = storage.read(file)
     if absent := missing(dataset):
         raise InputError(
             f"{file} is only part of a result: it lacks {', '.join(absent)}. "
             "Load the original, or open this one with xarray."
         )
-    return Result(dataset)
-
-
-def _file(path: str | PathLike[str]) -> Path:
-    path = Path(path).expanduser()
-    return path / storage.FILE_NAME if path.is_dir() else path
+    return Passage(dataset) if holds_passage(dataset) else Result(dataset)

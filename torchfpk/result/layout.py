@@ -26,7 +26,7 @@ _AXES = ("<first>", "<second>")  # until the states' names are known to be free
 _LONGEST_NAME = 255  # bytes; netCDF writes one more, but cannot read it back
 _TABULAR = ("noise", "signals")  # the fields of a model that may hold tables
 _LONGEST_COLUMN = 12  # that is repeated in full
-_ATTRIBUTES = ("status", "failure", "states", "model", "config", "checks", "seconds", "statistics")
+_ATTRIBUTES = ("status", "failure", "model", "config", "checks", "seconds", "statistics")
 _VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
 _Variables = dict[str, xr.Variable]
 
@@ -66,11 +66,18 @@ def to_dataset(
     return xr.Dataset(_name_axes(variables, names), attrs=attributes)
 
 
+def holds_passage(dataset: xr.Dataset) -> bool:
+    """Whether this is the content of a passage.nc, which shares the format and the records."""
+    return dataset.attrs.get("content") == "passage"
+
+
 def missing(dataset: xr.Dataset) -> list[str]:
-    """What every result holds, and this dataset does not."""
-    pair = len(json.loads(dataset.attrs.get("states", "[]"))) == 2
-    variables = (*_VARIABLES, "marginal_2") if pair else _VARIABLES
-    absent = [name for name in _ATTRIBUTES if name not in dataset.attrs]
+    """What every result of its kind holds, and this dataset does not."""
+    attributes, variables = list(_ATTRIBUTES), ["probability", "lower", "upper"]
+    if not holds_passage(dataset):
+        pair = len(json.loads(dataset.attrs.get("states", "[]"))) == 2
+        attributes, variables = [*attributes, "states"], [*_VARIABLES, *["marginal_2"] * pair]
+    absent = [name for name in attributes if name not in dataset.attrs]
     return absent + [name for name in variables if name not in dataset.variables]
 
 
