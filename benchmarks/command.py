@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, errors, peers, robustness, scale, speed
+from benchmarks import accuracy, errors, noises, peers, released, robustness, scale, speed
 from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
 from torchfpk.cli.job import Job
@@ -24,6 +24,8 @@ STUDIES: dict[str, Study] = {
     "scaling": scale.scaling,
     "memory": scale.memory,
     "states": scale.states,
+    "released": released.released,
+    "noises": noises.noises,
     "peers": peers.peers,
     "audit": errors.audit,
     "convergence": errors.convergence,

@@ -24,7 +24,9 @@ hydra:
       scaling         ten times the paths, ten times the duration
       memory          peak memory of the largest runs
       states          time and memory of the 20-state frame
-      peers           beside fbm, py-pde and fplanck (needs the bench extra)
+      released        beside the first release, from git
+      noises          the cost of each kind of noise
+      peers           beside fbm, py-pde, fplanck and diffrax (needs the bench extra)
       audit           the stated error beside the true one, on twenty systems
       convergence     the uncorrected error with 2000 and 50,000 paths, on those
       tolerance       what tolerance= delivers, on those

@@ -44,7 +44,7 @@ hydra:
   help:
     app_name: torchfpk
     template: |
-      torchfpk: the transient joint density of a system driven by fractional Gaussian noise.
+      torchfpk: the transient joint density of a system driven by Gaussian noise.
 
       Usage: torchfpk [KEY=VALUE ...] [--multirun]
 
@@ -58,6 +58,10 @@ hydra:
       'model.snapshots=[1,2]'
       estimator=neural          how the coefficients are estimated (default: dlm)
       solver=plain              the equation with no regularisation (default: regularized)
+      solver=paths              no equation: a smooth density from plain paths
+      tolerance=0.01            work until the L1 error is at most this
+      tail=1e-8                 work until the tails are right down to this probability
+      audit=false               do not measure the run's error
       samples=20000             paths behind the coefficients (default: 2000)
       grid.points=121           nodes per axis, or '[81,61]' (default: the model's)
       reference=montecarlo      compare with an independent answer; see reference.samples

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchfpk.estimators.base import EstimatorOptions
     from torchfpk.solver.schemes import Plain, Regularized
 
-_DEEPEST_TAIL = 1e-15
+_DEEPEST_TAIL = 1e-16
 
 
 @dataclass(frozen=True)

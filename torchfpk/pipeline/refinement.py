@@ -18,6 +18,7 @@ from torchfpk.solution import Solution, interrupted
 
 _FIRST = 40.0  # paths times tolerance^2, with which a right density is shown to be so
 _MOST_FIRST = 10**6
+_INSTEAD = 100_000  # paths, in place of an equation that has failed
 _AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
 _SHARE = 0.3  # of the tolerance, for the time step and for the grid each
 _GROWTH = (1.4, 10.0)  # of the paths, from one round to the next
@@ -32,6 +33,8 @@ class Refinement:
         self._stages, self._replicates = stages, count()
         self._tolerance = tolerance = stages.settings.tolerance
         self._first, target = stages.settings.samples, WARNING_L1 / 5
+        if stages.obstacle:  # `samples` was meant for the equation
+            self._first = max(self._first, _INSTEAD)
         if tolerance:
             self._first = max(self._first, int(min(_FIRST / tolerance**2, _MOST_FIRST)))
             target = _SHARE * max(tolerance, 1e-3)

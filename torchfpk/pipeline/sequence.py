@@ -5,12 +5,13 @@ from dataclasses import replace
 from torchfpk.accuracy.audit import WARNING_L1, audited, with_escapes
 from torchfpk.accuracy.replicates import combine
 from torchfpk.accuracy.tally import Tally
-from torchfpk.errors import EscapeError
+from torchfpk.errors import EscapeError, TorchfpkError
 from torchfpk.grid import Grid
 from torchfpk.paths.draws import Stream
 from torchfpk.pipeline.pair import Sample
 from torchfpk.pipeline.refinement import Refinement
 from torchfpk.pipeline.stages import Pipeline
+from torchfpk.pipeline.tail import Tails
 from torchfpk.problem import Problem
 from torchfpk.references.metrics import all_errors
 from torchfpk.runtime import backend
@@ -31,11 +32,16 @@ def run(
         stages = Pipeline(problem, settings, progress, frames)
         sample = stages.sample(0)
         grids = stages.grids(sample)
+        if tails := settings.tail and Tails(problem, settings, stages.pilot, progress):
+            with stages.stopwatch("tail"):
+                grids = list(map(tails.widen, problem.views, grids))
         solutions = _densities(stages, sample, grids)
-        stopped = any(solution.evolution.status == "interrupted" for solution in solutions)
-        if not (stopped or settings.tolerance):
+        if not (_stopped(solutions) or settings.tolerance):
             solutions = _with_audit(stages, sample, grids, solutions)
         grids = [s.grid_on(grid) for s, grid in zip(solutions, grids, strict=False)]
+        if tails and not _stopped(solutions):
+            with stages.stopwatch("tail"):
+                solutions = list(map(tails.correct, solutions, problem.views, grids))
         if settings.reference.name != "none" and complete(solutions):
             solutions = _with_reference(stages, grids, solutions)
         chosen = {f"{loop}_backend": form for loop, form in forms.items()} | stages.placed
@@ -54,16 +60,32 @@ def run(
 def _densities(stages: Pipeline, sample: Sample, grids: list[Grid]) -> list[Solution]:
     """Every view, as the mean over the replicates."""
     settings = stages.settings
-    solve = stages.solve
+    solve, sets = stages.solve, list[list[Solution]]()
     if settings.tolerance or not stages.structure:
         solve = Refinement(stages, grids).solve
-    sets = [solve(sample, grids)]
+    elif settings.tail and (failure := _tried(stages, sample, grids, sets)):
+        stages.structure, stages.obstacle = None, failure
+        solve = Refinement(stages, grids).solve
+    sets = sets or [solve(sample, grids)]
     try:
         while len(sets) < settings.replicates and complete(sets[-1]):
             sets.append(solve(stages.sample(len(sets)), grids))
     except KeyboardInterrupt:
         sets.append([interrupted(solution, "while it was sampled") for solution in sets[0]])
     return [combine([s[v] for s in sets if v < len(s)]) for v in range(len(sets[0]))]
+
+
+def _tried(stages: Pipeline, sample: Sample, grids: list[Grid], sets: list[list[Solution]]) -> str:
+    """Add the equation's solutions to `sets`, or else say why it has failed."""
+    try:
+        solutions = stages.solve(sample, grids)
+    except TorchfpkError as error:
+        return str(error)
+    for solution in solutions:
+        if solution.evolution.status == "diverged":
+            return solution.evolution.failure
+    sets.append(solutions)
+    return ""
 
 
 def _with_audit(
@@ -112,6 +134,10 @@ def _with_reference(
         )
         for solution, grid, reference in zip(solutions, grids, references, strict=True)
     ]
+
+
+def _stopped(solutions: list[Solution]) -> bool:
+    return any(solution.evolution.status == "interrupted" for solution in solutions)
 
 
 def _failing(solutions: list[Solution], name: str, message: str) -> list[Solution]:

@@ -65,7 +65,7 @@ class Pipeline:
                         system, self.pilot, min(len(view.observed) for view in problem.views)
                     )
             except InputError as error:
-                if not settings.tolerance:
+                if not (settings.tolerance or settings.tail):
                     raise
                 self.obstacle = str(error)
             self._plain_step = choose_step(self.pilot, end)
