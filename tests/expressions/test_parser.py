@@ -96,6 +96,8 @@ def test_a_function_folds_to_what_it_computes(name):
         ("(" * 8 + "x" + ")^64" * 8, "too large"),
         ("(" * 2000 + "x" + ")" * 2000, "nested more than 50"),
         ("-" * 2000 + "x", "nested more than 50"),
+        ("x" + "%v" * 100, "inside each other"),
+        ("(0<" * 40 + "x" + "<1)" * 40, "inside each other"),
         ("x+" * 6000 + "x", "the limit is 10000"),
     ],
     ids=lambda item: item[:20],

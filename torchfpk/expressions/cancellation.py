@@ -1,7 +1,7 @@
 """Rewriting the forms that lose their digits near zero, such as u/(1 - exp(-u))."""
 
 from torchfpk.expressions.algebra import Call, Node, Product, Seam, Sum, add, call, multiply, term
-from torchfpk.expressions.trees import ratio, rebuild
+from torchfpk.expressions.trees import is_larger, ratio, rebuild
 
 _SERIES = {
     "asin": (0, 1 / 6, 0),
@@ -16,6 +16,7 @@ _SERIES = {
 }
 """The coefficients of u, u^2 and u^3 in f(u)/u."""
 
+_LARGEST = 200  # nodes in u, which the quotient repeats many times
 _NEAR = 0.01  # the series is good to 2e-9 within this, and the quotient's slope to 1e-5 beyond it
 
 
@@ -41,6 +42,8 @@ def _with_limits(factors: list[tuple[Node, int]]) -> Sum:
         if not (isinstance(function, Call) and function.name in _SERIES):
             continue
         (argument,) = function.arguments
+        if is_larger(argument, _LARGEST):
+            continue
         for j, (other, opposite) in enumerate(factors):
             exponent = factors[i][1]
             if exponent * opposite < 0 and (scale := ratio(argument, other)):

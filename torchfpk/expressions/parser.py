@@ -17,6 +17,7 @@ from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions import algebra, functions
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.cancellation import without_cancellation
+from torchfpk.expressions.trees import is_larger
 
 NAME = re.compile(r"[^\W\d]\w*")
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -69,7 +70,7 @@ class _Parser:
     def chain(self) -> Sum:
         left, holds = self.sum(), []
         while operator := self.accept("<", ">", "<=", ">="):
-            right = self.sum()
+            right = _repeatable(self.sum())
             holds.append((_compare(left, operator, right), 1))
             left = right
         return algebra.multiply(holds) if holds else left
@@ -185,6 +186,13 @@ class _Parser:
         return f"{token!r} is not allowed. Use numbers, names, + - * / ^, brackets and functions."
 
 
+def _repeatable(part: Sum) -> Sum:
+    """A part that the tree will hold twice, so that nesting would double it again and again."""
+    if is_larger(part, 2 * limits.EXPRESSION_LENGTH):
+        raise InputError("it has too many comparisons or mods inside each other. Flatten it.")
+    return part
+
+
 def _compare(left: Sum, operator: str, right: Sum) -> Sum:
     """1 where the comparison holds, and 0 elsewhere."""
     sign = 1.0 if operator in (">=", "<") else -1.0
@@ -197,6 +205,6 @@ def _derived(name: str, arguments: list[Sum]) -> Sum:
         return algebra.call("step", arguments)
     if name == "ceil":
         return algebra.term(algebra.call("floor", [algebra.term(arguments[0], -1.0)]), -1.0)
-    value, period = arguments
+    value, period = map(_repeatable, arguments)
     turns = algebra.call("floor", [algebra.multiply([(value, 1), (period, -1)])])
     return algebra.add([(value, 1.0), (algebra.multiply([(turns, 1), (period, 1)]), -1.0)])

@@ -1,6 +1,7 @@
 """What a tree holds, and trees made from others."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 from torchfpk.expressions import algebra
 from torchfpk.expressions.algebra import Call, Node, Product, Seam, Signal, Sum, Variable
@@ -22,6 +23,11 @@ def walk(node: Node) -> Iterator[Node]:
     while pending:
         yield (node := pending.pop())
         pending += children(node)
+
+
+def is_larger(node: Node, size: int) -> bool:
+    """Whether a tree has more nodes than this. It stops counting there."""
+    return next(islice(walk(node), size, None), None) is not None
 
 
 def states_in(node: Node) -> frozenset[int]:

@@ -89,7 +89,7 @@ def _probe(
             raise InputError(f"{call} changes an argument in place. Write x = x + 1, not x += 1.")
         return [_checked(item, points[0].shape, call) for item in entries(result)]
 
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]):
+    with torch.inference_mode(False), torch.enable_grad():
         points = [torch.tensor(y, device="cpu") for y in points_near(start, _PROBE_SHAPE)]
         times = torch.linspace(0, end, _PROBE_SHAPE[0], dtype=torch.float64, device="cpu")
         together = evaluate(times[0], points)
