@@ -1,7 +1,8 @@
 """A walk as machine code, which takes one vector of paths at a time from the start to the end."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
+from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from torchfpk.paths.scheme import Barrier, Slopes, fused
 from torchfpk.problem import System
 from torchfpk.runtime import simd
 from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
+
+_Carry = Callable[[list[Value]], list[Value]]
 
 
 class CompiledWalk:
@@ -36,10 +39,9 @@ class CompiledWalk:
         counts, self._scratch = {"moves": len(plan.lengths)}, 0
         for k, memory in route.memories.items():
             modes = len(memory.partners)
-            counted = np.broadcast_to(np.arange(modes) < memory.counted, (3, 1, modes))
-            reals[f"weights{k}"] = np.hstack([memory.weights, counted]).swapaxes(1, 2)
+            reals[f"weights{k}"] = memory.weights
             reals[f"scales{k}"], wholes[f"partners{k}"] = memory.scales, memory.partners
-            counts |= {f"modes{k}": modes, f"offset{k}": self._scratch}
+            counts |= {f"modes{k}": modes, f"counted{k}": memory.counted, f"offset{k}": self._scratch}
             self._scratch += 2 * modes * size * LANES
         with np.errstate(over="ignore"):
             self._arguments = {
@@ -76,7 +78,7 @@ class _Strided:
 
 
 class _Modes:
-    """Those of one noise. A move reads them from one half of their scratch and fills the other."""
+    """Those of one noise."""
 
     def __init__(self, program: simd.Program, kind: str, size: int, k: int, turns: bool) -> None:
         self._program, self._size, self._turns = program, size, turns
@@ -87,34 +89,49 @@ class _Modes:
             program.array(f"partners{k}", "i64"),
             program.integer(f"modes{k}"),
         )
+        self._counted = program.integer(f"counted{k}")
         self._modes = program.array("scratch", kind, LANES) + program.integer(f"offset{k}")
-        self._sums = [Variable(program.value(0, kind, LANES)) for _ in range(size)]
 
     def clear(self) -> None:
         for row in self._program.range(0, self._count * self._size):
             self._modes[row * LANES] = 0.0
 
-    def advance(self, move: Value, phase: Value, column: list[Any], *slopes: Slopes) -> None:
-        width = self._size * LANES
-        source = self._modes + (move & 1) * self._count * width
-        target = self._modes + (~move & 1) * self._count * width
-        for total in self._sums:
-            total.set(0.0)
+    def advance(self, move: Value, phase: Value, column: list[Any], carry: _Carry) -> None:
+        source, target, width = self._half(move - 1), self._half(move), self._size * LANES
         for mode in self._program.range(0, self._count):
-            weights = self._weights + (phase * self._count + mode) * 4
-            own, other, intake, counted = (weights[column] for column in range(4))
+            own, other, intake = (self._weights[(phase * 3 + k) * self._count + mode] for k in range(3))
             vector = [source[mode * width + i * LANES] * own for i in range(self._size)]
             vector = [fused(z, g, intake) for z, g in zip(vector, column, strict=True)]
             if self._turns:
                 partner = source + self._partners[mode] * width
                 vector = [z + partner[i * LANES] * other for i, z in enumerate(vector)]
-            for i, z in enumerate(scheme.carry_doubled(vector, *slopes)):
+            for i, z in enumerate(carry(vector)):
                 target[mode * width + i * LANES] = z
-                self._sums[i].set(self._sums[i].get() + z * counted)
 
-    def scaled(self, row: Value, column: list[Any]) -> list[Value]:
+    def scaled(self, move: Value, row: Value, column: list[Any]) -> list[Value]:
+        sums = [Variable(self._program.value(0, self._modes.kind, LANES)) for _ in column]
+        for mode in self._program.range(0, self._counted):
+            vector = self._half(move) + mode * (self._size * LANES)
+            _assign(sums, [total.get() + vector[i * LANES] for i, total in enumerate(sums)])
         old, new = self._scales[row * 2], self._scales[row * 2 + 1]
-        return [fused(z.get() * old, g, new) for z, g in zip(self._sums, column, strict=True)]
+        return [fused(z.get() * old, g, new) for z, g in zip(sums, column, strict=True)]
+
+    def _half(self, move: Value) -> Pointer:
+        """The modes after a move. Those of complex pairs could not be updated in place."""
+        if not self._turns:
+            return self._modes
+        return self._modes + (~move & 1) * self._count * (self._size * LANES)
+
+
+def _carrier(size: int, old: Slopes, new: Slopes) -> _Carry:
+    """For a few states, one matrix for the whole step takes the fewest operations on each mode."""
+    sparse = partial(scheme.carry_doubled, old=old, new=new)
+    if size > 4 or size**2 >= len(old) + len(new) + size:
+        return sparse
+    columns = [sparse([float(i == j) for i in range(size)]) for j in range(size)]
+    return lambda vector: [
+        reduce(add, map(mul, vector, row)) for row in zip(*columns, strict=True)
+    ]
 
 
 @lru_cache(maxsize=32)
@@ -170,19 +187,26 @@ def _kernel(
             there = Point(lowering, new, later)
             if modes:
                 slopes = [scheme.step_slopes(p.slopes(), dt, kicks) for p in (here, there)]
+                carry = _carrier(size, *slopes)
                 for k, own in modes.items():
-                    own.advance(move, phase, [g[k] for g in before[1]], *slopes)
+                    own.advance(move, phase, [g[k] for g in before[1]], carry)
             with program.when(row >= 0):
                 for i, y in enumerate(new):
                     with program.when(slots[i] >= 0):
-                        out.at(0, row, slots[i], column)[0] = y
+                        _put(out.at(0, row, slots[i], column), y)
                 for group, (k, own) in enumerate(modes.items(), start=1):
                     sigma = [there.entry(tree) for tree in lowering.columns[1 + k]]
-                    for i, value in enumerate(own.scaled(row, sigma)):
-                        out.at(group, row, i, column)[0] = value
+                    for i, value in enumerate(own.scaled(move, row, sigma)):
+                        _put(out.at(group, row, i, column), value)
         for i, last in enumerate(seen or state):
             ends.at(i, column)[0] = last.get()
     return program.compile(), lowering
+
+
+def _put(place: Pointer, value: Value) -> None:
+    """Rows lie too far apart for the processor to foresee that the next vector's place is due."""
+    place[0] = value
+    place.prefetch(LANES)
 
 
 def _assign(variables: list[Variable], values: list[Value]) -> None:

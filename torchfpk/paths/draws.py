@@ -17,7 +17,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.normals import Normals
 from torchfpk.paths.synthesis import Synthesis
 from torchfpk.problem import System
-from torchfpk.runtime import backend
+from torchfpk.runtime import backend, simd
 
 _START, _BALANCE, _FIRST_NOISE = range(3)  # sources of normals
 
@@ -88,7 +88,7 @@ class Draws:
         starts = self._means[:, component].expand(states, len(paths)).contiguous()
         for axis in self._spreading:
             starts += self._roots[axis][:, component] * normals[axis]
-        increments = drawn.new_empty(len(self._noises), self._steps, len(paths))
+        increments = simd.empty(drawn, len(self._noises), self._steps, len(paths))
         for k, noise in enumerate(self._noises):
             noise.draw(increments[k], slow[k], self._normals, _FIRST_NOISE + k, paths.start)
         return starts, increments

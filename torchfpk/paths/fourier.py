@@ -1,12 +1,13 @@
 """The inverse real Fourier transform of weighted normals, compiled with a path in each lane.
 
 A library's transform runs along contiguous memory, so the paths would have to be transposed twice.
-This one is in place, by decimation in time, on a complex sequence of half the length whose real and
-imaginary parts are the even and the odd points. One program serves every length.
+This one is in place, by decimation in frequency, on a complex sequence of half the length whose real
+and imaginary parts become the even and the odd points. One program serves every length.
 """
 
 import cmath
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,40 +15,51 @@ import numpy as np
 from torchfpk.runtime import simd
 from torchfpk.runtime.simd import LANES
 
-_RADICES = (5, 3, 4, 2)  # in the order of the passes
+_RADICES = (4, 2, 3, 5)  # in the order of the passes
 _POINT = 2 * LANES
+_CACHED_POINTS = 160  # that fit in the nearest cache
 
 _Complex = tuple[Any, Any]
 
 
-def plan(length: int, weights: np.ndarray, dtype: np.dtype) -> dict[str, Any]:
-    """The arguments for an `Embedding`'s circle. Half its length has no prime factor above 5."""
+def plan(length: int, weights: np.ndarray, dtype: np.dtype) -> tuple[dict[str, Any], np.ndarray]:
+    """The arguments for an `Embedding`'s circle, and the row in which each point of it ends."""
     half = left = length // 2
-    counts, place = {}, np.zeros(min(half, 1), np.int64)
+    radices, place = [], np.zeros(min(half, 1), np.int64)
     for radix in _RADICES:
-        counts[f"passes{radix}"] = 0
         while left and left % radix == 0:
-            counts[f"passes{radix}"] += 1
+            radices.append(radix)
             left //= radix
-            place = (place[:, None] + len(place) * np.arange(radix)).ravel()
+            place = (place + left * np.arange(radix)[:, None]).ravel()
     if left > 1:
         raise ValueError(f"A circle of {length} points has a prime factor above 5.")
+
+    def passes(first: int, size: int, depth: int) -> Iterator[tuple[int, ...]]:
+        """Depth first, until a part fits in the cache."""
+        span = size
+        for radix in radices[depth:]:
+            yield radix, first, first + size, span // radix, half // span
+            span //= radix
+            if size > _CACHED_POINTS:
+                for part in range(first, first + size, span):
+                    yield from passes(part, span, depth + 1)
+                return
 
     scaled = np.zeros((half + 1, 2))
     scaled[: len(weights)] = weights / math.sqrt(length or 1)
     scaled[[0, half], 1] = 0
-    mode = np.arange(half)
-    turn = 1j * np.exp(1j * np.pi * mode / (half or 1))[:, None]
-    mixing = np.c_[(1 + turn) * scaled[mode] * [1, 1j], (1 - turn) * scaled[half - mode] * [1, -1j]]
-    rows = np.c_[mode, half - mode]
-    rows[rows >= len(weights)] = 0
-    return {
+    mode = np.arange(half // 2 + 1)
+    pairs, turn = np.c_[mode, half - mode], 1j * np.exp(1j * np.pi * mode / (half or 1))
+    order = np.array(list(passes(0, half, 0)), np.int64)
+    arguments = {
         "half": half,
-        "places": np.ascontiguousarray(np.c_[rows, place] * _POINT, np.int64),
-        "mixing": mixing.view(float).astype(dtype),
-        "roots": np.exp(2j * np.pi * mode / (half or 1)).view(float).astype(dtype),
-        **counts,
+        "sources": np.where(pairs < len(weights), pairs, 0).astype(np.int64) * _POINT,
+        "mixing": np.c_[scaled[mode], scaled[half - mode], turn.real, turn.imag].astype(dtype),
+        "roots": np.exp(2j * np.pi * np.arange(half) / (half or 1)).view(float).astype(dtype),
+        "order": order,
+        "passes": len(order),
     }
+    return arguments, (2 * place[:, None] + np.arange(2)).ravel()
 
 
 class Transform:
@@ -55,42 +67,45 @@ class Transform:
 
     def __init__(self, program: simd.Program, kind: str) -> None:
         self._program, self.half = program, program.integer("half")
-        self._places = program.array("places", "i64")
+        self._sources, self._order = (program.array(name, "i64") for name in ("sources", "order"))
         self._mixing, self._roots = (program.array(name, kind) for name in ("mixing", "roots"))
-        self._passes = [program.integer(f"passes{radix}") for radix in _RADICES]
+        self._passes = program.integer("passes")
 
-    def write(self, normals: simd.Pointer, circle: simd.Pointer) -> None:
-        """Both hold one vector in each row."""
+    def write(self, circle: simd.Pointer) -> None:
+        """It starts with the normals, a vector in each row, and has room for 2 half + 2 rows."""
         program = self._program
-        for mode in program.range(0, self.half):
-            own, mirrored, place = (self._places[mode * 3 + k] for k in range(3))
-            four = [normals[row + part] for row in (own, mirrored) for part in (0, LANES)]
-            for part in (0, 1):
-                first, *rest = (
-                    z * self._mixing[mode * 8 + 2 * k + part] for k, z in enumerate(four)
-                )
-                circle[place + part * LANES] = sum(rest, first)
-        span, turns = simd.Variable(program.value(1, "i64")), simd.Variable(self.half)
-        for radix, passes in zip(_RADICES, self._passes, strict=True):
-            for _ in program.range(0, passes):
-                turns.set(turns.get() // radix)
-                self._pass(circle, radix, span.get(), turns.get())
-                span.set(span.get() * radix)
+        for mode in program.range(0, ((self.half >> 1) + 1).where(self.half > 0, 0)):
+            a, b, c, d, cos, sin = (self._mixing[mode * 6 + k] for k in range(6))
+            own, mirror = (circle + self._sources[mode * 2 + k] for k in (0, 1))
+            even, odd = _sum_and_difference(
+                (own[0] * a, own[LANES] * b), (mirror[0] * c, -mirror[LANES] * d)
+            )
+            low, (x, y) = _sum_and_difference(even, _product(odd, (cos, sin)))
+            own, mirror = circle + mode * _POINT, circle + (self.half - mode) * _POINT
+            mirror[0], mirror[LANES] = x, -y
+            own[0], own[LANES] = low
+        for index in program.range(0, self._passes):
+            chosen, *sizes = (self._order[index * 5 + k] for k in range(5))
+            for radix in _RADICES:
+                with program.when(chosen.eq(radix)):
+                    self._pass(circle, radix, *sizes)
 
-    def _pass(self, circle: simd.Pointer, radix: int, span: simd.Value, turns: simd.Value) -> None:
-        """Join transforms of `span` points, `radix` at a time."""
-        for offset in self._program.range(0, span):
-            angles = [offset * turns * (2 * q) for q in range(1, radix)]
-            twiddles = [(self._roots[angle], self._roots[angle + 1]) for angle in angles]
-            for first in self._program.range(offset, self.half, span * radix):
+    def _pass(self, circle: simd.Pointer, radix: int, *sizes: simd.Value) -> None:
+        """Split the transforms between two points into `radix` each, of `span` points."""
+        start, stop, span, turns = sizes
+
+        def butterflies(offset: simd.Value | int, twiddles: list[_Complex]) -> None:
+            for first in self._program.range(start + offset, stop, span * radix):
                 rows = [circle + (first + span * q) * _POINT for q in range(radix)]
-                head, *rest = ((row[0], row[LANES]) for row in rows)
-                turned = [
-                    (x * c - y * s, x * s + y * c)
-                    for (x, y), (c, s) in zip(rest, twiddles, strict=True)
-                ]
-                for row, point in zip(rows, _butterfly([head, *turned]), strict=True):
+                head, *rest = _butterfly([(row[0], row[LANES]) for row in rows])
+                turned = map(_product, rest, twiddles) if twiddles else rest
+                for row, point in zip(rows, [head, *turned], strict=True):
                     row[0], row[LANES] = point
+
+        butterflies(0, [])
+        for offset in self._program.range(1, span):
+            angles = [offset * turns * (2 * q) for q in range(1, radix)]
+            butterflies(offset, [(self._roots[at], self._roots[at + 1]) for at in angles])
 
 
 def _butterfly(points: list[_Complex]) -> list[_Complex]:
@@ -118,3 +133,7 @@ def _butterfly(points: list[_Complex]) -> list[_Complex]:
 
 def _sum_and_difference(a: _Complex, b: _Complex) -> list[_Complex]:
     return [(a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])]
+
+
+def _product(a: _Complex, b: _Complex) -> _Complex:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

@@ -79,12 +79,13 @@ class Normals:
 
     def __init__(self, seed: int, dtype: torch.dtype, device: torch.device) -> None:
         self.seed, self._dtype, self._device = seed, dtype, device
+        self._like = torch.empty(0, dtype=dtype, device=device)
         self._compiled = backend.compiled("noise", device.type == "cpu", True)
 
     def __call__(self, source: int, rows: int, paths: range) -> Tensor:
         """(rows, paths), for consecutive paths."""
         groups, tiles = -(-rows // GROUP), -(-len(paths) // LANES)
-        found = torch.empty(groups * GROUP, tiles * LANES, dtype=self._dtype, device=self._device)
+        found = simd.empty(self._like, groups * GROUP, tiles * LANES)
         if self._compiled:
             kernel = _kernel(self._dtype)
             fixed = {"seed": self.seed, "source": source, "first": paths.start, "rows": rows}

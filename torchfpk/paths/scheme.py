@@ -34,7 +34,7 @@ class Barrier(NamedTuple):
 
 def fused(value: Any, factor: Any, other: Any) -> Any:
     """value + factor * other, in one operation. A factor of 0.0 costs nothing."""
-    if is_zero(factor):
+    if is_zero(factor) or is_zero(other):
         return value
     if isinstance(value, Tensor) and isinstance(factor, Tensor):
         if isinstance(other, Tensor):

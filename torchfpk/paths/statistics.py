@@ -59,7 +59,7 @@ class PathStatistics:
 
 
 class RunningStatistics:
-    """Sums of powers, taken about the first paths' mean so that no digits cancel."""
+    """Sums of powers, taken about the first paths' median so that no digits cancel."""
 
     def __init__(self, times: np.ndarray, states: int, device: torch.device) -> None:
         self._times = times
@@ -68,6 +68,7 @@ class RunningStatistics:
         self._products = self._origin.new_zeros(len(times), states, states)
         self._extremes = self._origin.new_full((2, len(times), states), -torch.inf)
         self._lost = self._origin.new_zeros(3, len(times), states)  # to -inf, +inf and NaN
+        self._started = np.zeros(len(times), bool)
         self._compiled = backend.compiled("moments", device.type == "cpu", True)
 
     def add(self, first: int, states: Tensor | Sequence[State], skip: Tensor | None = None) -> None:
@@ -79,10 +80,11 @@ class RunningStatistics:
         if not values.numel():
             return
         rows = slice(first, first + len(values))
-        few = values[..., :64].double()
-        # Between the least and the largest, so that equal values have no spread at all.
-        few = few.where(few.isfinite(), torch.nan).nanmedian(-1).values.nan_to_num(0)
-        self._origin[rows] = self._origin[rows].where(self._powers[0, rows] > 0, few)
+        if not self._started[rows].all():
+            few = values[..., :15].double()
+            middle = few.where(few.isfinite(), torch.nan).nanmedian(-1).values.nan_to_num(0)
+            self._origin[rows] = self._origin[rows].where(self._powers[0, rows] > 0, middle)
+            self._started[rows] = True
         powers, products, extremes, lost = power_sums(
             values, self._origin[rows], skip, self._compiled
         )

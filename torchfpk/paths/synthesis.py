@@ -32,16 +32,19 @@ class Synthesis:
         factor = np.zeros((rank, padded), real)
         if rank:
             factor[:, : self._steps] = embedding.factor
-        circle = self.width + GROUP
-        self._kernel, self._rows = _kernel(dtype), circle + max(embedding.length, padded)
+        circle, order = fourier.plan(embedding.length, embedding.weights, real)
+        # The dense part works on whole groups of rows, so steps beyond the last get a spare one.
+        spare = max(embedding.length + 2, self._steps) + GROUP
+        rows = np.full(padded, spare)
+        rows[: self._steps] = order[: self._steps] if len(order) else range(self._steps)
+        self._kernel, self._rows = _kernel(dtype), rank + spare + 1
         self._arguments = {
-            **fourier.plan(embedding.length, embedding.weights, real),
+            **circle,
+            "rows": (rank + rows).astype(np.int64) * LANES,
             "factor": np.ascontiguousarray(
                 factor.reshape(rank, padded // _ROWS, _ROWS).swapaxes(0, 1)
             ),
             "gain": np.array([embedding.white or 1], real),
-            "circle": circle,
-            "result": 0 if embedding.white else circle,
             "rank": rank,
             "width": self.width,
             "steps": self._steps,
@@ -99,16 +102,16 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
     factor, gain = program.array("factor", kind), program.array("gain", kind)[0]
     rank, width, steps, stride = map(program.integer, ("rank", "width", "steps", "stride"))
     given, given_stride = map(program.integer, ("leading_rows", "leading_stride"))
-    circle, result = (normals + program.integer(name) * LANES for name in ("circle", "result"))
+    places = program.array("rows", "i64")
     start, stop = (program.integer(name) * LANES for name in ("start", "stop"))
     for column in program.range(start, stop, LANES):
         writer.write(normals, LANES, given, width, column)
         for row in program.range(0, given):
             normals[row * LANES] = leading[row * given_stride + column]
             leading.prefetch(row * given_stride + column + LANES)
-        transform.write(normals + rank * LANES, circle)
+        transform.write(normals + rank * LANES)
         for first in program.range(0, steps.where(rank > 0, 0), _ROWS):
-            rows = [circle + (first + k) * LANES for k in range(_ROWS)]
+            rows = [normals + places[first + k] for k in range(_ROWS)]
             sums = [simd.Variable(row[0].where(transform.half > 0, 0.0)) for row in rows]
             for index in program.range(0, rank):
                 normal, weights = normals[index * LANES], factor + (first * rank + index * _ROWS)
@@ -117,6 +120,6 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
             for target, total in zip(rows, sums, strict=True):
                 target[0] = total.get()
         for step in program.range(0, steps):
-            out[step * stride + column] = result[step * LANES] * gain
+            out[step * stride + column] = normals[places[step]] * gain
             out.prefetch(step * stride + column + LANES)
     return program.compile()

@@ -127,7 +127,7 @@ class Walk:
     def _out(self, like: Tensor, paths: int) -> Tensor:
         route, padding = self._route, -paths % simd.LANES if self._compiled else 0
         shape = 1 + len(route.memories), len(route.looks), len(route.states)
-        return like.new_empty(*shape, paths + padding)
+        return simd.empty(like, *shape, paths + padding)
 
     def _form(self, route: Route, dtype: torch.dtype) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
         if not self._compiled:

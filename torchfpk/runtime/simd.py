@@ -9,6 +9,7 @@ function can serve both.
 from __future__ import annotations
 
 import ctypes
+import math
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +24,8 @@ from torchfpk.runtime import native
 
 LANES = 16
 KINDS = {torch.float32: "float", torch.float64: "double"}
+_LINE = 64  # bytes of cache
+_HUGE_PAGES = 2**22  # bytes
 _SUFFIX = {"float": "f32", "double": "f64"}
 
 
@@ -62,7 +65,6 @@ class Value:
     __mul__ = __rmul__ = partialmethod(_binary, "fmul contract", "mul")
     __truediv__ = partialmethod(_binary, "fdiv", "")
     __rtruediv__ = partialmethod(_binary, "fdiv", "", swap=True)
-    __floordiv__ = partialmethod(_binary, "", "udiv")  # of numbers that are not negative
     __and__ = partialmethod(_binary, "", "and")
     __or__ = partialmethod(_binary, "", "or")
     __xor__ = partialmethod(_binary, "", "xor")
@@ -258,6 +260,18 @@ class Program:
             routine((ctypes.c_int64 * len(names))(*(_word(arguments[name]) for name in names)))
 
         return run
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """Like `new_empty`. On the CPU the memory is NumPy's, which asks for huge pages.
+
+    The first write to each small page costs more than the paths that fill it.
+    """
+    size = math.prod(shape) * like.element_size()
+    if like.device.type != "cpu" or size < _HUGE_PAGES:
+        return like.new_empty(shape)
+    raw = np.empty(size + _LINE, np.uint8)
+    return torch.from_numpy(raw[-raw.ctypes.data % _LINE :][:size]).view(like.dtype).view(shape)
 
 
 def whole_vectors(tensor: Tensor) -> Tensor:
