@@ -1,13 +1,18 @@
+import numpy as np
 import pytest
 import torch
 
 from torchfpk import EscapeError, InputError, Model
-from torchfpk.paths.pilot import fly_pilot
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.ensemble import Ensemble
+from torchfpk.paths.pilot import choose_clock, fly_pilot
+
+CPU = torch.device("cpu")
 
 
 def rate(drift, end=10.0):
     system = Model.bundled("linear").replace(drift=drift, params={}).problem.system
-    return fly_pilot(system, end, torch.device("cpu")).rate
+    return fly_pilot(system, end, CPU).rate
 
 
 @pytest.mark.parametrize(
@@ -34,3 +39,48 @@ def test_paths_that_escape_or_leave_the_domain(drift, cause):
 def test_a_run_of_too_many_steps_is_refused():
     with pytest.raises(InputError, match="steps per path"):
         rate(["v", "-x - v"], end=1e9)
+
+
+def steps(system, end):
+    return choose_clock(fly_pilot(system, end, CPU), end, False, None).steps
+
+
+def test_a_pulse_a_switch_or_a_record_does_not_set_the_step(system):
+    times = np.linspace(0, 30, 6001)
+    ground = {"times": times, "values": np.random.default_rng(0).normal(size=len(times))}
+    smooth = steps(system(["v", "-x - v/2"], [[0], [1]]), 30.0)
+    for force in ("exp(-((t - 9)/0.001)^2)", "step(t - 5)", "ground"):
+        fields = {"signals": {"ground": ground}} if force == "ground" else {}
+        given = system(["v", f"-x - v/2 + {force}"], [[0], [1]], snapshots=[30], **fields)
+        assert steps(given, 30.0) == smooth
+
+
+def test_a_burst_of_noise_brings_its_whole_variance(system):
+    given = system(["-x"], [["100*exp(-((t - 0.9)/0.001)^2)"]])
+    clock = Clock(1.0, steps(given, 1.0))
+    ensemble = Ensemble(given, clock, 8192, 0, torch.float32, CPU, balanced=True)
+    found = torch.cat([ensemble.at(c, [clock.steps], [0]) for c in ensemble.chunks()], -1)
+    assert found.var() == pytest.approx(10 * (np.pi / 2) ** 0.5 * np.exp(-0.2), rel=0.05)
+
+
+def test_the_step_resolves_the_noise(system):
+    sea = system(["-x/100"], [[1]], noise=[{"kind": "jonswap", "hs": 1, "tp": 1}])
+    assert steps(sea, 10.0) > 10 * 2 * np.pi / 0.1
+    assert steps(system(["-x"], [[1]], hurst=0.1), 10.0) > 1000
+
+
+@pytest.mark.parametrize("drift", [["-sign(x)"], lambda t, x: [-x.sign()]])
+def test_a_jump_sets_a_step_though_it_has_no_slope(drift, system):
+    """The stationary density is exp(-2 |x|)."""
+    given = system(drift, [[1]])
+    clock = Clock(30.0, steps(given, 30.0))
+    ensemble = Ensemble(given, clock, 2048, 0, torch.float32, CPU)
+    (chunk,) = ensemble.chunks()
+    late = ensemble.at(chunk, range(clock.steps // 2, clock.steps, 10), [0])
+    assert late.abs().mean() == pytest.approx(0.5, rel=0.02)
+
+
+def test_a_few_escapes_leave_the_others_to_be_measured(system):
+    pilot = fly_pilot(system(["v", "-x + x^3 - v/2"], [[0], [0.35]]), 20.0, CPU)
+    assert 32 < pilot.states[0].shape[1] < 64 and pilot.states[0].abs().max() < 1.5
+    assert pilot.rate < 1.2

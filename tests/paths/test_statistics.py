@@ -1,8 +1,14 @@
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 
-from torchfpk.paths.statistics import RunningStatistics
+from torchfpk import EscapeError
+from torchfpk.paths import statistics
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.ensemble import Ensemble
+from torchfpk.paths.statistics import RunningStatistics, path_statistics
+from torchfpk.runtime.progress import silent
 
 
 def test_chunks_far_from_the_origin_give_the_moments_of_the_whole():
@@ -17,3 +23,31 @@ def test_chunks_far_from_the_origin_give_the_moments_of_the_whole():
     np.testing.assert_allclose(moments.values[0].T, [values.mean(1), values.std(1), *shape], 1e-8)
     np.testing.assert_allclose(moments.correlation, np.corrcoef(values)[0, 1], 1e-8)
     np.testing.assert_array_equal([found.low[0], found.high[0]], [values.min(1), values.max(1)])
+
+
+def test_lost_paths_are_counted_apart(form):
+    values = torch.tensor([[[1.0, 2, 6, np.inf, np.inf, -np.inf, 3]]])
+    running = RunningStatistics(np.zeros(1), 1, torch.device("cpu"))
+    running.add(0, values)
+    found = running.finish(7)
+    assert [found.mean, found.covariance, found.low, found.high] == [3, 3.5, 1, 6]
+    assert found.escaped.tolist() == [[[1 / 7, 2 / 7]]]
+    running.add(0, torch.full((1, 1, 2), np.inf))
+    with pytest.raises(EscapeError, match="Most paths escape"):
+        running.finish(9)
+    running.add(0, torch.full((1, 1, 1), np.nan))
+    with pytest.raises(EscapeError, match="leave the domain"):
+        running.finish(10)
+
+
+def test_paths_on_their_way_out_set_neither_the_range_nor_the_moments(system, monkeypatch):
+    """dx = (x^3 - x) dt escapes from beyond 1, at the time -log(1 - 1/x^2)/2."""
+    given = system(["x^3 - x"], [[1e-6]], initial={"mean": [0.2], "cov": 0.25})
+    ensemble = Ensemble(given, Clock(2.0, 100, 5), 20_000, 0, torch.float32, torch.device("cpu"))
+    found = path_statistics(ensemble, silent)
+    edge = (1 - np.exp(-2 * found.times[1:, None])) ** -0.5
+    right = stats.norm.sf((edge + np.array([0.2, -0.2])) / 0.5)
+    np.testing.assert_allclose(found.escaped[1:, 0], right, atol=5e-3)
+    assert 1 < found.high.max() < 1.25 and found.std.max() < 0.5
+    monkeypatch.setattr(statistics, "CPU_PATHS", 1024)
+    np.testing.assert_allclose(path_statistics(ensemble, silent).higher, found.higher, 1e-9)

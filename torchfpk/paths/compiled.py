@@ -22,12 +22,15 @@ _Carry = Callable[[list[Value]], list[Value]]
 
 
 class CompiledWalk:
-    """Follows a `Route`, for whole vectors of paths that are contiguous along the last axis."""
+    """Follows a `Route`, on one thread. `out` must have room for whole vectors of paths."""
 
     def __init__(self, route: Route, dtype: torch.dtype) -> None:
         plan, real, size = route.schedule, np.dtype(f"f{dtype.itemsize}"), len(route.system.names)
+        self.lanes = _lanes(size, dtype)
         kinds = tuple((k, m.counted < len(m.partners)) for k, m in route.memories.items())
-        self._kernel, lowering = _kernel(route.system, route.edges, kinds, route.watched, dtype)
+        self._kernel, lowering = _kernel(
+            route.system, route.edges, kinds, route.watched, dtype, self.lanes
+        )
         slots = np.full(size, -1)
         slots[list(route.states)] = range(len(route.states))
         reals = {
@@ -41,8 +44,12 @@ class CompiledWalk:
             modes = len(memory.partners)
             reals[f"weights{k}"] = memory.weights
             reals[f"scales{k}"], wholes[f"partners{k}"] = memory.scales, memory.partners
-            counts |= {f"modes{k}": modes, f"counted{k}": memory.counted, f"offset{k}": self._scratch}
-            self._scratch += 2 * modes * size * LANES
+            counts |= {
+                f"modes{k}": modes,
+                f"counted{k}": memory.counted,
+                f"offset{k}": self._scratch,
+            }
+            self._scratch += 2 * modes * size * self.lanes
         with np.errstate(over="ignore"):
             self._arguments = {
                 **{name: np.ascontiguousarray(array, real) for name, array in reals.items()},
@@ -52,6 +59,8 @@ class CompiledWalk:
         self._ends = 1 + 2 * size if route.watched else size
 
     def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
+        paths = starts.shape[1]
+        starts, increments = (simd.whole_vectors(t, self.lanes) for t in (starts, increments))
         ends = starts.new_empty(self._ends, starts.shape[1])
         tensors = {"starts": starts, "increments": increments, "out": out, "ends": ends}
         strides = {
@@ -63,14 +72,19 @@ class CompiledWalk:
         self._kernel(
             paths=starts.shape[1], scratch=scratch, **tensors, **strides, **self._arguments
         )
-        return ends
+        return ends[:, :paths]
+
+
+def _lanes(size: int, dtype: torch.dtype) -> int:
+    """A step of few states is one long chain, so more registers of paths take it together."""
+    return 2 * LANES if dtype == torch.float32 and size <= 4 else LANES
 
 
 class _Strided:
     """A tensor that is an argument, with its strides."""
 
-    def __init__(self, program: simd.Program, name: str, kind: str, axes: int) -> None:
-        self._data = program.array(name, kind, LANES)
+    def __init__(self, program: simd.Program, name: str, kind: str, lanes: int, axes: int) -> None:
+        self._data = program.array(name, kind, lanes)
         self._strides = [program.integer(f"{name}{axis}") for axis in range(axes - 1)]
 
     def at(self, *index: Any) -> Pointer:
@@ -80,8 +94,10 @@ class _Strided:
 class _Modes:
     """Those of one noise."""
 
-    def __init__(self, program: simd.Program, kind: str, size: int, k: int, turns: bool) -> None:
-        self._program, self._size, self._turns = program, size, turns
+    def __init__(
+        self, program: simd.Program, kind: str, lanes: int, size: int, k: int, turns: bool
+    ) -> None:
+        self._program, self._lanes, self._size, self._turns = program, lanes, size, turns
         self._weights, self._scales = (
             program.array(f"{n}{k}", kind) for n in ("weights", "scales")
         )
@@ -90,29 +106,31 @@ class _Modes:
             program.integer(f"modes{k}"),
         )
         self._counted = program.integer(f"counted{k}")
-        self._modes = program.array("scratch", kind, LANES) + program.integer(f"offset{k}")
+        self._modes = program.array("scratch", kind, lanes) + program.integer(f"offset{k}")
 
     def clear(self) -> None:
         for row in self._program.range(0, self._count * self._size):
-            self._modes[row * LANES] = 0.0
+            self._modes[row * self._lanes] = 0.0
 
     def advance(self, move: Value, phase: Value, column: list[Any], carry: _Carry) -> None:
-        source, target, width = self._half(move - 1), self._half(move), self._size * LANES
+        source, target, width = self._half(move - 1), self._half(move), self._size * self._lanes
         for mode in self._program.range(0, self._count):
-            own, other, intake = (self._weights[(phase * 3 + k) * self._count + mode] for k in range(3))
-            vector = [source[mode * width + i * LANES] * own for i in range(self._size)]
+            own, other, intake = (
+                self._weights[(phase * 3 + k) * self._count + mode] for k in range(3)
+            )
+            vector = [source[mode * width + i * self._lanes] * own for i in range(self._size)]
             vector = [fused(z, g, intake) for z, g in zip(vector, column, strict=True)]
             if self._turns:
                 partner = source + self._partners[mode] * width
-                vector = [z + partner[i * LANES] * other for i, z in enumerate(vector)]
+                vector = [z + partner[i * self._lanes] * other for i, z in enumerate(vector)]
             for i, z in enumerate(carry(vector)):
-                target[mode * width + i * LANES] = z
+                target[mode * width + i * self._lanes] = z
 
     def scaled(self, move: Value, row: Value, column: list[Any]) -> list[Value]:
-        sums = [Variable(self._program.value(0, self._modes.kind, LANES)) for _ in column]
+        sums = [Variable(self._program.value(0, self._modes.kind, self._lanes)) for _ in column]
         for mode in self._program.range(0, self._counted):
-            vector = self._half(move) + mode * (self._size * LANES)
-            _assign(sums, [total.get() + vector[i * LANES] for i, total in enumerate(sums)])
+            vector = self._half(move) + mode * (self._size * self._lanes)
+            _assign(sums, [total.get() + vector[i * self._lanes] for i, total in enumerate(sums)])
         old, new = self._scales[row * 2], self._scales[row * 2 + 1]
         return [fused(z.get() * old, g, new) for z, g in zip(sums, column, strict=True)]
 
@@ -120,7 +138,7 @@ class _Modes:
         """The modes after a move. Those of complex pairs could not be updated in place."""
         if not self._turns:
             return self._modes
-        return self._modes + (~move & 1) * self._count * (self._size * LANES)
+        return self._modes + (~move & 1) * self._count * (self._size * self._lanes)
 
 
 def _carrier(size: int, old: Slopes, new: Slopes) -> _Carry:
@@ -129,9 +147,7 @@ def _carrier(size: int, old: Slopes, new: Slopes) -> _Carry:
     if size > 4 or size**2 >= len(old) + len(new) + size:
         return sparse
     columns = [sparse([float(i == j) for i in range(size)]) for j in range(size)]
-    return lambda vector: [
-        reduce(add, map(mul, vector, row)) for row in zip(*columns, strict=True)
-    ]
+    return lambda vector: [reduce(add, map(mul, vector, row)) for row in zip(*columns, strict=True)]
 
 
 @lru_cache(maxsize=32)
@@ -141,21 +157,22 @@ def _kernel(
     memories: tuple[tuple[int, bool], ...],
     watched: bool,
     dtype: torch.dtype,
+    lanes: int,
 ) -> tuple[Callable[..., None], Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     assert system.expressions is not None
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
     lowering = Lowering(system.expressions, program.array("numbers", kind))
     starts, increments, out, ends = (
-        _Strided(program, name, kind, axes)
+        _Strided(program, name, kind, lanes, axes)
         for name, axes in (("starts", 2), ("increments", 3), ("out", 4), ("ends", 2))
     )
     table, spans = (program.array(name, kind) for name in ("table", "spans"))
     events, slots = (program.array(name, "i64") for name in ("events", "slots"))
     paths, moves = program.integer("paths"), program.integer("moves")
-    modes = {k: _Modes(program, kind, size, k, turns) for k, turns in memories}
+    modes = {k: _Modes(program, kind, lanes, size, k, turns) for k, turns in memories}
 
-    for column in program.range(0, paths, LANES):
+    for column in program.range(0, paths, lanes):
         start = [starts.at(i, column)[0] for i in range(size)]
         state = [Variable(y) for y in start]
         seen = [Variable(value) for value in scheme.start_watch(start)] if watched else []
@@ -167,7 +184,7 @@ def _kernel(
             kicks = []
             for k in range(len(system.noises)):
                 kicks.append(increments.at(k, step, column)[0] * share)
-                increments.at(k, step, column).prefetch(LANES)
+                increments.at(k, step, column).prefetch(lanes)
             now, later = (table + (move + k) * lowering.forces for k in (0, 1))
             old = [y.get() for y in state]
             here = Point(lowering, old, now)
@@ -206,7 +223,7 @@ def _kernel(
 def _put(place: Pointer, value: Value) -> None:
     """Rows lie too far apart for the processor to foresee that the next vector's place is due."""
     place[0] = value
-    place.prefetch(LANES)
+    place.prefetch(place.lanes)
 
 
 def _assign(variables: list[Variable], values: list[Value]) -> None:

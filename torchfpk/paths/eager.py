@@ -79,6 +79,8 @@ class _Modes:
 class EagerWalk:
     """Follows a `Route`. It never waits for the device."""
 
+    lanes = 1
+
     def __init__(self, route: Route, dtype: torch.dtype, device: torch.device) -> None:
         self._route, self._rows = route, route.rows.tolist()
         self._times = torch.tensor(route.schedule.times, device=device)

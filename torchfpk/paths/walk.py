@@ -31,6 +31,7 @@ _CACHE_BYTES = 2**21  # of increments, which a thread draws and uses at once
 _QUICK_NODES = 2000  # a tree of this size compiles in about a second
 _REPAYING_STEPS = 3e6  # paths x steps that repay the compiling of any tree
 
+_Form = CompiledWalk | EagerWalk
 Inputs = Callable[[range], tuple[Tensor, Tensor]]
 """The starts and increments of some blocks of paths. The last block may be short."""
 
@@ -93,7 +94,7 @@ class Walk:
     def drawing(self, inputs: Inputs, paths: int, room: float = _CACHE_BYTES) -> Walked:
         """From inputs that are asked for a few blocks at a time, on any thread."""
         route, blocks = self._route, -(-paths // BLOCK)
-        out = self._out(self._like, paths)
+        out = self._out(self._fast, self._like, paths)
         lost: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
         def run(part: range) -> None:
@@ -124,39 +125,34 @@ class Walk:
                 doomed = which[escaped]
         return Walked(out, doomed)
 
-    def _out(self, like: Tensor, paths: int) -> Tensor:
-        route, padding = self._route, -paths % simd.LANES if self._compiled else 0
+    def _out(self, form: _Form, like: Tensor, paths: int) -> Tensor:
+        route, padding = self._route, -paths % form.lanes
         shape = 1 + len(route.memories), len(route.looks), len(route.states)
         return simd.empty(like, *shape, paths + padding)
 
-    def _form(self, route: Route, dtype: torch.dtype) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-        if not self._compiled:
-            return EagerWalk(route, dtype, self._like.device)
-        form = CompiledWalk(route, dtype)
-
-        def padded(starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
-            return form(*map(simd.whole_vectors, (starts, increments)), out)[:, : starts.shape[1]]
-
-        return padded
+    def _form(self, route: Route, dtype: torch.dtype) -> _Form:
+        if self._compiled:
+            return CompiledWalk(route, dtype)
+        return EagerWalk(route, dtype, self._like.device)
 
     @cached_property
-    def _careful(self) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    def _careful(self) -> _Form:
         return self._form(replace(self._route, schedule=self._finer(), watched=True), torch.float64)
 
     def _again(self, starts: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
         """The values of paths that were lost, and which of them escape."""
         route, (size, paths) = self._route, starts.shape
-        out, seen = self._out(starts, paths), starts.new_empty(1 + 2 * size, paths)
+        out, seen = self._out(self._careful, starts, paths), starts.new_empty(1 + 2 * size, paths)
         starts = _off_singularities(route.system, starts)
         careful, places = self._careful, starts.new_tensor(self._finer().places)
         parts: list[tuple[slice, Tensor]] = []
 
         def run(tiles: range) -> None:
-            own = slice(tiles.start * simd.LANES, tiles.stop * simd.LANES)
+            own = slice(tiles.start * careful.lanes, tiles.stop * careful.lanes)
             parts.append((own, careful(starts[:, own], increments[..., own], out[..., own])))
 
-        tiles = -(-paths // simd.LANES)
-        jit.spread(run, tiles, 4) if self._compiled else run(range(tiles))
+        tiles = -(-paths // careful.lanes)
+        jit.spread(run, tiles, 4 if self._compiled else tiles)
         for own, part in parts:
             seen[:, own] = part
         out, escaped = out[..., :paths], (seen[1 + size :] >= HUGE).any(0)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from decimal import Decimal
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,10 +34,14 @@ def _series(x: Value, coefficient: Callable[[int], float], reach: float) -> Valu
     """The sum of coefficient(k) x^k, with the terms that count for |x| up to `reach`."""
     least = 2.0 ** -(_FORMATS[x.kind].digits + 1)
     terms = next(k for k in count(2) if abs(coefficient(k)) * reach**k < least)
-    total = x * coefficient(terms - 1) + coefficient(terms - 2)
-    for k in reversed(range(terms - 2)):
-        total = total * x + coefficient(k)
-    return total
+    # Estrin's scheme, whose chain of dependent operations is short. The leading term comes last.
+    parts: list[Any] = [coefficient(k) for k in range(1, terms)]
+    square = x
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=False)
+        parts = [low + square * high for low, high in pairs] + parts[len(parts) & -2 :]
+        square = square * square
+    return x * parts[0] + coefficient(0)
 
 
 def _remainder(x: Value, multiple: Value, period: Decimal, parts: int) -> Value:

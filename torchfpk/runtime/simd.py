@@ -159,10 +159,11 @@ class Pointer:
         return Pointer(self._address.where(condition, other._address), self.kind, self.lanes)
 
     def prefetch(self, offset: Value | int) -> None:
-        """Start to fetch what will be wanted soon. The address need not be valid."""
+        """Start to fetch a vector that will be wanted soon. The address need not be valid."""
         self._program.declared.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
-        address = (self + offset)._address
-        self._program.write(f"call void @llvm.prefetch.p0({address}, i32 0, i32 2, i32 1)")
+        for lane in range(0, self.lanes, _LINE // (4 if self.kind == "float" else 8)):
+            address = (self + offset + lane)._address
+            self._program.write(f"call void @llvm.prefetch.p0({address}, i32 0, i32 2, i32 1)")
 
 
 class Variable:
@@ -274,9 +275,9 @@ def empty(like: Tensor, *shape: int) -> Tensor:
     return torch.from_numpy(raw[-raw.ctypes.data % _LINE :][:size]).view(like.dtype).view(shape)
 
 
-def whole_vectors(tensor: Tensor) -> Tensor:
+def whole_vectors(tensor: Tensor, lanes: int = LANES) -> Tensor:
     """A tensor whose last axis is contiguous and fills whole vectors, by repeats of its end."""
-    if missing := -tensor.shape[-1] % LANES:
+    if missing := -tensor.shape[-1] % lanes:
         return torch.cat([tensor, tensor[..., -1:].expand(*tensor.shape[:-1], missing)], dim=-1)
     return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
 
