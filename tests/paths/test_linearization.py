@@ -20,13 +20,13 @@ def at_the_end(model, clock, samples):
     system, cpu = model.problem.system, torch.device("cpu")
     ensemble = Ensemble(system, clock, samples, 3, torch.float64, cpu, reused=True)
     stats = path_statistics(ensemble, silent)
-    twin = Linearization(ensemble, stats)
-    last = [list(twin.records(chunk))[-1] for chunk in ensemble.chunks()]
-    parts = [(torch.stack(r.states), r.twin, torch.stack(r.overlap)) for r in last]
+    linearization = Linearization(ensemble, stats)
+    last = [list(linearization.records(chunk))[-1] for chunk in ensemble.chunks()]
+    parts = [(torch.stack(r.states), r.linear, torch.stack(r.overlap)) for r in last]
     return (torch.cat(each, dim=-1).numpy() for each in zip(*parts, strict=True))
 
 
-def test_a_linear_system_is_its_own_twin_and_the_overlap_is_its_covariance():
+def test_a_linear_system_is_its_own_linearization_and_the_overlap_is_its_covariance():
     """The exact mean and covariance of the linear example at t = 1."""
     y, z, overlap = at_the_end(Model.bundled("linear"), Clock(1.0, 200, 20), 60)
     np.testing.assert_allclose(y - z, np.tile([[-1.288846], [0.376466]], 60), atol=1e-3)

@@ -5,6 +5,7 @@ import torch
 from torchfpk import EscapeError, InputError, Model
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
+from torchfpk.paths.heun import integrate
 from torchfpk.paths.pilot import choose_clock, fly_pilot
 
 CPU = torch.device("cpu")
@@ -84,3 +85,14 @@ def test_a_few_escapes_leave_the_others_to_be_measured(system):
     pilot = fly_pilot(system(["v", "-x + x^3 - v/2"], [[0], [0.35]]), 20.0, CPU)
     assert 32 < pilot.states[0].shape[1] < 64 and pilot.states[0].abs().max() < 1.5
     assert pilot.rate < 1.2
+
+
+def test_the_phase_of_a_long_free_oscillation_holds(system):
+    """After 30 periods the mean of v is 0 again. At the usual step it is 0.11, or 1.1 spreads."""
+    given, end = (
+        system(["v", "-x"], [[0], [1e-4]], initial={"mean": [1, 0], "cov": 0.01}),
+        60 * np.pi,
+    )
+    count = steps(given, end)
+    start, still = torch.tensor([[1.0], [0.0]]), torch.zeros(1, count, 1)
+    assert integrate(given, start, still, end / count, [count], [1]).abs() < 1e-3

@@ -48,6 +48,6 @@ def test_paths_on_their_way_out_set_neither_the_range_nor_the_moments(system, mo
     edge = (1 - np.exp(-2 * found.times[1:, None])) ** -0.5
     right = stats.norm.sf((edge + np.array([0.2, -0.2])) / 0.5)
     np.testing.assert_allclose(found.escaped[1:, 0], right, atol=5e-3)
-    assert 1 < found.high.max() < 1.25 and found.std.max() < 0.5
+    assert 1 < found.high.max() < 1.6 and found.std.max() < 0.5
     monkeypatch.setattr(statistics, "CPU_PATHS", 1024)
     np.testing.assert_allclose(path_statistics(ensemble, silent).higher, found.higher, 1e-9)

@@ -43,7 +43,7 @@ def test_a_pulse_or_a_switch_within_a_step(force, right, system, form):
 
 
 def test_the_tangent_follows_a_parametric_pulse(system, form):
-    """Under OU noise of long memory, D is the integral of the flow, which the pulse multiplies by e."""
+    """With so long a memory D is the integral of the flow, which the pulse multiplies by e."""
     noise = {"kind": "ou", "tau": 1e4, "std": 1}
     given = system(["x*max(0, 1 - abs(t - 0.503)/0.002)/0.002"], [[1]], noise=[noise])
     _, tangents = tangent_arrays(
@@ -128,3 +128,11 @@ def test_a_periodic_state_is_wrapped_by_an_ensemble_alone(system):
     given, clock = system(["7"], [[1e-6]], periodic={"x": 2}), Clock(1.1, 10)
     assert ends(given, clock, 3).tolist() == pytest.approx([-0.3] * 3, abs=1e-4)
     assert quiet(given, [[0.0]], clock).item() == pytest.approx(7.7)
+
+
+def test_strong_multiplicative_noise_keeps_its_variance(system):
+    """Under dx = x o dW, log(x) is W itself."""
+    given, clock = system([0], [["x"]], initial={"mean": [1], "cov": 0}), Clock(6.0, 100)
+    (chunk,) = Ensemble(given, clock, 1024, 0, torch.float32, CPU).chunks()
+    found = integrate(given, chunk.starts, chunk.increments, clock.dt, [100], [0]).log()
+    assert found.var() / chunk.increments.sum(1).var() == pytest.approx(1, abs=6e-3)

@@ -160,9 +160,8 @@ def _kernel(
     lanes: int,
 ) -> tuple[Callable[..., None], Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
-    assert system.expressions is not None
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
-    lowering = Lowering(system.expressions, program.array("numbers", kind))
+    lowering = Lowering(system, program.array("numbers", kind))
     starts, increments, out, ends = (
         _Strided(program, name, kind, lanes, axes)
         for name, axes in (("starts", 2), ("increments", 3), ("out", 4), ("ends", 2))

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchfpk.expressions.algebra import Node, Sum
+from torchfpk.expressions.trees import walk
 from torchfpk.problem import Entry, System
 
 Function = Callable[[Tensor, Sequence[Tensor]], Sequence[Entry]]
@@ -30,6 +32,17 @@ def sigma_column(system: System, noise: int) -> Function:
 def functions(system: System) -> list[Function]:
     """The drift, then each column of sigma."""
     return [system.drift, *(sigma_column(system, k) for k in range(len(system.noises)))]
+
+
+def trees(system: System) -> list[tuple[Sum, ...]]:
+    """The trees of `functions`, or none for callables."""
+    given = system.expressions
+    return [given.drift, *zip(*given.sigma, strict=True)] if given else []
+
+
+def nodes(system: System) -> list[Node]:
+    """Every node of `trees`."""
+    return [node for column in trees(system) for tree in column for node in walk(tree)]
 
 
 def differentiate(

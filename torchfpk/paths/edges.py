@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfpk.expressions.algebra import Call
-from torchfpk.expressions.trees import states_in, walk
-from torchfpk.paths.derivatives import filled, functions
+from torchfpk.expressions.trees import states_in
+from torchfpk.paths.derivatives import filled, functions, nodes
 from torchfpk.problem import System
 
 _TICKS = 64
@@ -35,13 +35,18 @@ class Edge:
         return self.place - self.side * inset, 1e-6 * self.scale
 
 
-@lru_cache(maxsize=16)
-def find_edges(system: System, end: float, device: torch.device) -> tuple[Edge, ...]:
-    """Search along each axis, from four times and four places near the start."""
+def start_scales(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """A state at which the paths start, and each component's size there, or else 1."""
     start = system.initial
     centre = start.means[start.weights.argmax()]
     sizes = np.abs(centre) + np.sqrt(np.diagonal(start.covariances, axis1=1, axis2=2).max(0))
-    sizes[sizes == 0] = 1.0
+    return centre, np.where(sizes > 0, sizes, 1.0)
+
+
+@lru_cache(maxsize=16)
+def find_edges(system: System, end: float, device: torch.device) -> tuple[Edge, ...]:
+    """Search along each axis, from four times and four places near the start."""
+    centre, sizes = start_scales(system)
     uneven = 1e-3 * sizes * np.sqrt(np.arange(2, len(sizes) + 2))
     bases = centre + np.outer([1, 2, -1, -2], uneven)
     times = torch.tensor([[0.13], [0.62], [0.29], [0.97]], dtype=torch.float64, device=device) * end
@@ -86,6 +91,5 @@ def find_edges(system: System, end: float, device: torch.device) -> tuple[Edge, 
 def _candidates(system: System) -> list[int]:
     if system.expressions is None:
         return list(range(len(system.names)))
-    trees = (*system.expressions.drift, *(g for row in system.expressions.sigma for g in row))
-    calls = (n for tree in trees for n in walk(tree) if isinstance(n, Call) and n.name in _PARTIAL)
+    calls = (node for node in nodes(system) if isinstance(node, Call) and node.name in _PARTIAL)
     return sorted({state for call in calls for state in states_in(call)})

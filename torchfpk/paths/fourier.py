@@ -1,8 +1,8 @@
 """The inverse real Fourier transform of weighted normals, compiled with a path in each lane.
 
 A library's transform runs along contiguous memory, so the paths would have to be transposed twice.
-This one is in place, by decimation in frequency, on a complex sequence of half the length whose real
-and imaginary parts become the even and the odd points. One program serves every length.
+This one is in place, by decimation in frequency, on a complex sequence of half the length whose
+real and imaginary parts become the even and the odd points. One program serves every length.
 """
 
 import cmath

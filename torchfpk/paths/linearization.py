@@ -1,12 +1,12 @@
-"""A linear twin of the system, driven by the same noise, and its overlap with each path.
+"""The system's linearisation, driven by the same noise, and its overlap with each path.
 
-The twin Z obeys dZ = A dt Z + G dB^H, where A and G are about the means of the Jacobian and of
+Z obeys dZ = A dt Z + G dB^H, where A and G are about the means of the Jacobian and of
 sigma. It is Gaussian, so integration by parts gives E[u(Y) Z_a] = E[d_j u(Y) M_ja] for any u. The
 overlap M is the covariance that Y, linearised along its path, has with Z:
 
     dM/dt = J M + M A^T + sum_k ( g_k Dz_k^T + D_k G_k^T )
 
-D and Dz are the memory tangents of the path and of the twin. The identity holds whatever A and G
+D and Dz are the memory tangents of the path and of Z. The identity holds whatever A and G
 are; the better they are, the more nearly Z is a function of Y.
 """
 
@@ -30,6 +30,8 @@ from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.tangent import tangent_arrays
 from torchfpk.problem import System
 
+_VALUES_AT_ONCE = 2**26
+
 
 @dataclass(frozen=True, eq=False)
 class LinearizedRecord:
@@ -37,12 +39,12 @@ class LinearizedRecord:
 
     index: int
     states: State
-    twin: Tensor  # Z, (states, paths)
+    linear: Tensor  # Z, (states, paths)
     overlap: list[Tensor]  # M: for each state of Y, (states of Z, paths)
 
 
 class Linearization:
-    """The twin's coefficients at every step. It is in float64, since it need not be stable."""
+    """Its coefficients at every step. It is in float64, since it need not be stable."""
 
     def __init__(self, ensemble: Ensemble, stats: PathStatistics) -> None:
         self._system, self._clock = system, clock = ensemble.system, ensemble.clock
@@ -56,7 +58,7 @@ class Linearization:
             _tangent(noise, flows, columns[:, :, k], clock.dt)
             for k, noise in enumerate(system.noises)
         ]
-        # A mixture is not Gaussian, so its twin starts from zero and follows the noise alone.
+        # A mixture is not Gaussian, so Z starts from zero and follows the noise alone.
         start = system.initial
         self._follows_start = len(start.weights) == 1
         self._flows, self._columns, self._tangents, self._mean, self._covariance = (
@@ -71,28 +73,37 @@ class Linearization:
         )
 
     def records(self, chunk: Chunk) -> Iterator[LinearizedRecord]:
+        """Those of a chunk, or of each part of it in turn if it would not fit in memory."""
+        per_path = (1 + len(chunk.increments)) * len(chunk.starts) * self._clock.steps
+        size = max(1, _VALUES_AT_ONCE // per_path)
+        for part in zip(
+            chunk.starts.split(size, -1), chunk.increments.split(size, -1), strict=True
+        ):
+            yield from self._records(*part)
+
+    def _records(self, starts: Tensor, increments: Tensor) -> Iterator[LinearizedRecord]:
         system, clock = self._system, self._clock
         every_step, noises = Clock(clock.end, clock.steps), range(len(system.noises))
-        path, tangents = tangent_arrays(system, chunk.starts, chunk.increments, every_step, noises)
+        path, tangents = tangent_arrays(system, starts, increments, every_step, noises)
         times = torch.tensor(every_step.record_times, device=path.device)
         nodes = linearised(system, times, map(list, path))
         old = next(nodes)
-        twin = (path[0] - self._mean[:, None]) * self._follows_start
-        overlap = [row[:, None].repeat(1, twin.shape[1]) for row in self._covariance]
-        yield LinearizedRecord(0, old.states, twin, overlap)
+        linear = (path[0] - self._mean[:, None]) * self._follows_start
+        overlap = [row[:, None].repeat(1, linear.shape[1]) for row in self._covariance]
+        yield LinearizedRecord(0, old.states, linear, overlap)
         for step, new in enumerate(nodes):
             span, flow = (step * clock.dt, (step + 1) * clock.dt), self._flows[step]
             weights = [noise.tangent_scale(*span) * clock.dt / 2 for noise in system.noises]
-            kicks = chunk.increments[:, step].double()
-            twin = flow @ twin.addmm(self._columns[step], kicks, alpha=0.5)
-            twin.addmm_(self._columns[step + 1], kicks, alpha=0.5)
+            kicks = increments[:, step].double()
+            linear = flow @ linear.addmm(self._columns[step], kicks, alpha=0.5)
+            linear.addmm_(self._columns[step + 1], kicks, alpha=0.5)
             overlap = [row.clone() for row in overlap]
             self._feed(overlap, step, old, tangents, weights)
             slopes = (step_slopes(node.slopes, clock.dt, list(kicks)) for node in (old, new))
             overlap = [flow / 2 @ row for row in carry_doubled(overlap, *slopes)]
             self._feed(overlap, step + 1, new, tangents, weights)
             if (step + 1) % clock.stride == 0:
-                yield LinearizedRecord((step + 1) // clock.stride, new.states, twin, overlap)
+                yield LinearizedRecord((step + 1) // clock.stride, new.states, linear, overlap)
             old = new
 
     def _feed(
@@ -124,7 +135,7 @@ def _linearise(system: System, stats: PathStatistics, device: torch.device) -> l
 
 
 def _tangent(noise: Noise, flows: np.ndarray, column: np.ndarray, dt: float) -> np.ndarray:
-    """The twin's scaled tangent for one noise, (steps + 1, n)."""
+    """Z's scaled tangent for one noise, (steps + 1, n)."""
     found = column.copy()
     if not noise.white:
         kernel = noise.kernel(len(flows), dt)

@@ -6,6 +6,7 @@ depends on the time and on no state from a table, so a sweep over a parameter co
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import chain
 from operator import mul
 from typing import Any
 
@@ -15,8 +16,9 @@ from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable
 from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.calculus import derivative
 from torchfpk.expressions.trees import separate_time, states_in, walk
+from torchfpk.paths.derivatives import trees
 from torchfpk.paths.scheme import Field, Slopes, finite_slope
-from torchfpk.problem import Expressions
+from torchfpk.problem import System
 from torchfpk.runtime import elementary
 from torchfpk.runtime.simd import Pointer, Value
 
@@ -24,11 +26,10 @@ from torchfpk.runtime.simd import Pointer, Value
 class Lowering:
     """The trees of one program, and the numbers that it has come to need."""
 
-    def __init__(self, expressions: Expressions, numbers: Pointer) -> None:
-        self.size = size = len(expressions.drift)
-        columns = [expressions.drift, *zip(*expressions.sigma, strict=True)]
-        trees, self._forces = separate_time((tree for c in columns for tree in c), size)
-        self.columns = [trees[first : first + size] for first in range(0, len(trees), size)]
+    def __init__(self, system: System, numbers: Pointer) -> None:
+        self.size = size = len(system.names)
+        entries, self._forces = separate_time(chain(*trees(system)), size)
+        self.columns = [entries[first : first + size] for first in range(0, len(entries), size)]
         self.numbers: list[float] = []
         self._array = numbers
 

@@ -6,6 +6,7 @@ The pilot has a seed of its own, so the steps that follow from it are the same f
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +15,10 @@ from torchfpk.errors import EscapeError
 from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Draws, Stream, derive_seed
+from torchfpk.paths.edges import find_edges
 from torchfpk.paths.scheme import HUGE
-from torchfpk.paths.walk import Walk
+from torchfpk.paths.smoothness import hidden_slope
+from torchfpk.paths.walk import Walk, Walked
 from torchfpk.problem import System
 
 _LOOKS = 32  # times at which the pilot is looked at
@@ -23,7 +26,11 @@ _PATHS = 64
 _FEWEST = 16  # paths that must stay
 _FIRST_STEPS = 128
 _REFINEMENTS = 3  # of the step by four, before the loss of most paths is taken to be real
-_JUMP_RESOLUTION = 0.015  # rate * dt; across a jump the method is of first order
+_RESOLUTION = 0.06  # rate * dt
+_BIAS = 5e-3
+_MOST_REFINEMENT = 16  # of the step, for that
+_JUMP_RESOLUTION = 0.015  # across a jump the method is of first order
+_OFF_EDGE = 0.02  # of the mean distance from an edge, within which rates are not measured
 STIFF = "The system is too fast for so long a run: end it sooner, or remove its fastest scale."
 
 
@@ -34,8 +41,9 @@ class Pilot:
     times: Tensor  # (looks, 1)
     states: list[Tensor]  # each (looks, paths), of paths that do not escape
     rate: float  # 1 / time scale of a typical path, of the forcing, or of a noise
-    fastest: float  # a step is at most 1 / (2 fastest): for stiffness, jumps and rough noise
+    fastest: float  # a step is at most 1 / (2 fastest): for stiffness, jumps, rough noise or bias
     white: bool  # no noise has memory
+    obstacle: str  # why there is no tangent, if there is none
 
 
 def escape_error(time: float, dt: float | None = None) -> EscapeError:
@@ -72,7 +80,10 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
         stride = math.ceil(steps / _LOOKS)
         clock = Clock(end, stride * _LOOKS, stride)
         times = torch.tensor(clock.record_times[:, None], device=place)
-        looks, doomed = _visit(system, clock, place)
+        draws = Draws(system, clock, derive_seed(0, Stream.PILOT), torch.float64, place)
+        drawn = draws.paths(range(_PATHS))
+        walked = _visit(system, clock, drawn, coast=clock.steps // 8)
+        looks = walked.values[0]
         inside, outside = (looks.abs() < HUGE).all(1), looks.isnan().any(1).any(1)
         staying = inside.all(0)
         failed = bool(outside.any()) or int(staying.sum()) < _FEWEST
@@ -86,25 +97,31 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
                 raise domain_error(float(times[outside][0]))
             if failed:
                 raise escape_error(float(times[2 * inside.sum(1) < _PATHS][0]), clock.dt)
-        if int((staying & ~doomed).sum()) >= _FEWEST:
-            staying &= ~doomed
+        safe = staying.index_fill(0, walked.doomed, False)
+        staying = safe if int(safe.sum()) >= _FEWEST else staying
         states = list(looks[..., staying].unbind(1))
-        rate, fastest = _rates(system, times, states)
+        obstacle = system.jump or hidden_slope(system, times, states)
+        rate, fastest = _rates(system, clock, states, bool(obstacle))
         needed = end * max(3 * rate, fastest)
         if needed <= clock.steps:
             break
         # An unresolved path overstates the rates, so the step is not cut by more than this.
         steps = min(1.5 * needed, 8 * clock.steps) if clock.steps < 2**13 else 1.5 * needed
     resolution = min(noise.resolution for noise in system.noises)
-    resolution = min(resolution, _JUMP_RESOLUTION) if system.jump else resolution
-    envelope = rates.envelope_steps(system, end, rate, states) / end
+    drawn = drawn[0][:, staying], drawn[1][..., staying]
+    longest = min(
+        _JUMP_RESOLUTION / rate if obstacle else _unbiased_step(system, clock, drawn, rate),
+        end / max(1, rates.envelope_steps(system, end, rate, states)),
+        resolution / rate,
+    )
     rate = max(rate, *(noise.rate for noise in system.noises))
     return Pilot(
         times.to(device),
         [y.to(device) for y in states],
         rate,
-        max(fastest, rate / resolution / 2, envelope / 2),
+        max(fastest, 0.5 / longest),
         all(noise.white for noise in system.noises),
+        obstacle,
     )
 
 
@@ -115,7 +132,7 @@ def choose_clock(pilot: Pilot, end: float, exact: bool, dt: float | None) -> Clo
     Under white noise the coefficients owe nothing to the step.
     """
     exact = exact and not pilot.white
-    resolution = 0.012 if exact else 0.06
+    resolution = 0.012 if exact else _RESOLUTION
     steps = end / dt if dt else max(end * pilot.rate / resolution, 2 * end * pilot.fastest, 180)
     limits.require(steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt." if dt else STIFF)
     intervals = max(60.0, end * pilot.rate / (0.036 if exact else 0.2))
@@ -123,25 +140,50 @@ def choose_clock(pilot: Pilot, end: float, exact: bool, dt: float | None) -> Clo
     return Clock(end, stride * math.ceil(steps / stride * (1 - 1e-9)), stride)
 
 
-def _visit(system: System, clock: Clock, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The states at the recorded times, (looks, states, paths), and which paths soon escape."""
-    draws = Draws(system, clock, derive_seed(0, Stream.PILOT), torch.float64, device)
-    starts, increments = draws.paths(range(_PATHS))
-    looks, coast = range(0, clock.steps + 1, clock.stride), clock.steps // 8
-    walked = Walk(system, clock.dt, clock.steps, starts, _PATHS, looks, coast=coast)(
-        starts, increments
-    )
-    doomed = starts.new_zeros(_PATHS, dtype=torch.bool).index_fill_(0, walked.doomed, True)
-    return walked.values[0], doomed
+def _visit(system: System, clock: Clock, drawn: tuple[Tensor, Tensor], **options: int) -> Walked:
+    looks = range(0, clock.steps + 1, clock.stride)
+    walk = Walk(system, clock.dt, clock.steps, drawn[0], _PATHS, looks, None, (), **options)
+    return walk(*drawn)
 
 
-def _rates(system: System, times: Tensor, states: list[Tensor]) -> tuple[float, float]:
+def _unbiased_step(
+    system: System, clock: Clock, drawn: tuple[Tensor, Tensor], rate: float
+) -> float:
+    """A step at which no state's mean or spread is biased by more than `_BIAS` of that spread.
+
+    Errors add up over a long run, as in the phase of a free oscillation, and every check that is
+    made with paths would share them. Two steps are compared on the same noise. Chaos parts such
+    paths too, but to either side, so only what is significant counts.
+    """
+    finer = math.ceil(clock.dt * rate / _RESOLUTION)
+    coarse, fine = (_visit(system, clock, drawn, finer=k * finer).values[0] for k in (1, 2))
+    both = (coarse + fine).isfinite().all(1).all(0)
+    coarse, fine = coarse[..., both], fine[..., both]
+    spread = (fine - fine[..., :1]).std(-1, keepdim=True)
+    spread = spread.maximum(spread.median(0).values)
+    shift = (coarse - fine) / spread
+    errors = torch.stack([shift, shift * (fine - fine.mean(-1, keepdim=True)) / spread])
+    biases = errors.mean(-1).abs() - 4 * errors.std(-1) / math.sqrt(int(both.sum()) or 1)
+    bias = 4 / 3 * float(biases.nan_to_num(0, 0, 0).max())
+    if bias <= 0:
+        return math.inf
+    return clock.dt / finer * max(math.sqrt(_BIAS / bias), 1 / _MOST_REFINEMENT)
+
+
+def _rates(system: System, clock: Clock, states: list[Tensor], jumps: bool) -> tuple[float, float]:
     """1 / the time scale of a typical path, and the same for the stiffest state that was met."""
-    local, end = rates.local_rates(system, times, states), float(times[-1])
+    # Round times are where people put pulses, and an edge is where slopes are infinite.
+    times = states[0].new_tensor(np.abs(clock.record_times - 0.382 * clock.dt))[:, None]
+    states = [y[:, : max(_FEWEST, 4 * _PATHS // len(states))] for y in states]
+    for edge in find_edges(system, clock.steps * clock.dt, times.device):
+        depth = (edge.place - states[edge.state]) * edge.side
+        states[edge.state] = edge.place - edge.side * depth.clamp_min(_OFF_EDGE * depth.mean())
+    local = rates.local_rates(system, times, states)
     typical = rates.typical_rate(local)
     if len(states) > 2:
         # The stiffest modes of a structure hardly move. They need stability more than accuracy.
         typical = min(typical, max(typical / 4, 1.5 * rates.response_rate(system, times, states)))
-    if system.jump:
+    if jumps:
         typical = max(typical, rates.secant_rate(system, times, states))
-    return max(typical, rates.forcing_rate(system, end, states), 1 / end), float(local.max())
+    forcing = rates.forcing_rate(system, clock.end, states)
+    return max(typical, forcing, 1 / clock.end), float(local.max())

@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.expressions.algebra import Signal
+from torchfpk.expressions.algebra import Call, Product, Signal
 from torchfpk.expressions.arrays import evaluate
-from torchfpk.expressions.trees import separate_time, walk
+from torchfpk.expressions.trees import is_timed, separate_time, states_in, walk
 from torchfpk.noise.base import Noise
-from torchfpk.paths.derivatives import Function, dense, differentiate, filled, functions
+from torchfpk.paths.derivatives import (
+    Function,
+    dense,
+    differentiate,
+    filled,
+    functions,
+    nodes,
+    trees,
+)
+from torchfpk.paths.edges import start_scales
 from torchfpk.problem import System
 
 _SQUARINGS = 12
-_FORCING_TIMES = 4096
+_FORCING_TIMES = 512
 _LOST_IN_ALL = 2e-3  # of a noise's variance, where sigma changes within the steps
 _LOST_IN_ONE = 1e-2  # in any one step, of the variance that comes in a time scale
 
@@ -83,8 +93,7 @@ def forcing_rate(system: System, end: float, states: Sequence[Tensor]) -> float:
 
     A pulse, a switch or a signal has none: the steps are split at its breakpoints.
     """
-    # Scattered times cannot alias with a periodic force, as an even grid would.
-    times, gap = end * (np.arange(1, _FORCING_TIMES + 1) * (5**0.5 - 1) / 2 % 1), end * 1e-7
+    times, gap = _scattered(end, _FORCING_TIMES), end * 1e-7
     highest = 0.0
     with np.errstate(all="ignore"):
         for force in _forces(system, np.r_[times - gap, times].clip(0), states):
@@ -97,12 +106,11 @@ def forcing_rate(system: System, end: float, states: Sequence[Tensor]) -> float:
 
 
 def _forces(system: System, times: np.ndarray, states: Sequence[Tensor]) -> Iterator[np.ndarray]:
-    if (given := system.expressions) is None:
+    if system.expressions is None:
         for function in functions(system):
             yield from _timed(function, times, states)
         return
-    entries = (*given.drift, *(g for row in given.sigma for g in row))
-    for part in separate_time(entries, len(states))[1]:
+    for part in separate_time(chain(*trees(system)), len(states))[1]:
         if not any(isinstance(node, Signal) for node in walk(part)):
             yield evaluate(part, times)
 
@@ -112,6 +120,42 @@ def _timed(function: Function, times: np.ndarray, states: Sequence[Tensor]) -> l
     entries = function(states[0].new_tensor(times)[:, None], [y[-1:, :4] for y in states])
     timed = (e for e in entries if isinstance(e, Tensor) and e.dim() == 2 and len(e) == len(times))
     return [entry.cpu().numpy() for entry in timed]
+
+
+def parametric_rates(system: System, times: np.ndarray, device: torch.device) -> np.ndarray:
+    """How far the drift's Jacobian is from its usual value at each time, about the start."""
+    mixed = (n for n in nodes(system) if isinstance(n, Product | Call) and states_in(n))
+    if system.expressions and not any(map(is_timed, mixed)):
+        return np.zeros(len(times))
+    usual = _near_start(system, system.drift, _scattered(times[-1], 9), device).median(0).values
+    parts = np.array_split(times, 1 + len(times) // 512)
+    rates = [spectral_radius(_near_start(system, system.drift, t, device) - usual) for t in parts]
+    return torch.cat(rates).amax(1).cpu().numpy()
+
+
+def noise_gain(system: System, dt: float, end: float, device: torch.device) -> float:
+    """By what share the noises stretch the gap between two paths in a step, about the start."""
+    columns, variance = trees(system)[1:], 0.0
+    for k, (function, noise) in enumerate(zip(functions(system)[1:], system.noises, strict=True)):
+        if not columns or any(map(states_in, columns[k])):
+            slope = spectral_radius(_near_start(system, function, _scattered(end, 9), device)).max()
+            variance += float(slope * noise.deviation(np.array([dt]))[0]) ** 2
+    return variance**0.5
+
+
+def _near_start(
+    system: System, function: Function, times: np.ndarray, device: torch.device
+) -> Tensor:
+    """A Jacobian at three states, (times, 3, n, n)."""
+    centre, sizes = start_scales(system)
+    points = torch.tensor(centre[:, None] + np.outer(sizes, [-0.6, 0.1, 0.9]), device=device)
+    states = [y.expand(len(times), -1) for y in points]
+    return dense(differentiate(function, points.new_tensor(times)[:, None], states)[1], states)
+
+
+def _scattered(end: float, count: int) -> np.ndarray:
+    """Times that cannot alias with a periodic force, as an even grid would."""
+    return end * (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1)
 
 
 def envelope_steps(system: System, end: float, rate: float, states: Sequence[Tensor]) -> float:

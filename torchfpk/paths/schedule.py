@@ -4,16 +4,24 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import torch
 
+from torchfpk.paths.edges import find_edges
+from torchfpk.paths.rates import noise_gain, parametric_rates
 from torchfpk.problem import System
 
 OLDEST, INNER, WITHIN = range(3)
 """Whether a move begins the first step, begins a later one, or does neither."""
 
+_GAIN = 0.03  # of a parametric pulse, in one move
+_MOST_PARTS = 256
+_NOISE_GAIN = 0.06  # in one move; its square is the relative error of a variance
+_MOST_MOVES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Equal steps, split into moves at the system's breakpoints. B is straight within a step.
+    """Equal steps, split into moves where the system needs it. B is straight within a step.
 
     Move m goes from times[m] to times[m + 1]. The first has no length, so that every step, 0
     included, is the end of a move. The last ones coast without noise beyond the end, through the
@@ -30,11 +38,14 @@ class Schedule:
 
 
 @lru_cache(maxsize=16)
-def schedule(system: System, dt: float, steps: int, coast: int, finer: int = 1) -> Schedule:
-    """`coast` counts steps beyond the end. Each step is cut into `finer` moves at least."""
+def schedule(
+    system: System, dt: float, steps: int, device: torch.device, coast: int, finer: int
+) -> Schedule:
+    """`coast` counts steps beyond the end. `finer` multiplies the moves in each step."""
+    finer *= _moves(system, dt, steps, device)
     even = np.arange((steps + coast) * finer + 1) / finer
     end = steps * dt
-    extra = system.breakpoints(end, dt)
+    extra = _breakpoints(system, dt, steps, device)
     order = np.argsort(np.r_[even * dt, extra], kind="stable")
     times = np.r_[0.0, np.r_[even * dt, extra][order]]
     arrivals = np.flatnonzero(order < len(even))[: steps * finer + 1 : finer]
@@ -53,3 +64,27 @@ def schedule(system: System, dt: float, steps: int, coast: int, finer: int = 1) 
         np.r_[even, extra / dt][order],
         arrivals,
     )
+
+
+@lru_cache(maxsize=16)
+def _moves(system: System, dt: float, steps: int, device: torch.device) -> int:
+    """A noise that depends on the state moves it by a root of dt, and needs shorter moves."""
+    if find_edges(system, steps * dt, device):
+        return _MOST_MOVES
+    return int(
+        np.clip(np.ceil(noise_gain(system, dt, steps * dt, device) / _NOISE_GAIN), 1, _MOST_MOVES)
+    )
+
+
+@lru_cache(maxsize=16)
+def _breakpoints(system: System, dt: float, steps: int, device: torch.device) -> np.ndarray:
+    """The system's resolve a pulse. If it multiplies a state, more must resolve what it does."""
+    given, even = system.breakpoints(steps * dt, dt), np.arange(steps + 1) * dt
+    if not len(given):
+        return given
+    times = np.union1d(given, even)
+    rates, lengths = parametric_rates(system, times, device), np.diff(times)
+    gains = np.maximum(rates[1:], rates[:-1]) * lengths * (lengths < dt * (1 - 1e-9))
+    parts = np.ceil(gains / _GAIN).clip(1, _MOST_PARTS).astype(int)
+    more = (np.linspace(*times[i : i + 2], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1))
+    return np.setdiff1d(np.concatenate([given, *more]), even)

@@ -5,27 +5,25 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfpk.errors import InputError
 from torchfpk.expressions.algebra import Call, Product, Sum
 from torchfpk.expressions.trees import states_in, walk
-from torchfpk.paths.derivatives import Function, differentiate, filled, functions
-from torchfpk.paths.pilot import Pilot
+from torchfpk.paths.derivatives import Function, differentiate, filled, functions, trees
 from torchfpk.problem import System
 
 
-def refuse_hidden_slopes(system: System, pilot: Pilot) -> None:
-    """Refuse a function that changes in a way which its derivative does not show.
+def hidden_slope(system: System, times: Tensor, states: Sequence[Tensor]) -> str:
+    """What to say if a function changes in a way which its derivative does not show, or else "".
 
     The tangent is built from derivatives, so a jump (v/abs(v), torch.sign) or a value that was
     detached from autograd would give a wrong density that looks right.
     """
     labels = ["The drift of", *(["sigma of"] * len(system.noises))]
-    given = system.expressions
-    columns = [given.drift, *zip(*given.sigma, strict=True)] if given else []
+    columns = trees(system)
     for k, (label, function) in enumerate(zip(labels, functions(system), strict=True)):
-        rows = [i for i in range(len(system.names)) if not given or _divides(columns[k][i])]
-        for row, fault in _slope_faults(function, rows, pilot):
-            raise InputError(f"{label} '{system.names[row]}' {fault}")
+        rows = [i for i in range(len(system.names)) if not columns or _divides(columns[k][i])]
+        for row, fault in _slope_faults(function, rows, times, states):
+            return f"{label} '{system.names[row]}' {fault}"
+    return ""
 
 
 def _divides(tree: Sum) -> bool:
@@ -48,11 +46,15 @@ _DETACHED = (
 )
 
 
-def _slope_faults(function: Function, rows: list[int], pilot: Pilot) -> list[tuple[int, str]]:
+def _slope_faults(
+    function: Function, rows: list[int], times: Tensor, visited: Sequence[Tensor]
+) -> list[tuple[int, str]]:
     """Zoom in on the worst mismatch of differences and derivatives along lines between states."""
-    times = pilot.times[1::4, :, None]
-    starts = [y[1::4, :4, None] for y in pilot.states]
-    spans = [y[1::4, -4:, None] - y[1::4, :4, None] for y in pilot.states]
+    if not rows:
+        return []
+    times = times[1::4, :, None]
+    starts = [y[1::4, :4, None] for y in visited]
+    spans = [y[1::4, -4:, None] - y[1::4, :4, None] for y in visited]
     starts = [y - span for y, span in zip(starts, spans, strict=True)]
     spans = [3 * span for span in spans]
     pieces = 32

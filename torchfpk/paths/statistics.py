@@ -43,10 +43,6 @@ class PathStatistics:
     def std(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2).clip(0))
 
-    @property
-    def escape_time(self) -> None:
-        return None
-
     def moments(self, observed: tuple[int, ...]) -> Moments:
         """A state with no spread has no skewness or kurtosis, and a lone one no correlation."""
         shown = list(observed)

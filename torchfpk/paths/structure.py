@@ -9,7 +9,6 @@ from torch import Tensor
 from torchfpk.errors import InputError
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions
 from torchfpk.paths.pilot import Pilot
-from torchfpk.paths.smoothness import refuse_hidden_slopes
 from torchfpk.problem import Mixture, System
 
 _ROUND_OFF = 1e-9
@@ -30,9 +29,8 @@ def probe(system: System, pilot: Pilot, observed: int = 2) -> Structure:
 
     `observed` is the fewest states that a view has.
     """
-    if system.jump:
-        raise InputError(system.jump)
-    refuse_hidden_slopes(system, pilot)
+    if pilot.obstacle:
+        raise InputError(pilot.obstacle)
     linear = not system.circles and is_linear(system, pilot)
     exact = linear and len(system.names) <= observed
     return Structure(pilot.rate, linear, exact, mirror_parities(system, pilot))

@@ -47,15 +47,9 @@ def tangent_arrays(
 
 
 def tangent_records(
-    system: System,
-    starts: Tensor | Iterable[State],
-    increments: Tensor,
-    clock: Clock,
-    wanted: Iterable[int],
+    system: System, starts: Tensor, increments: Tensor, clock: Clock, wanted: Iterable[int]
 ) -> Iterator[Record]:
     """`tangent_arrays`, a record at a time. Noises that are not wanted get an empty list."""
-    if not isinstance(starts, Tensor):
-        starts = torch.stack(next(iter(starts)))
     states, tangents = tangent_arrays(system, starts, increments, clock, wanted)
     for index, time in enumerate(torch.tensor(clock.record_times, device=starts.device)):
         own = [list(tangents[k][index]) if k in tangents else [] for k in range(len(increments))]

@@ -8,15 +8,14 @@ which mends a rare stiff place, an overflow and a 0/0. One that is lost again ha
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchfpk.expressions import trees
 from torchfpk.paths.balance import BLOCK
 from torchfpk.paths.compiled import CompiledWalk
-from torchfpk.paths.derivatives import filled, functions
+from torchfpk.paths.derivatives import filled, functions, nodes
 from torchfpk.paths.eager import EagerWalk
 from torchfpk.paths.edges import find_edges
 from torchfpk.paths.memory import memory
@@ -27,6 +26,7 @@ from torchfpk.problem import System
 from torchfpk.runtime import backend, jit, simd
 
 COAST = 8  # steps, in which a path that is blowing up overflows
+_FINER = 8  # times the moves, for a path that was lost
 _CACHE_BYTES = 2**21  # of increments, which a thread draws and uses at once
 _QUICK_NODES = 2000  # a tree of this size compiles in about a second
 _REPAYING_STEPS = 3e6  # paths x steps that repay the compiling of any tree
@@ -46,6 +46,7 @@ class Walk:
     """For paths of `steps` steps, which are looked at in `looks`, for some distinct states.
 
     `tangents` names noises, and needs every state. `paths` is about how many will be walked.
+    `coast` and `finer` are those of `schedule`.
     """
 
     def __init__(
@@ -59,23 +60,23 @@ class Walk:
         states: Iterable[int] | None = None,
         tangents: Iterable[int] = (),
         coast: int = COAST,
-        finer: int = 8,
+        finer: int = 1,
     ) -> None:
         self._like, self._steps, looks = like.new_empty(0), steps, tuple(looks)
         self._route = route = Route(
             system,
-            schedule(system, dt, steps, coast),
-            find_edges(system, float(f"{steps * dt:.9g}"), like.device),
+            schedule(system, dt, steps, like.device, coast, finer),
+            find_edges(system, steps * dt, like.device),
             looks,
             tuple(range(len(system.names)) if states is None else states),
             {k: memory(system.noises[k], dt, steps, looks) for k in tangents},
             watched=False,
         )
-        self._finer = lambda: schedule(system, dt, steps, coast, finer)
+        self._finer = partial(schedule, system, dt, steps, like.device, coast, finer * _FINER)
         self._compiled = backend.compiled(
             "tangents" if route.memories else "paths",
             system.expressions is not None and like.device.type == "cpu",
-            paths * steps > _REPAYING_STEPS or _nodes(system) < _QUICK_NODES,
+            paths * steps > _REPAYING_STEPS or len(nodes(system)) < _QUICK_NODES,
         )
         self._fast = self._form(route, like.dtype)
 
@@ -163,13 +164,6 @@ class Walk:
         gone = starts.new_tensor(route.looks)[:, None, None] > places[seen[0].long()]
         out[0], out[1:] = ends.where(gone, out[0]), out[1:].masked_fill(gone, 0.0)
         return out.to(self._like), escaped
-
-
-def _nodes(system: System) -> int:
-    if system.expressions is None:
-        return 0
-    entries = (*system.expressions.drift, *(g for row in system.expressions.sigma for g in row))
-    return sum(1 for tree in entries for _ in trees.walk(tree))
 
 
 def _off_singularities(system: System, starts: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ class SteinScore:
         x, y = (self._basis(index, i, record.states[j])[0] for i, j in enumerate(self._pair))
         twin, *overlap = (
             torch.stack([rows[first], rows[second]]) / self._std[index, :, None]
-            for rows in (record.twin, record.overlap[first], record.overlap[second])
+            for rows in (record.linear, record.overlap[first], record.overlap[second])
         )
         overlap = [rows / std for rows, std in zip(overlap, self._std[index], strict=True)]
         table = torch.cat([(x[:, None] * y).flatten(0, 1), twin, *overlap])
