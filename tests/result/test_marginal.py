@@ -26,7 +26,8 @@ def angle():
     rows = np.tile(circular(nodes), (len(TIMES), 1))
     marginals = (rows, found.evolution.marginals[1])
     found = gaussians.changed(found, marginals=marginals, upward=(rows / 2, marginals[1]))
-    return gaussians.wrap(replace(found, axes=(nodes, found.axes[1]), periodic=(0,)))
+    found = replace(found, axes=(nodes, found.axes[1]), periodic=(0,))
+    return gaussians.wrap(gaussians.audited(found, tail_depth=1e-4))
 
 
 def test_one_state_has_every_query():
@@ -52,6 +53,14 @@ def test_a_periodic_state_is_integrated_over_the_whole_period(angle):
 def test_a_periodic_level_is_the_same_after_a_turn(angle):
     levels = np.array([np.pi, -np.pi, 0.3, 0.3 + 4 * np.pi])
     np.testing.assert_allclose(angle.crossing_rate("x", levels)[0], circular(levels) / 2, 1e-6)
+
+
+def test_the_tail_of_a_circle_is_where_its_density_is_low():
+    found = gaussians.solution(points=(48, 33))  # as a circle, it is thinnest at its ends
+    result = gaussians.wrap(gaussians.audited(replace(found, periodic=(0,))))
+    result.crossing_rate("x", np.ptp(found.axes[0]) * 48 / 47)
+    with pytest.warns(AccuracyWarning, match="tail="):
+        result.crossing_rate("x", 4)
 
 
 def test_escaped_mass_counts_on_the_side_where_it_left():

@@ -93,7 +93,7 @@ def _extent(text: str, font: FontProperties, file: str, dpi: float) -> tuple[flo
 
 @lru_cache(maxsize=256)
 def _stamp(
-    text: str, font: FontProperties, file: str, dpi: float, colour: tuple[float, ...]
+    text: str, font: FontProperties, file: str, dpi: float, colour: Any
 ) -> tuple[np.ndarray, int]:
     """A text as RGBA rows from the bottom up, and the margin below and left of its origin."""
     width, height, _ = _extent(text, font, file, dpi)

@@ -85,9 +85,9 @@ class Quantities:
     ) -> xr.DataArray:
         """The probability that a state is beyond a level, at each time of the dense axis.
 
-        The mass on the grid counts, and that of escaped paths on the side where they left. What
-        has only flowed over the edge does not: it is in `dataset["outflow"]`. A level whose
-        probability is at all times smaller than the audit has verified gives an AccuracyWarning.
+        The mass on the grid counts, and that of escaped paths on the side where they left. If none
+        escapes, what has flowed over the edge does not: it is in `dataset["outflow"]`. A level
+        whose probability is at all times below what the audit verified gives an AccuracyWarning.
 
         Args:
             state: The name of a state, x.
@@ -105,11 +105,14 @@ class Quantities:
         flat, marginal = levels.ravel(), self._marginal(state)
         values = marginal.exceedance(flat, side)
         outside = marginal.outside(flat, side)
+        rarity = values
+        if marginal.periodic:  # an arc at the period's end may be unlikely just by being short
+            rarity = np.maximum(values, marginal.rarity(flat))
         event = {"both": f"|{state}| >", "above": f"{state} >", "below": f"{state} <"}[side]
         labels = np.array([f"P({event} {each:g})" for each in flat])
         _warn(
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
-            unverified(self._dataset, labels[~outside], values[:, ~outside]),
+            unverified(self._dataset, labels[~outside], rarity[:, ~outside]),
         )
         if band:
             values = self._band(state, values, lambda one: one.exceedance(flat, side))
