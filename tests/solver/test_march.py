@@ -77,7 +77,7 @@ def test_what_drifts_out_of_the_box_is_absorbed_and_not_reflected(run):
     assert np.abs(found.pdf[1]).max() < 0.1 * found.pdf[0].max()
 
 
-def test_the_anchor_holds_a_solution_that_strong_memory_would_wreck(run):
+def test_nudging_holds_a_solution_that_strong_memory_would_wreck(run):
     case = {
         "hurst": 0.85,
         "snapshots": [6],

@@ -80,10 +80,11 @@ def test_the_compiled_steps_are_those_of_torch(name, box):
 
 
 @pytest.mark.parametrize("high", [False, True])
-def test_beside_a_wall_the_mean_moves_with_the_drift(high):
-    matrix = Stencil(10, softened=True).matrix(1, Axis(30, walls=(not high, high)))
-    speeds = -np.arange(30) @ matrix
-    np.testing.assert_allclose(speeds[15:] if high else speeds[:15], 1, atol=1e-12)
+def test_beside_a_wall_the_differences_of_a_line_are_exact(high):
+    axis, inside = Axis(30, walls=(not high, high)), slice(15, 29) if high else slice(1, 15)
+    for derivative, exact in ((1, 1), (2, 0)):
+        found = Stencil(10, softened=True).matrix(derivative, axis) @ np.arange(30)
+        np.testing.assert_allclose(found[inside], exact, atol=1e-12)
 
 
 def test_the_forms_give_one_solution(run):

@@ -1,6 +1,7 @@
 """What every run checks about itself. A failed check is a warning that names the remedy."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def run_checks(
         _steering(evidence),
         outflow_check(evolution, evidence),
         _negative_mass(evolution, evidence.trouble),
-        _resolution(evolution, names, evidence),
+        _resolution(evolution, grid, names, evidence),
     )
 
 
@@ -91,12 +92,16 @@ def _negative_mass(evolution: Evolution, trouble: str) -> Check:
     )
 
 
-def _resolution(evolution: Evolution, names: tuple[str, ...], evidence: Evidence) -> Check:
+def _resolution(
+    evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence: Evidence
+) -> Check:
     """The amplitude of waves shorter than 2.5 cells, which no stencil carries correctly."""
     content = np.zeros((max(len(evolution.times), 1), len(names)))
     handover = evidence.handover
+    # At a wall the density has a kink, which the stencils there do not read across.
+    taper = reduce(np.multiply.outer, (_taper(grid, axis) for axis in range(len(names))))
     for row, pdf in enumerate(evolution.pdf):
-        spectrum = np.abs(np.fft.fftn(pdf)) / max(np.abs(pdf).sum(), 1e-300)
+        spectrum = np.abs(np.fft.fftn(pdf * taper)) / max(np.abs(pdf).sum(), 1e-300)
         for axis in range(len(names)):
             short = np.abs(np.fft.fftfreq(pdf.shape[axis])) >= 0.4
             content[row, axis] = spectrum.compress(short, axis).max()
@@ -117,6 +122,13 @@ def _resolution(evolution: Evolution, names: tuple[str, ...], evidence: Evidence
             "resolution", False, float(content.max()), FINE_CONTENT, f"{finding}. {remedy}"
         )
     return _check("resolution", content.max(), FINE_CONTENT, finding + ".", remedy)
+
+
+def _taper(grid: Grid, axis: int) -> np.ndarray:
+    """One, falling smoothly to nothing over the last few cells before an edge."""
+    nodes = np.arange(grid.points[axis])
+    inside = np.minimum(nodes, nodes[::-1]) / 6 + (axis in grid.periodic)
+    return np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
 
 
 def _sampling(evidence: Evidence) -> Check:
@@ -178,11 +190,13 @@ def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence:
         escaped, outside = evidence.leaving
         shared &= ((outside - escaped < 0.5 / samples) & (outside < 0.5))[theirs]
     times, theirs = times[shared], theirs[shared]
-    if not len(times):
-        return _check("moments", 0.0, 1.0, "No time was reached at which to compare.", "")
+    # One path across the seam can dominate the moments of an angle.
+    compared = [(axis, name) for axis, name in enumerate(names) if axis not in grid.periodic]
+    if not (len(times) and compared):
+        return _check("moments", 0.0, 1.0, "There was nothing to compare.", "")
 
     ratios, pairs = {}, {}
-    for axis, name in enumerate(names):
+    for axis, name in compared:
         found = marginal_moments(grid.axes[axis], evolution.marginals[axis][shared], 8)
         _, std, m3, m4, m5, m6, _, m8 = found.T
         variances = (
@@ -202,7 +216,7 @@ def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence:
                 np.abs(found[:, k] - sampled) / allowed,
                 (found[:, k], sampled),
             )
-    if len(names) == 2:
+    if len(compared) == 2:
         key = f"correlation of {names[0]} and {names[1]}"
         found, sampled = evolution.moments.correlation[shared], paths.correlation[theirs]
         kurtosis = np.abs(evolution.moments.values[shared, :, 3]).prod(1) ** 0.5

@@ -1,11 +1,13 @@
 """From the tangents of one set of paths to the solution for one pair of states."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfpk.accuracy.checks import Evidence, run_checks
 from torchfpk.estimators.bins import Bins
@@ -14,9 +16,10 @@ from torchfpk.expressions.trees import is_timed
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.statistics import PathStatistics
+from torchfpk.paths.linearization import Linearization
+from torchfpk.paths.statistics import CPU_PATHS, PathStatistics
 from torchfpk.paths.structure import Structure
-from torchfpk.paths.tangent import Record
+from torchfpk.paths.tangent import Record, tangent_arrays
 from torchfpk.problem import System
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
@@ -26,13 +29,12 @@ from torchfpk.solver.diagnosis import beyond_a_grid
 from torchfpk.solver.history import History
 from torchfpk.solver.march import Equation, march
 from torchfpk.solver.regularization.nudging import PathHistogram
-from torchfpk.solver.regularization.stein import STRONG_BACKWARD_RATE, SteinScore
+from torchfpk.solver.regularization.stein import SteinScore, needs_stein_score
 from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.start import choose_start
 from torchfpk.solver.walls import find_walls
 
 _HISTOGRAM_BINS = 80  # per axis, or as many as the grid has cells
-_RATE_LOOKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Sample:
 
 
 class PairSolver:
-    """Takes the records of every chunk through `add`; then `review`, and `solve`."""
+    """One view of one set of paths. Give it to `follow_tangents`, then call `solve`."""
 
     def __init__(
         self,
@@ -63,48 +65,27 @@ class PairSolver:
         self.closure = self._estimation.closure
         shape = tuple(min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
         self._histogram = Bins(grid, shape, len(stats.times), 0, ensemble.device)
-        self._escapes = bool(np.any(getattr(stats, "escaped", 0)))
-        self.guide: SteinScore | None = None
+        self.stein: SteinScore | None = None
 
     def add(self, record: Record, first: int) -> None:
         position = self._estimation.add(record, first)
         self._histogram.add(record.index, position, position[:0])
 
+    @property
+    def guide(self) -> SteinScore | None:
+        return self.stein
+
+    def add_chunk(self, states: Tensor, tangents: Mapping[int, Tensor], first: int) -> None:
+        self._estimation.add_chunk(states, tangents, first, self._histogram)
+
     def review(self) -> None:
-        """Call on every rank after the last chunk. It sets `guide` if the solver will need one."""
+        """Call on every rank after the last chunk. It sets `stein` if the solver will need it."""
         self._spread, solver = self._estimation.finish(), self._settings.solver
-        wanted = isinstance(solver, Regularized) and solver.guide and self.closure.noises
-        # Stein's identity is used in the plane, and needs every path.
-        plane = len(self._grid.points) == 2 and not self._grid.periodic
-        if (
-            wanted
-            and plane
-            and not self._escapes
-            and not self._structure.exact_tangent
-            and self._backward_rate() > STRONG_BACKWARD_RATE
-        ):
-            sample = self._sample
-            self.guide = SteinScore(
-                self.closure.pair, self._grid, sample.stats, sample.ensemble.device
-            )
-
-    def _backward_rate(self) -> float:
-        """How fast the mean b diffuses backwards, in variances per time scale.
-
-        It is the upper quartile over the run: at any one time a single path can make it large.
-        """
-        stats, pair, axes = self._sample.stats, list(self.closure.pair), self._grid.axes
-        rates, device = [], self._sample.ensemble.device
-        for record in np.linspace(0, len(stats.times) - 1, _RATE_LOOKS + 1)[1:].astype(int):
-            time, std = stats.times[record], stats.std[record, pair]
-            means = torch.tensor(self._spread.mean[record, :, None, None], device=device)
-            i, j = (
-                np.abs(x - m).argmin() for x, m in zip(axes, stats.mean[record, pair], strict=True)
-            )
-            b = self.closure.coefficients(time, time, means)[1][:, :, i, j].cpu().numpy()
-            b = (b + b.T) / 2 / np.outer(std, std) if std.all() else 0 * b
-            rates.append(-np.linalg.eigvalsh(b)[0])
-        return float(np.quantile(rates, 0.75)) / self._structure.rate
+        closure, structure, stats = self.closure, self._structure, self._sample.stats
+        allowed = isinstance(solver, Regularized) and solver.guide and not structure.exact_tangent
+        means = torch.tensor(self._spread.mean, device=self._sample.ensemble.device)
+        if allowed and needs_stein_score(closure, self._grid, stats, means, structure.rate):
+            self.stein = SteinScore(closure.pair, self._grid, stats, means.device)
 
     def solve(
         self,
@@ -147,7 +128,7 @@ class PairSolver:
             "path_steps": clock.steps,
             "path_dt": clock.dt,
             "records": clock.records,
-            "guided": int(self.guide is not None),
+            "guided": int(self.stein is not None),
             "handover_time": start.time,
             "solver_steps": outcome.steps,
             "solver_intervals": outcome.intervals,
@@ -169,9 +150,9 @@ class PairSolver:
 
     def _leaving(self) -> tuple[np.ndarray, np.ndarray] | None:
         """If paths escape, the shares at each record that have, and that are not in the box."""
-        if not self._escapes:
-            return None
         stats = self._sample.stats
+        if not stats.escaped.any():
+            return None
         inside = torch.stack([self._histogram.counts(r).sum() for r in range(len(stats.times))])
         return stats.escaped[:, 0].sum(1), 1 - inside.cpu().numpy() / stats.samples
 
@@ -183,17 +164,17 @@ class PairSolver:
         clock, system = ensemble.clock, ensemble.system
         with stopwatch("estimator"):
             self._histogram.combine_ranks()
-            if self.guide:
-                self.guide.combine_ranks()
+            if self.stein:
+                self.stein.combine_ranks()
         coefficients = self._estimation.fit(stopwatch, progress)
-        guide = (
-            partial(between_records, lru_cache(maxsize=2)(self.guide), clock)
-            if self.guide
-            else None
-        )
+        stein = self.stein and partial(between_records, lru_cache(maxsize=2)(self.stein), clock)
         gap = clock.dt * clock.stride
         histogram = PathHistogram(
-            stats.samples, self._histogram.shape, gap * structure.rate, self._histogram.counts
+            stats.samples,
+            self._histogram.shape,
+            gap * structure.rate,
+            self._histogram.counts,
+            structure.rate,
         )
         return Equation(
             self._grid,
@@ -206,9 +187,31 @@ class PairSolver:
             not closure.targets and _is_autonomous(system),
             find_walls(system, closure.pair, self._grid, stats),
             None if structure.exact_tangent else histogram,
-            guide,
+            stein,
             beyond_a_grid(system, closure.pair, stats),
         )
+
+
+def follow_tangents(pairs: Sequence[PairSolver], sample: Sample, progress: Progress) -> None:
+    """Hand every path's tangent to the views, and its linearisation to those that ask for it."""
+    ensemble = sample.ensemble
+    noises = {noise for pair in pairs for noise in pair.closure.noises}
+    for chunk in ensemble.chunks(CPU_PATHS):
+        found = tangent_arrays(
+            ensemble.system, chunk.starts, chunk.increments, ensemble.clock, noises
+        )
+        for pair in pairs:
+            pair.add_chunk(*found, chunk.first)
+        progress("tangents", chunk.done)
+    for pair in pairs:
+        pair.review()
+    if scores := [pair.stein for pair in pairs if pair.stein]:
+        linearization = Linearization(ensemble, sample.stats)
+        for chunk in ensemble.chunks(CPU_PATHS):
+            for record in linearization.records(chunk):
+                for score in scores:
+                    score.add(record)
+            progress("linearization", chunk.done)
 
 
 def _is_autonomous(system: System) -> bool:

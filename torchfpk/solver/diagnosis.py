@@ -8,18 +8,26 @@ from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import System
 
 _FAR = 20.0  # standard deviations; a Gaussian needs a box of 11
+_HEAVY = 12.0  # a kurtosis; a Gaussian's is 3
 
 
 def beyond_a_grid(system: System, observed: Sequence[int], stats: PathStatistics) -> str:
     """The cause and its remedy if the density travels, or some paths run away; else nothing."""
-    for state in set(observed).difference(system.circles):
+    for state in (state for state in observed if state not in system.circles):
         name, mean, std = system.names[state], stats.mean[:, state], stats.std[:, state]
-        if std.max() > 0 and np.ptp(mean) > _FAR * std.max():
+        if np.ptp(mean) > _FAR * std.max() > 0:
             speed = (mean[-1] - mean[0]) / stats.times[-1]
             return (
                 f"'{name}' travels {np.ptp(mean) / std.max():.0f} of its standard deviations, "
                 "which is too far for one grid. If it is an angle, give its period under "
-                f"`periodic` in the model. Otherwise take {name} less its mean path (on average "
-                f"{speed:.3g}*t) as the state."
+                f"`periodic` in the model. Otherwise make the state its distance from its mean "
+                f"path, which is about {speed:.3g}*t."
+            )
+        low, high = stats.low[:, state].min(), stats.high[:, state].max()
+        if (stats.higher[:, 1, state] > _HEAVY * std**4).any():
+            return (
+                f"Some paths run far from the rest: '{name}' ranges from {low:.3g} to {high:.3g}, "
+                "and one grid cannot hold both. Use solver=paths. Or, if the states should stay "
+                "positive, let their noise vanish at zero, and take their logarithms as the states."
             )
     return ""

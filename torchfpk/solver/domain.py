@@ -10,7 +10,6 @@ from scipy.special import erfinv, ndtri
 
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
-from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
@@ -20,15 +19,13 @@ from torchfpk.solver.walls import Transect
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
 AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one axis and for two
-_CELLS = 2.5  # per standard deviation of the sharpest detail, at 2000 paths
-_START_CELLS = 1.5  # the same at the start, if twice the fewest points achieve it
+_CELLS = 2.5  # per standard deviation of the paths, in any direction
+_DETAIL_CELLS = 1.5  # the same for the start, and for the sharpest detail at 2000 paths
 _SCOUTS, _LOOKS = 4096, 32
 _STRAY = 4.0  # no box follows a path further than this times the reach of 99.9% of them
 
 
-def choose_grid(
-    problem: Problem, view: View, stats: PathStatistics, ensemble: Ensemble | None = None
-) -> Grid:
+def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: Ensemble) -> Grid:
     """The user's bounds and points, with whatever is missing found from the paths."""
     system = problem.system
     for state in view.observed:
@@ -38,8 +35,6 @@ def choose_grid(
                 "density. Give it noise or a starting variance; if its spread is below "
                 "1e-7 of its size, use dtype=float64."
             )
-    clock, cpu = Clock(stats.times[-1], 4 * len(stats.times)), torch.device("cpu")
-    ensemble = ensemble or Ensemble(system, clock, _SCOUTS, 0, torch.float64, cpu)
     scouts = _Scouts(ensemble, view.observed)
     bounds = tuple(
         given or _bounds(system, stats, state, scouts.places[:, axis])
@@ -54,9 +49,9 @@ def choose_grid(
     first = min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
     watched = stats.covariance[stats.times >= first]
     sharpest = np.min([_detail(at, coarse) for at in scouts.since(first)], axis=0)
-    aim = _CELLS * max(stats.samples / 2000, 1) ** 0.1
-    factors = np.maximum(aim / sharpest, _refinement(watched, view.observed, coarse, aim))
-    start = _refinement(system.initial.covariances, view.observed, coarse, _START_CELLS)
+    aim = _DETAIL_CELLS * max(stats.samples / 2000, 1) ** 0.1
+    factors = np.maximum(aim / sharpest, _refinement(watched, view.observed, coarse, _CELLS))
+    start = _refinement(system.initial.covariances, view.observed, coarse, _DETAIL_CELLS)
     if start.max() <= 2:
         factors = np.maximum(factors, start)
     points = (20 * np.ceil((fewest - 1) * factors / 20) + 1).clip(fewest, most)

@@ -31,8 +31,9 @@ from torchfpk.solver.start import Start
 from torchfpk.solver.stencil import Stencil
 
 _DIVERGED = 0.1  # the negative mass at which a run is stopped
-_CHANGE = 4.0  # the density's change per interval in L1, times the nodes per axis
-_EXACT_INTERVAL = 0.05  # in time scales: the longest, if freezing a and b is their only error
+_CHANGE = 0.07  # of the density per interval, in L1
+_EXACT_CHANGE = 4.0  # the same times the nodes per axis, if freezing a and b is their only error
+_EXACT_INTERVAL = 0.05  # in time scales: the longest interval, likewise
 
 Advance = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor]]
 
@@ -89,7 +90,9 @@ class _Stepper:
         self._to_cells = _to_cells(equation, self.outflow)
         self._frozen: tuple[Tensor, Tensor] | None = None
         self._longest = float(np.diff(equation.stops).max())
-        if not (equation.steady or equation.estimated):
+        exact = not (equation.steady or (equation.estimated and equation.histogram))
+        self._change = _EXACT_CHANGE / max(like.shape) if exact else _CHANGE
+        if exact:
             self._longest = min(self._longest, _EXACT_INTERVAL / equation.rate)
         self._wanted = self._longest / 16
         self.regularizer = None
@@ -133,7 +136,7 @@ class _Stepper:
         self.steps += steps
         self.intervals += 1
 
-        allowed = _CHANGE / max(density.shape) / max(change / length, 1e-9) / equation.rate
+        allowed = self._change / max(change / length, 1e-9) / equation.rate
         shortest = min(1 / per_time, self._longest) if per_time else self._longest
         self._wanted = max(min(allowed, 2 * self._wanted, self._longest), shortest)
 
@@ -217,13 +220,13 @@ def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) 
             f"The step was up to {stepper.overstep:.3g} times the stability limit. "
             "Lower solver.dt, or leave it unset."
         )
-    if equation.trouble:
-        return equation.trouble
     if isinstance(options, Plain):
         return (
             "The equation as the paper states it diffuses backwards in one direction, and a finer "
             "grid or sharper coefficients make that worse. Use solver=regularized."
         )
+    if equation.trouble:
+        return equation.trouble
     if 0.05 < float(stepper.outflow) < 1.05:
         return "Much of the mass has reached the edge of the box. Widen model.bounds."
     return (

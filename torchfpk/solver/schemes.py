@@ -39,8 +39,8 @@ class Regularized(_Scheme):
     name: ClassVar[str] = "regularized"
     order: int = 10
     integrator: str = "stabilized"
-    guide: bool = True  # under strong memory, take the score from the paths' linear twins
-    anchor: bool = True  # pull the solution back if it strays significantly from the paths
+    guide: bool = True  # under strong memory, also take the score from Stein's identity
+    anchor: bool = True  # nudge the solution back if it strays significantly from the paths
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,7 +11,6 @@ from scipy.linalg import circulant
 from torchfpk.solver.boundary import Axis
 
 ORDERS = (2, 4, 6, 8, 10, 12)
-_AT_A_WALL = {1: np.array([1.0, -1.0]), 2: np.array([-2.0, 2.0])}  # upwind, and reflected
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,12 @@ class Stencil:
     def matrix(self, derivative: int, axis: Axis) -> np.ndarray:
         """The same stencil as a matrix. Values past an absorbing end are zero.
 
-        Column j says where the mass of node j goes. Near a wall it is the widest stencil that
-        stays inside, so no mass crosses, and the mean still moves at the speed of the drift.
+        A difference is what passes the face above a node, less what passes the face below. Nothing
+        passes a wall, and the faces near one have the widest stencil that stays inside.
         """
         points, reach = axis.points, self.half_width
+        if any(axis.walls) and points < 2 * reach:
+            return Stencil(2, bits=self.bits).matrix(derivative, axis)
         if axis.periodic:
             column = np.zeros(points)
             np.add.at(column, np.arange(reach, -reach - 1, -1) % points, self.weights(derivative))
@@ -69,11 +70,14 @@ class Stencil:
         offsets = np.arange(points) - np.arange(points)[:, None] + reach + 1
         matrix = np.r_[0, self.weights(derivative), 0].take(offsets, mode="clip")
         for wall, side in zip(axis.walls, (1, -1), strict=True):
-            for node in range(min(reach, points // 2) if wall and derivative else 0):
-                narrow = Stencil(2 * node, bits=self.bits)
-                column = narrow.weights(derivative)[::-1] if node else _AT_A_WALL[derivative]
-                inwards = np.r_[column, np.zeros(points - len(column))]
-                matrix[::side, ::side][:, node] = side**derivative * inwards
+            if wall and derivative:
+                faces = np.zeros((reach + 1, points + reach))
+                for nodes in range(1, reach + 1):
+                    fitting = self if nodes == reach else Stencil(2 * nodes, bits=self.bits)
+                    faces[nodes, : 2 * nodes] = -fitting.weights(derivative).cumsum()[:-1]
+                matrix[::side, ::side][:reach] = (
+                    side**derivative * np.diff(faces, axis=0)[:, :points]
+                )
         return matrix
 
     def peak(self, derivative: int) -> float:

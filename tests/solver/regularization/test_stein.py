@@ -11,12 +11,12 @@ GRID = Grid(((-4.0, 4.0), (-30.0, 30.0)), (41, 61))
 CPU = torch.device("cpu")
 
 
-def guide_of(y, twin, overlap):
+def change_to_score(y, twin, overlap):
     mean, covariance = y.mean(1).numpy()[None], y.cov().numpy()[None]
     stats = PathStatistics(y.shape[1], np.ones(1), mean, covariance, *[np.empty(0)] * 3)
-    guide = SteinScore((0, 1), GRID, stats, CPU)
-    guide.add(LinearizedRecord(0, list(y), twin, list(overlap)))
-    return guide(0)
+    score = SteinScore((0, 1), GRID, stats, CPU)
+    score.add(LinearizedRecord(0, list(y), twin, list(overlap)))
+    return score(0)
 
 
 def normals(rows):
@@ -28,7 +28,7 @@ def test_a_wrong_score_is_replaced_by_that_of_a_bent_gaussian():
     z = normals(2)
     one = torch.ones_like(z[0])
     overlap = torch.stack([torch.stack([one, 0 * one]), torch.stack([3 * z[0].cos(), 5 * one])])
-    change = guide_of(torch.stack([z[0], 5 * z[1] + 3 * z[0].sin()]), z, overlap)
+    change = change_to_score(torch.stack([z[0], 5 * z[1] + 3 * z[0].sin()]), z, overlap)
 
     x, v = GRID.mesh(CPU)
     second = (v - 3 * x.sin()) / 5
@@ -41,14 +41,14 @@ def test_a_wrong_score_is_replaced_by_that_of_a_bent_gaussian():
 
 
 @pytest.mark.parametrize("size", [0.0, 1.0, np.inf])
-def test_a_twin_that_has_lost_touch_changes_next_to_nothing(size):
+def test_a_linearisation_that_has_lost_touch_changes_next_to_nothing(size):
     values = normals(8)
     y = values[:2] * torch.tensor([[1.0], [5.0]])
-    change = guide_of(y, size * values[2:4], size * 0.1 * values[4:].view(2, 2, -1))
+    change = change_to_score(y, size * values[2:4], size * 0.1 * values[4:].view(2, 2, -1))
     assert change.abs().max() < 0.05
 
 
-def test_strong_memory_needs_the_guide_and_is_given_it(run):
+def test_strong_memory_needs_this_score_and_is_given_it(run):
     case = {"snapshots": [4], "points": 61, "reference": {"name": "montecarlo", "samples": 400_000}}
     guided, unguided = (run("strong_memory", solver={"guide": on}, **case) for on in (True, False))
     assert guided.statistics["guided"] and not unguided.statistics["guided"]

@@ -11,13 +11,9 @@ from torchfpk.solver.regularization.extent import Extent
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
-_PEAK_MARGINS = (1.5, 1.2)  # the aim and the least, at peaks of a sampled b that the blur misses
-_REFILL = 2.5  # about how much the blur lowers such a peak
+_PEAK_MARGIN = 1.2  # the least, at narrow peaks of a sampled b that the blur misses
 _BLUR = 0.05  # as a fraction of the window
 _FLOOR = 0.02  # lam everywhere, over the mean trace of b
-_RINGING_GAIN = 50.0  # how far the floor rises when the density rings
-_RINGING = 3e-5  # the negative mass at which it has risen fully
-_PRESENT = 1e-4  # it rises only where the density is above this part of its peak
 _DRIFT_FLOOR = 0.02  # and more, over the variance, if the drift is estimated: b may then be zero
 
 
@@ -43,30 +39,20 @@ class ArtificialDiffusion:
             blurs.append(blur / blur.sum(1, keepdims=True))
         self._blur = AxisMatrices(blurs, like).every
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
-        self._peak_margins = _PEAK_MARGINS if sampled else (1.0, 1.0)
+        self._peak_margin = _PEAK_MARGIN if sampled else 1.0
         first, last = extents[0].width, extents[-1].width
         metric = like.new_tensor([first / last, 1, last / first])[:, None, None]
         self._metric = metric if len(axes) == 2 else metric[0]
         self._least = 1e-9 + estimated_drift * _DRIFT_FLOOR * first * last
 
-    def __call__(self, positive: Tensor, diffusion: Tensor, ringing: Tensor) -> Tensor:
-        """lam (axes, *points) from p >= 0, from b as the operator takes it, and the ringing."""
+    def __call__(self, positive: Tensor, diffusion: Tensor) -> Tensor:
+        """lam (axes, *points) from p >= 0, and from b as the operator takes it."""
         negative, trace = _negative_part(diffusion / self._metric)
         # A blur of the square follows the peaks from above.
-        squares = negative.square().add_(1e-18)
-        envelope = self._blur(squares).sqrt_().mul_(self._margin)
-        # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves. The
-        # shortfall is made up smoothly, since a kink in lam excites the shortest waves.
-        aim, least = self._peak_margins
-        if _REFILL:
-            envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
-        envelope = torch.maximum(envelope, negative.mul_(least))
-        floor = _FLOOR * (trace.abs_() * positive).sum() + self._least
-        if _RINGING_GAIN:
-            present = self._blur(positive / (positive + _PRESENT * positive.max()))
-            envelope.addcmul_(
-                present, _RINGING_GAIN * floor * (ringing / _RINGING).clamp_max(1).square()
-            )
+        envelope = self._blur(negative.square().add_(1e-18)).sqrt_().mul_(self._margin)
+        # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves.
+        envelope.clamp_min_(negative.mul_(self._peak_margin))
+        floor = _FLOOR * torch.dot(trace.abs_().view(-1), positive.view(-1)) + self._least
         return envelope.add_(floor).mul_(self._metric[::2])
 
 

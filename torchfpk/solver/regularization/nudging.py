@@ -18,14 +18,12 @@ from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
 from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders
 
-_PIECES = (9, 9)
-_GAP = 1.0
-_POWER = 0.0
-_DETAIL = 0.0
+_PIECES = 9  # of the cubic splines, per axis
 _SMOOTHING = 0.01  # the square of the fit's resolution, over the variance
 _PRIOR_PATHS = 2.0  # a spline with fewer paths under it is mostly ignored
 _SIGNIFICANCE = 0.5  # standard deviations of the statistic that are put down to chance
 _GAIN = 10.0
+_CALIBRATION = 3.0  # time scales for which the statistic's mean by chance is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +34,7 @@ class PathHistogram:
     shape: tuple[int, ...]
     gap: float  # between records, in time scales
     counts: Callable[[int], Tensor]
+    rate: float  # 1 / the time scale
 
     def record_at(self, time: float) -> int | None:
         """None between records: a blend of two histograms is wider than a moving density."""
@@ -48,8 +47,6 @@ class Comparison(NamedTuple):
 
     time: float
     value: float  # of the chi-square
-    mean: float  # of the chi-square, by chance alone
-    deviation: float  # likewise
     speed: float  # at which the pull moves mass, in standard deviations per time scale
 
 
@@ -63,17 +60,9 @@ class Nudging:
         extents: Sequence[Extent],
         like: Tensor,
     ) -> None:
-        self._histogram = histogram
-        fine = (histogram.samples / 2000) ** -_POWER
-        scales = [fine * e.width ** (1 - _DETAIL) * e.detail**_DETAIL for e in extents]
+        self._histogram, self._calibrated, self._chance = histogram, -np.inf, 0.0
         bases = [
-            Basis(
-                e.window,
-                int(np.clip(round((e.high - e.low) / (_GAP * scale)), *_PIECES)),
-                3,
-                axis.periodic,
-            )
-            for axis, e, scale in zip(axes, extents, scales, strict=True)
+            Basis(e.window, _PIECES, 3, a.periodic) for a, e in zip(axes, extents, strict=True)
         ]
         edges = [np.linspace(*a.ends, n + 1) for a, n in zip(axes, histogram.shape, strict=True)]
         self._nodes = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
@@ -81,12 +70,11 @@ class Nudging:
         self._value, self._slopes = ((0,) * len(axes),), gradient_orders(len(axes))
         self._curvatures = tuple(tuple(2 * n for n in order) for order in self._slopes)
         # Moving paths to the centres of their bins adds a variance of bin^2 / 12 (Sheppard).
-        self._sheppard, self._variances, self._smoothing = (
+        self._sheppard, self._variances = (
             like.new_tensor(values, dtype=torch.float64).view(-1, *[1] * len(axes))
             for values in (
                 [1, *(-((e[1] - e[0]) ** 2) / 24 for e in edges)],
                 [extent.width**2 for extent in extents],
-                [_SMOOTHING * scale**2 for scale in scales],
             )
         )
 
@@ -105,17 +93,17 @@ class Nudging:
 
         positive = density.clamp_min(0)
         packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
-        stiff = positive * (self._smoothing + _GAIN * histogram.gap * strength)
+        stiff = positive * (_SMOOTHING * self._variances + _GAIN * histogram.gap * strength)
         normal = packed + nodes.overlaps(stiff, self._slopes)
-        right = np.column_stack([gap, nodes.unpack(packed)])
-        solved = nodes.solve(normal, right, _PRIOR_PATHS / samples)
-        fit, smoother = solved[:, 0], solved[:, 1:]
-
-        statistic, time = samples * (gap @ fit), record * histogram.gap
-        mean, deviation = smoother.trace(), np.sqrt(2 * (smoother * smoother.T).sum())
-        chance = mean + _SIGNIFICANCE * deviation
-        if not statistic > chance:
-            return None, Comparison(time, statistic, mean, deviation, 0.0)
-        pull = nodes.gradient(fit * _GAIN * (1 - chance / statistic))
+        time, ridge = record * histogram.gap, _PRIOR_PATHS / samples
+        if time >= self._calibrated + _CALIBRATION:
+            smoother = nodes.solve(normal, nodes.unpack(packed), ridge)
+            deviation = np.sqrt(2 * (smoother * smoother.T).sum())
+            self._chance, self._calibrated = smoother.trace() + _SIGNIFICANCE * deviation, time
+        fit = nodes.solve(normal, gap, ridge)
+        statistic, time = samples * (gap @ fit), time / histogram.rate
+        if not statistic > self._chance:
+            return None, Comparison(time, statistic, 0.0)
+        pull = nodes.gradient(fit * _GAIN * (1 - self._chance / statistic))
         speed = ((strength * pull).square() / self._variances * positive).sum().sqrt()
-        return pull.to(strength.dtype), Comparison(time, statistic, mean, deviation, float(speed))
+        return pull.to(strength.dtype), Comparison(time, statistic, float(speed))

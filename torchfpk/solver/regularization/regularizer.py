@@ -20,16 +20,13 @@ from torch import Tensor
 from torchfpk.solver.boundary import Axis, AxisMatrices
 from torchfpk.solver.regularization.diffusion import ArtificialDiffusion
 from torchfpk.solver.regularization.extent import Extent, measure
+from torchfpk.solver.regularization.forecast import Forecast
 from torchfpk.solver.regularization.nudging import Comparison, Nudging, PathHistogram
 from torchfpk.solver.regularization.score import ScoreFit
 from torchfpk.solver.stencil import Stencil
 
 _EDGE = 0.1  # the part of the box, at an absorbing edge, that the fit does not look at
-_STALE = 0.002  # the error from an old fit, in L1 per time scale, that calls for a new one
-_LEAST_RELAXATION = 0.1  # per time scale; lam can be larger in the tails than under the mass
-_QUIET_RECORDS = 2  # skipped between comparisons with the paths, while those find nothing
-_FILTER = True
-_STALE_POWER = 0.0
+_QUIET_RECORDS = 4  # skipped between comparisons with the paths, while those find nothing
 
 
 class Regularizer:
@@ -50,12 +47,9 @@ class Regularizer:
         self._paths = histogram.samples / 2000 if histogram else 1.0
         self._difference = AxisMatrices([stencil.matrix(1, a) for a in axes], density).each
         self._slope = AxisMatrices([_slope(axis) for axis in axes], density).each
-        self._low_pass = AxisMatrices([_low_pass(axis) for axis in axes], density).every
         self._inside = torch.zeros_like(density)
         self._inside[tuple(_interior(axis) for axis in axes)] = 1
-        self._fits: list[tuple[float, Tensor]] = []  # the last two scores, with their times
-        self._fitted, self._relaxation = density, 0.0
-        self._ringing = density.new_zeros(())
+        self._forecast = Forecast(self._paths if histogram else None)
         self._pull: Tensor | None = None
         self._wait = 0
         self.comparisons: list[Comparison] = []
@@ -72,48 +66,26 @@ class Regularizer:
         length: float,
     ) -> None:
         """Add the term, in place, to a and b of an interval, as the operator takes them."""
-        positive, stale = density.clamp_min(0), self._is_stale(density)
+        positive, stale = density.clamp_min(0), self._forecast.is_stale(time + length / 2, density)
         if stale:
             extents = measure(positive, self._axes)
             if any(map(Extent.has_left, extents, self._extents)):
                 self._lay_out(extents, density)
-        self._ringing = torch.maximum(self._ringing * 0.5**length, (positive - density).sum())
-        strength = self._strength(positive, diffusion, self._ringing)
-        if self._sampled and _FILTER:
-            diffusion.copy_(self._low_pass(diffusion))
+        strength = self._strength(positive, diffusion)
         slope = self._slope(strength)
         if stale:
             flux = self._difference(strength * density)
             flux.addcmul_(slope, density, value=-1).mul_(self._inside)
             score = self._fit(positive * self._inside, strength, flux, outflow)
-            self._fits, self._fitted = [*self._fits[-1:], (time, score)], density
-            # An old fit holds the density back, at about the rate lam / variance.
-            means = (strength.flatten(1) @ positive.view(-1)).tolist()
-            rates = (mean / e.width**2 for mean, e in zip(means, self._extents, strict=True))
-            self._relaxation = max(sum(rates), _LEAST_RELAXATION)
+            self._forecast.add(time, score, density, strength * positive, self._extents)
 
-        score = self._score_at(time + length / 2)
+        score = self._forecast(time + length / 2)
         if stein is not None:
             stein = stein.to(score)
             score = score + stein[0] * score[0] + stein[1] * score[1] + stein[2]
         self._compare(density, strength, time)
         drift.add_(slope).addcmul_(strength, score if self._pull is None else score + self._pull)
         diffusion[::2] += strength
-
-    def _is_stale(self, density: Tensor) -> bool:
-        if not self._sampled or len(self._fits) < 2:
-            return True
-        return (
-            float(torch.dist(density, self._fitted, 1)) * self._relaxation
-            > _STALE * self._paths**-_STALE_POWER
-        )
-
-    def _score_at(self, time: float) -> Tensor:
-        """Extrapolate from the last two fits."""
-        (then, earlier), (now, latest) = self._fits[0], self._fits[-1]
-        if then == now:
-            return latest
-        return torch.lerp(latest, earlier, -min((time - now) / (now - then), 2.0))
 
     def _compare(self, density: Tensor, strength: Tensor, time: float) -> None:
         record = self._histogram.record_at(time) if self._histogram else None
@@ -145,10 +117,3 @@ def _slope(axis: Axis) -> np.ndarray:
     if axis.periodic:
         return Stencil(2).matrix(1, axis)
     return np.asarray(np.gradient(np.eye(axis.points), axis=0))
-
-
-def _low_pass(axis: Axis) -> np.ndarray:
-    """Removes waves under about five cells, which the grid cannot carry; keeps parabolas."""
-    third = axis.differences(3)
-    smoother = np.linalg.inv(np.eye(axis.points) + 0.5 * third.T @ third)
-    return np.where(np.abs(smoother) > 1e-12, smoother, 0.0)

@@ -23,11 +23,10 @@ from torchfpk.solver.regularization.extent import Extent
 from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders
 
 _DEGREE = 5
-_PIECES = (9, 9)
-_GAP = 1.0  # between knots, over the density's detail
+_PIECES = (9, 30)  # the fewest and the most per axis; the knots are about one `detail` apart
 _REACH = 0.4  # reach^2 / lam: the fit drops waves that would grow faster than about 1 / this
+_FINER = 0.15  # both lengths shrink like the paths to this power, as the errors in b do
 _EXTRAPOLATION = 1e-6  # the weight of the third differences, relative to the whole mass
-_GAP_POWER = _REACH_POWER = 0.0
 _LOST = 2.0
 
 
@@ -42,20 +41,12 @@ class ScoreFit:
     def __init__(
         self, axes: Sequence[Axis], extents: Sequence[Extent], paths: float, like: Tensor
     ) -> None:
-        bases = [
-            Basis(
-                e.window,
-                int(
-                    np.clip(
-                        round((e.high - e.low) / (_GAP * paths**-_GAP_POWER * e.detail)), *_PIECES
-                    )
-                ),
-                _DEGREE,
-                axis.periodic,
-            )
-            for axis, e in zip(axes, extents, strict=True)
-        ]
-        self._reach = _REACH * paths**-_REACH_POWER
+        """`paths` is in units of 2000."""
+        finer, bases = paths**_FINER, []
+        for axis, extent in zip(axes, extents, strict=True):
+            pieces = np.clip(finer * (extent.high - extent.low) / extent.detail, *_PIECES)
+            bases.append(Basis(extent.window, round(pieces), _DEGREE, axis.periodic))
+        self._reach = _REACH / finer**2
         self._splines = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
         self._slopes, self._highest = gradient_orders(len(axes)), _orders(_DEGREE, len(axes))
         # The last term only fixes the constant, which the gradient does not see.

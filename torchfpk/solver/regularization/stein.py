@@ -1,44 +1,65 @@
-"""The score, grad(log p), as the paths' linear twins give it.
+"""The score, grad(log p), from Stein's identity for the linearised system.
 
-Under strong memory the regularisation dominates the equation, and a score that is fitted
-to the density itself hands the density's own errors back to it. The twin
-(paths/linearization.py) gives an independent one.
-With m = E[Z | y] and M = E[overlap | y],
+Under strong memory the regularisation dominates the equation, and a score that is fitted to the
+density itself hands the density's own errors back to it. The linearised system Z, driven by the
+same noise (paths/linearization.py), gives an independent one. With m = E[Z | y] and
+M = E[overlap | y],
 
     m_a + d_j M_ja + M_ja s_j = 0
 
 Z is nearly a function of y if the system is not too far from linear, so few paths fix m. This score
 and the fitted one are weighed by their variances, which leaves the fitted one where paths are
-scarce, or have lost touch with their twins.
+scarce, or have lost touch with Z.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.estimators.closure import Closure
 from torchfpk.grid import Grid
 from torchfpk.paths.linearization import LinearizedRecord
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.runtime import distributed
 
-STRONG_BACKWARD_RATE = (
-    0.1  # backward diffusion over variance, per time scale, at which the guide is used
-)
+_STRONG = 0.1  # backward diffusion over variance, per time scale, that calls for this score
+_LOOKS = 16
 
 # Lengths are in standard deviations of the paths.
 _BUMPS = 8  # Gaussians per axis in the regression, beside a constant and a slope
 _GAP = 0.9  # between them
 _WIDTH = 1.1
 _RIDGE = 0.3
-_BIAS = 20.0  # its square, in variances of one path, if the pair explains none of the twin
+_BIAS = 20.0  # its square, in variances of one path, if the pair explains none of Z
 _OWN_PRECISION = 10.0  # 1 / the variance of the fitted score
 
 _SIDE = _BUMPS + 2
 _SIZE = _SIDE**2
 
 
+def needs_stein_score(
+    closure: Closure, grid: Grid, stats: PathStatistics, means: Tensor, rate: float
+) -> bool:
+    """Whether b, from the targets' `means` (records, targets), diffuses strongly backwards.
+
+    It must do so for a quarter of the run: at any one time a single path can make it. The identity
+    is used in the plane only, and needs every path.
+    """
+    if not closure.noises or len(grid.points) == 1 or grid.periodic or stats.escaped.any():
+        return False
+    pair, rates = list(closure.pair), []
+    for record in np.linspace(0, len(stats.times) - 1, _LOOKS + 1)[1:].astype(int):
+        time, mean, std = stats.times[record], stats.mean[record, pair], stats.std[record, pair]
+        i, j = (np.abs(x - m).argmin() for x, m in zip(grid.axes, mean, strict=True))
+        b = closure.coefficients(time, time, means[record, :, None, None])[1]
+        here = b[:, :, i, j].cpu().numpy()
+        here = (here + here.T) / 2 / np.outer(std, std) if std.all() else 0 * here
+        rates.append(-np.linalg.eigvalsh(here)[0])
+    return bool(np.quantile(rates, 0.75) > _STRONG * rate)
+
+
 class SteinScore:
-    """A regression of the twin and the overlap on the pair, at each record."""
+    """A regression of Z and the overlap on the pair, at each record."""
 
     def __init__(
         self, pair: tuple[int, ...], grid: Grid, stats: PathStatistics, device: torch.device
@@ -64,12 +85,12 @@ class SteinScore:
     def add(self, record: LinearizedRecord) -> None:
         index, (first, second) = record.index, self._pair
         x, y = (self._basis(index, i, record.states[j])[0] for i, j in enumerate(self._pair))
-        twin, *overlap = (
+        linear, *overlap = (
             torch.stack([rows[first], rows[second]]) / self._std[index, :, None]
             for rows in (record.linear, record.overlap[first], record.overlap[second])
         )
         overlap = [rows / std for rows, std in zip(overlap, self._std[index], strict=True)]
-        table = torch.cat([(x[:, None] * y).flatten(0, 1), twin, *overlap])
+        table = torch.cat([(x[:, None] * y).flatten(0, 1), linear, *overlap])
         self._sums[index].addmm_(table, table.T)
 
     def combine_ranks(self) -> None:
@@ -85,7 +106,7 @@ class SteinScore:
         noise = scatter[:2, :2] + scatter[2:4, 2:4] + scatter[4:, 4:]
         variance = sums.diagonal()[_SIZE : _SIZE + 2] / self._samples
         noise.diagonal().add_(1e-6 * variance)
-        # As the twins lose touch, M grows structure that the regression cannot follow.
+        # As the paths lose touch with Z, M grows structure that the regression cannot follow.
         bias = _BIAS * (scatter.diagonal()[:2] / variance).mean() ** 3
 
         (x, dx), (y, dy) = (self._basis(record, i, nodes) for i, nodes in enumerate(self._axes))
@@ -105,7 +126,7 @@ class SteinScore:
         change /= (p * r - q * q) * (1 + leverage.square().square())
         cell = self._spacing / self._std[record]
         units = cell / torch.cat([cell, torch.ones_like(cell[:1])])[:, None]
-        # A twin that is still zero, or has overflowed, says nothing.
+        # A Z that is still zero, or has overflowed, says nothing.
         return (change.transpose(0, 1) * units[:, :, None, None]).nan_to_num(0, 0, 0)
 
     def _basis(self, record: int, axis: int, values: Tensor) -> tuple[Tensor, Tensor]:
