@@ -49,7 +49,7 @@ def make_system(
         trees,
         circles={names.index(name): circle for name, circle in circles.items()},
         jump=_jump(drift, sigma, pathwise),
-        breakpoints=Breakpoints((drift, sigma), start),
+        breakpoints=Breakpoints(drift, sigma, start),
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torchfpk.errors import InputError
+from torchfpk.paths.heun import integrate
 
 END, DT = 50.0, 0.05
 ROOT_PI = math.sqrt(math.pi)
@@ -40,7 +41,7 @@ def area(system, offset=0.0, x=0.0):
         ("1000*step(t - 1) - 980 + 1e3*exp(-((t - 7)*1e5)^2)", ROOT_PI / 100, 300),
         ("1e4*exp(-x^2 - ((t - 5)*1e4)^2)", ROOT_PI, 300),
         (lambda t: (1 - (t - 41.7).abs() / 0.002).clamp(0) / 0.002, 1, 8),
-        (lambda t: 1.0 if t > 49 else 0.0, 1, 5),
+        (lambda t: 1.0 * (t > 49), 1, 5),
     ],
 )
 def test_a_feature_is_integrated_on_any_grid_with_few_more_times(make, force, exact, most):
@@ -52,7 +53,17 @@ def test_a_feature_is_integrated_on_any_grid_with_few_more_times(make, force, ex
 
 
 @pytest.mark.parametrize(
-    "force", ["-x", "cos(3*t)", "t", "cos(t - x)", "t > 60", "sin(t)^2 + cos(t)^2", torch.cos]
+    "force",
+    [
+        "-x",
+        "-x*(1 + cos(t))",
+        "cos(3*t)",
+        "t",
+        "cos(t - x)",
+        "t > 60",
+        "sin(t)^2 + cos(t)^2",
+        torch.cos,
+    ],
 )
 def test_slow_smooth_forcing_needs_none(make, force):
     assert not len(system_with(make, force).breakpoints(END, DT))
@@ -82,8 +93,27 @@ def test_a_pulse_whose_time_depends_on_the_state_is_resolved_wherever_it_comes(m
     assert [area(system, x=x) for x in (-1.234, 20.01)] == pytest.approx([ROOT_PI] * 2, rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("drift", "exact"),
+    [
+        (["0", "-v*1e4*(1 < t < 1.0001)"], math.exp(-1)),
+        (["0", "-v*10*(1 < t < 1.2)"], math.exp(-2)),
+        (lambda t, x, v: (0, -v * 100 * ((t > 1) & (t < 1.01))), math.exp(-1)),
+        (["v*(1 < t < 1.01)", "-9e4*x*(1 < t < 1.01)"], math.cos(3)),
+    ],
+)
+def test_a_pulse_that_multiplies_a_state_is_divided_as_finely_as_the_motion_needs(
+    make, drift, exact
+):
+    system = make(drift=drift, snapshots=[2]).problem.system
+    y = integrate(system, torch.tensor([[0.0], [1.0]]), torch.zeros(1, 40, 1), DT, [40], [1])
+    assert float(y) == pytest.approx(exact, rel=1e-3)
+    assert len(system.breakpoints(2, DT)) < 90
+
+
 def test_a_pole_that_moves_is_no_pulse(make):
-    assert not len(system_with(make, "1/(x + 20 - t)^2").breakpoints(END, DT))
+    times = system_with(make, "1/(x + 20 - t)^2").breakpoints(END, DT)
+    assert (np.abs(times - 20) < 1).all()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The breakpoints of a system: the extra times on which its pulses, kinks and switches lie."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +11,8 @@ from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable, ter
 from torchfpk.expressions.trees import children, is_timed, rebuild, separate_time, states_in
 from torchfpk.model.coefficients import Coefficient
 from torchfpk.model.forcing.sampling import HAIR, Samples, first_times, refuse_unresolved, sample
-from torchfpk.model.forcing.splitting import split_steps
+from torchfpk.model.forcing.splitting import even_steps, split_steps
+from torchfpk.model.forcing.stiffness import divide_stiff, may_stiffen
 from torchfpk.model.initial import points_about
 from torchfpk.problem import Mixture
 
@@ -25,8 +26,8 @@ _STEPS_IN_PULSE = 8
 class Breakpoints:
     """`System.breakpoints` for a drift and a sigma. They are sampled when it is first called."""
 
-    def __init__(self, coefficients: Sequence[Coefficient], start: Mixture) -> None:
-        self._coefficients = coefficients
+    def __init__(self, drift: Coefficient, sigma: Coefficient, start: Mixture) -> None:
+        self._coefficients = drift, sigma
         self._held = points_about(start, _HELD)
         self._samples = lru_cache(2)(self._sample)
         self._found = lru_cache(16)(self._find)
@@ -41,6 +42,10 @@ class Breakpoints:
                 found.append(_everywhere(end, dt, width))
             if len(samples.values):
                 found.append(split_steps(samples, dt))
+        drift = self._coefficients[0]
+        if self._samples(end) and may_stiffen(drift):
+            mesh = np.unique(np.concatenate([even_steps(end, dt), *found]))
+            found.append(divide_stiff(drift, self._held, mesh))
         return np.unique(np.concatenate(found))
 
     def _sample(self, end: float) -> list[tuple[Samples, float]]:

@@ -14,10 +14,15 @@ _PART = 5e-4
 _NEARBY = 16  # lengths of an interval, on each side of it
 
 
+def even_steps(end: float, dt: float) -> np.ndarray:
+    """The multiples of dt, and the end."""
+    return np.append(np.arange(math.ceil(end / dt * (1 - 1e-9))) * dt, end)
+
+
 def split_steps(samples: Samples, dt: float) -> np.ndarray:
     """The times that divide each such step, and its two ends, so that they serve any grid."""
     end = samples.times[-1]
-    grid = np.append(np.arange(math.ceil(end / dt * (1 - 1e-9))) * dt, end)
+    grid = even_steps(end, dt)
     centres, brackets = (grid[1:] + grid[:-1]) / 2, _brackets(samples)
     chords = _Chords(samples, np.concatenate([grid, centres, brackets]))
     on_grid, between = chords.index(grid), chords.index(centres)
