@@ -1,8 +1,8 @@
 """This checkout beside the first release, through the public API and the command.
 
 Every measurement has a new process. The checkout runs twice: cold, with an empty cache of compiled
-code, and then warm. With `model=`, only that model is timed, in all, with the given `samples`
-and `estimator`.
+code, and then warm. Monte Carlo shares a run with the paths, which do the compiling for both.
+With `model=`, only that model is timed, in all, with the given `samples` and `estimator`.
 """
 
 import compileall

@@ -126,3 +126,12 @@ def test_gather_lists_estimated_errors_and_passages_and_keeps_text_as_text():
     density, passage = gathered()
     assert (density["folder"], density["estimated_l1"]) == ("'=1+1", "0.03")
     assert (passage["probability(2)"], passage["probability(2.5)"]) == ("0.2", "0.02")
+
+
+def test_a_job_that_its_launcher_ends_has_failed():
+    def job(job):
+        if job.config["seed"]:
+            sys.exit(-1)
+
+    assert launch(job, "config", ["-m", "seed=0,1", "hydra.sweep.dir=sweep"]) != 0
+    assert [row["status"] for row in gathered()] == ["ended", "failed"]

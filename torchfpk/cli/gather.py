@@ -72,7 +72,7 @@ def _read_run(folder: Path) -> tuple[Row, Row]:
     if record.state == "stale" or folder not in jobs:
         outcome = {"status": "stale", "messages": "This folder is left from an earlier sweep."}
         return _by_key(record.overrides if folder in jobs else []), outcome
-    status = "failed" if record.error else "unfinished"
+    status = "failed" if record.error else "ended" if record.state == "ended" else "unfinished"
     return _by_key(record.overrides), {"status": status, "messages": record.error}
 
 

@@ -84,7 +84,7 @@ def _run_swept(command: Command, config: DictConfig, folder: Path, config_name: 
     with recorded(folder, typed_overrides()) as record:
         try:
             command(read_job(config))
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemExit):  # submitit exits when the job's time is up
             record.error = "Interrupted."
             raise
         except Exception as error:

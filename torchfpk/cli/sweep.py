@@ -58,9 +58,9 @@ class Record:
     @classmethod
     def read(cls, folder: Path) -> "Record":
         fields = json.loads((folder / RECORD).read_bytes())
-        if "state" not in fields:  # as version 0.1.0 wrote it
+        if "state" not in fields:  # an older record, which does not say whether the job ended
             earlier = _digests(folder) if fields["error"] else []
-            fields |= {"state": "ended", "earlier": earlier}
+            fields |= {"state": "unknown", "earlier": earlier}
         return cls(**fields)
 
     def write(self, folder: Path) -> None:
