@@ -47,6 +47,7 @@ class Regularizer:
         self._paths = histogram.samples / 2000 if histogram else 1.0
         self._difference = AxisMatrices([stencil.matrix(1, a) for a in axes], density).each
         self._slope = AxisMatrices([_slope(axis) for axis in axes], density).each
+        self._low_pass = AxisMatrices([_low_pass(axis) for axis in axes], density).every
         self._inside = torch.zeros_like(density)
         self._inside[tuple(_interior(axis) for axis in axes)] = 1
         self._forecast = Forecast(self._paths if histogram else None)
@@ -72,6 +73,8 @@ class Regularizer:
             if any(map(Extent.has_left, extents, self._extents)):
                 self._lay_out(extents, density)
         strength = self._strength(positive, diffusion)
+        if self._sampled:
+            diffusion.copy_(self._low_pass(diffusion))
         slope = self._slope(strength)
         if stale:
             flux = self._difference(strength * density)
@@ -117,3 +120,10 @@ def _slope(axis: Axis) -> np.ndarray:
     if axis.periodic:
         return Stencil(2).matrix(1, axis)
     return np.asarray(np.gradient(np.eye(axis.points), axis=0))
+
+
+def _low_pass(axis: Axis) -> np.ndarray:
+    """Removes waves under about five cells, which the grid cannot carry; keeps parabolas."""
+    third = axis.differences(3)
+    smoother = np.linalg.inv(np.eye(axis.points) + 0.5 * third.T @ third)
+    return np.where(np.abs(smoother) > 1e-12, smoother, 0.0)
