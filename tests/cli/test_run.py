@@ -146,7 +146,7 @@ def test_ctrl_c_waits_for_the_numbers_to_be_written(quick, monkeypatch):
     assert summary()["status"] == torchfpk.load("out").status == "complete"
 
 
-@pytest.mark.parametrize("obstacle", ["quota", "file", "folder"])
+@pytest.mark.parametrize("obstacle", ["quota", "file", "folder", "passage"])
 def test_a_folder_that_cannot_be_written_is_found_before_the_solve(
     quick, monkeypatch, capsys, obstacle
 ):
@@ -156,6 +156,8 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_solve(
     Path("out").mkdir()
     if obstacle == "quota":
         monkeypatch.setattr(os, "fsync", over_quota)
+    elif obstacle == "passage":
+        Path("out/passage.nc").touch()
     elif obstacle == "file":
         Path("out/v_x").touch()
     else:

@@ -6,9 +6,11 @@ from numbers import Integral
 from typing import Any
 
 from torchfpk import pipeline
+from torchfpk.api.arguments import as_model
+from torchfpk.api.incomplete import DivergenceError, Interrupted
 from torchfpk.api.result import Result
 from torchfpk.api.sharding import Shard, shared
-from torchfpk.errors import AccuracyWarning, InputError, TorchfpkError
+from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.model import Model
 from torchfpk.result.layout import to_dataset
 from torchfpk.runtime.progress import Progress, silent
@@ -18,30 +20,6 @@ Choice = str | Mapping[str, Any]
 """A name, or a mapping with "name" and the options."""
 
 _MAX_FRAMES = 1000
-
-
-class _Incomplete(BaseException):
-    """A run that stopped early, with what it had reached.
-
-    Attributes:
-        result: The first result that is incomplete.
-        results: The result of each pair that was begun.
-    """
-
-    def __init__(self, result: Any, results: list[Any]) -> None:
-        super().__init__(result, results)
-        self.result, self.results = result, results
-
-    def __str__(self) -> str:
-        return f"{self.result.failure} What was reached is in this exception's `result`."
-
-
-class DivergenceError(_Incomplete, TorchfpkError):
-    """The solver diverged. `result` holds the snapshots before that; `results` one per pair."""
-
-
-class Interrupted(_Incomplete, KeyboardInterrupt):
-    """Ctrl-C stopped the solver. `result` holds the snapshots so far; `results` one per pair."""
 
 
 def solve(
@@ -161,18 +139,6 @@ def solve_pairs(
         backend=backend,
     )
     return _vouch(run(_prepare(model, points), settings, progress, frames, shard))
-
-
-def as_model(model: Model | str) -> Model:
-    """The model itself, or the bundled one of that name."""
-    if isinstance(model, str) and not model.endswith((".yaml", ".yml")):
-        model = Model.bundled(model)
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a Model or the name of a bundled one, not {model!r}. "
-            "Use Model.from_file for a file, and Model.from_dict for a mapping."
-        )
-    return model
 
 
 def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:

@@ -10,9 +10,9 @@ from torchfpk.cli.display import progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
 from torchfpk.cli.signals import held
-from torchfpk.errors import TorchfpkError
+from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.output.assistants import Assistants
-from torchfpk.result.filenames import FILE_NAME, SUMMARY, subfolders
+from torchfpk.result.filenames import FILE_NAME, PASSAGE, SUMMARY, subfolders
 from torchfpk.runtime.imports import lasting
 
 _FRAMES = 60
@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def solve_job(job: Job, own_process: bool = False) -> None:
     """Every rank solves, and rank 0 writes. An incomplete result is written before it fails."""
     pictures = {key: job.flag(key) for key in ("plots", "animation")}
+    if job.writes and (job.folder / PASSAGE).exists():  # whose summary and report would be lost
+        raise InputError(f"{job.folder} holds a {PASSAGE}. Choose another hydra.run.dir.")
     names = subfolders(job.config["model"]["observe"] or [])
     job.claim(*(str(Path(name, file)) for name in names for file in (FILE_NAME, SUMMARY)))
     alone = own_process and not job.swept

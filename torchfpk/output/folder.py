@@ -27,7 +27,7 @@ def write_numbers(result: Quantities, folder: Path, *, overwrite: bool = False) 
         for name in (FILE_NAME, SUMMARY):
             refuse_existing(folder / name)
     write(result.dataset, folder / FILE_NAME, overwrite=overwrite)
-    _write_summary(result, folder, [])
+    write_summary(result, folder, [])
     if overwrite:
         _remove(folder, _PICTURES)
 
@@ -88,29 +88,31 @@ def write_pictures(
 
                 drawn[kind] = draw(result, kind).png()
             images[kind] = drawn[kind]
-            _write(path, images[kind])
+            write_file(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:
             from torchfpk.output.animation import gif
 
-            _write(path, gif(result))
+            write_file(path, gif(result))
     if plots:
         with attempt(REPORT) as path:
             from torchfpk.output.report import report
 
-            _write(path, report(result, images, faults).encode(errors="backslashreplace"))
+            write_file(path, report(result, images, faults).encode(errors="backslashreplace"))
     if faults:
-        _write_summary(result, folder, faults)
+        write_summary(result, folder, faults)
     return faults
 
 
-def _write_summary(result: Quantities, folder: Path, faults: list[str]) -> None:
+def write_summary(result: Any, folder: Path, faults: list[str]) -> None:
+    """The `summary` of a density or a first passage, with `faults` among its warnings."""
     summary = result.summary
     summary["warnings"] += faults
-    _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
+    write_file(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_file(path: Path, content: bytes) -> None:
+    """Whole or not at all, in place of any that is there."""
     with atomic(path, overwrite=True) as draft:
         draft.write_bytes(content)
 
