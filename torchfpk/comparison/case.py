@@ -64,7 +64,7 @@ class Case:
             fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)
             self._stages = stages = pipeline.Pipeline(problem, fixed, progress)
             (self.grid,) = stages.grids(stages.sample(0))
-        view = replace(view, bounds=self.grid.bounds, points=self.grid.points)
+        view = replace(view, bounds=self.grid.bounds)
         self.problem = replace(problem, views=(view,))
 
     @cached_property
