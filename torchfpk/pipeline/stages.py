@@ -16,13 +16,11 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.derivatives import filled, is_zero
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.linearization import Linearization
 from torchfpk.paths.pilot import choose_clock, fly_pilot
 from torchfpk.paths.precision import precision
-from torchfpk.paths.statistics import CPU_PATHS, path_statistics, refuse_coarse_numbers
+from torchfpk.paths.statistics import path_statistics, refuse_coarse_numbers
 from torchfpk.paths.structure import Structure, is_linear, probe
-from torchfpk.paths.tangent import tangent_records
-from torchfpk.pipeline.pair import PairSolver, Sample
+from torchfpk.pipeline.pair import PairSolver, Sample, follow_tangents
 from torchfpk.problem import Problem
 from torchfpk.references.exact import exact_references
 from torchfpk.references.montecarlo import monte_carlo
@@ -33,7 +31,6 @@ from torchfpk.runtime.stopwatch import Stopwatch
 from torchfpk.settings import Paths, Settings
 from torchfpk.solution import Reference, Solution, interrupted
 from torchfpk.solver.domain import choose_grid
-from torchfpk.solver.regularization.stein import SteinScore
 
 _BOX_PATHS = 20_000  # at most, where paths serve only to find the box
 _EQUATION_PATHS = 2.0  # times 1 / tolerance^2: the equation's error is then near the tolerance
@@ -166,25 +163,14 @@ class Pipeline:
     ) -> list[Solution]:
         """Every view, from one set of paths and their tangents, at the snapshots or at `times`."""
         assert self.structure
-        problem, ensemble = self.problem, sample.ensemble
+        problem = self.problem
         with self.stopwatch("setup"):
             pairs = [
                 PairSolver(view.observed, grid, sample, self.structure, self.settings)
                 for view, grid in zip(problem.views, grids, strict=True)
             ]
         with self.stopwatch("tangents"):
-            noises = {noise for pair in pairs for noise in pair.closure.noises}
-            for chunk in ensemble.chunks(CPU_PATHS):
-                for record in tangent_records(
-                    problem.system, chunk.starts, chunk.increments, ensemble.clock, noises
-                ):
-                    for pair in pairs:
-                        pair.add(record, chunk.first)
-                self._progress("tangents", chunk.done)
-            for pair in pairs:
-                pair.review()
-            if guides := [pair.guide for pair in pairs if pair.guide]:
-                self._follow_linearization(sample, guides)
+            follow_tangents(pairs, sample, self._progress)
         solutions: list[Solution] = []
         for pair, grid in zip(pairs, grids, strict=True):
             try:
@@ -203,14 +189,6 @@ class Pipeline:
             if solution.evolution.status == "interrupted":
                 break
         return solutions
-
-    def _follow_linearization(self, sample: Sample, guides: list[SteinScore]) -> None:
-        twin = Linearization(sample.ensemble, sample.stats)
-        for chunk in sample.ensemble.chunks(CPU_PATHS):
-            for record in twin.records(chunk):
-                for guide in guides:
-                    guide.add(record)
-            self._progress("twins", chunk.done)
 
     def settled_step(self, grids: list[Grid], target: float, samples: int) -> tuple[float, float]:
         """A step for plain paths that is off by about `target` in L1 or less, and its error."""

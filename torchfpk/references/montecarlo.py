@@ -4,6 +4,7 @@ from functools import partial
 from itertools import chain
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfpk.grid import Grid
@@ -46,7 +47,7 @@ def monte_carlo(
         for each in paths.passes
     }
     for each, found in paths.visit(samples, partial(progress, "reference")):
-        running[each].add(0, found)
+        running[each].add(0, found, _leaving(found, grids, columns))
         hits = {
             row: snapshots.index(t) for row, t in enumerate(each.times.values()) if t in snapshots
         }
@@ -63,6 +64,18 @@ def monte_carlo(
         )
         for shown, grid, (nodes, cells) in zip(columns, grids, histograms, strict=True)
     ]
+
+
+def _leaving(found: Tensor, grids: list[Grid], columns: list[list[int]]) -> Tensor | None:
+    """Where some paths escape, those outside a box: on their way out, they would set any moment."""
+    if bool(found[-1].sum().isfinite()):
+        return None
+    outside = [
+        (found[:, column] < low) | (found[:, column] > high)
+        for grid, shown in zip(grids, columns, strict=True)
+        for column, (low, high) in zip(shown, grid.bounds, strict=True)
+    ]
+    return torch.stack(outside).any(0)
 
 
 def _around_nodes(grid: Grid) -> list[tuple[float, float]]:
