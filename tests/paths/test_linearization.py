@@ -7,6 +7,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.linearization import Linearization
 from torchfpk.paths.statistics import path_statistics
+from torchfpk.runtime import backend
 from torchfpk.runtime.progress import silent
 
 MIXTURE = [
@@ -52,3 +53,12 @@ def test_integration_by_parts_holds_on_nonlinear_paths(name, changes):
     error = (left - right).std(1) / 20_000**0.5
     assert (np.abs((left - right).mean(1)) < 4 * error).all()
     assert (np.abs(left.mean(1)) > 10 * error).any()
+
+
+def test_the_forms_agree():
+    model, found = Model.bundled("two_noises").replace(sigma=[["0.2*t", 0], ["0.1*u", 0.3]]), []
+    for form in ("torch", "numba"):
+        with backend.using(form):
+            found.append(list(at_the_end(model, Clock(1.0, 20, 4), 50)))
+    for eager, compiled in zip(*found, strict=True):
+        np.testing.assert_allclose(compiled, eager, rtol=1e-9, atol=1e-12)

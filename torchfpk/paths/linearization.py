@@ -10,8 +10,9 @@ D and Dz are the memory tangents of the path and of Z. The identity holds whatev
 are; the better they are, the more nearly Z is a function of Y.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice, pairwise
 
 import numpy as np
 import torch
@@ -20,15 +21,15 @@ from scipy.linalg import expm
 from torch import Tensor
 
 from torchfpk.noise.base import Noise
-from torchfpk.paths.clock import Clock
 from torchfpk.paths.derivatives import dense, differentiate, filled
 from torchfpk.paths.draws import covariance_roots
-from torchfpk.paths.eager import Node, State, linearised
+from torchfpk.paths.eager import State, linearised
 from torchfpk.paths.ensemble import Chunk, Ensemble
-from torchfpk.paths.scheme import carry_doubled, step_slopes
+from torchfpk.paths.overlap import MOST_COMPILED_STATES, End, advance, follow_compiled
 from torchfpk.paths.statistics import PathStatistics
-from torchfpk.paths.tangent import tangent_arrays
+from torchfpk.paths.walk import Walk
 from torchfpk.problem import System
+from torchfpk.runtime import backend
 
 _VALUES_AT_ONCE = 2**26
 
@@ -61,20 +62,27 @@ class Linearization:
         # A mixture is not Gaussian, so Z starts from zero and follows the noise alone.
         start = system.initial
         self._follows_start = len(start.weights) == 1
-        self._flows, self._columns, self._tangents, self._mean, self._covariance = (
+        spans = list(pairwise(times.tolist()))
+        weights = [[n.tangent_scale(*span) * clock.dt / 2 for n in system.noises] for span in spans]
+        self._mean, self._covariance, *self._tables = (
             torch.tensor(array, dtype=torch.float64, device=ensemble.device)
             for array in (
-                flows,
-                columns,
-                np.stack(tangents, axis=-1),
                 start.means[0],
                 start.covariances[0] * self._follows_start,
+                flows,
+                np.stack([columns, np.stack(tangents, axis=-1)], axis=1),
+                weights,
             )
         )
+        possible = system.expressions is not None and ensemble.device.type == "cpu"
+        possible &= len(system.names) <= MOST_COMPILED_STATES
+        self._compiled = backend.compiled("linearization", possible, True)
 
     def records(self, chunk: Chunk) -> Iterator[LinearizedRecord]:
         """Those of a chunk, or of each part of it in turn if it would not fit in memory."""
-        per_path = (1 + len(chunk.increments)) * len(chunk.starts) * self._clock.steps
+        states, clock = len(chunk.starts), self._clock
+        per_path = (1 + len(chunk.increments)) * states * clock.steps
+        per_path += self._compiled * 2 * (1 + states) * states * clock.records
         size = max(1, _VALUES_AT_ONCE // per_path)
         for part in zip(
             chunk.starts.split(size, -1), chunk.increments.split(size, -1), strict=True
@@ -82,43 +90,36 @@ class Linearization:
             yield from self._records(*part)
 
     def _records(self, starts: Tensor, increments: Tensor) -> Iterator[LinearizedRecord]:
-        system, clock = self._system, self._clock
-        every_step, noises = Clock(clock.end, clock.steps), range(len(system.noises))
-        path, tangents = tangent_arrays(system, starts, increments, every_step, noises)
-        times = torch.tensor(every_step.record_times, device=path.device)
-        nodes = linearised(system, times, map(list, path))
-        old = next(nodes)
-        linear = (path[0] - self._mean[:, None]) * self._follows_start
-        overlap = [row[:, None].repeat(1, linear.shape[1]) for row in self._covariance]
-        yield LinearizedRecord(0, old.states, linear, overlap)
-        for step, new in enumerate(nodes):
-            span, flow = (step * clock.dt, (step + 1) * clock.dt), self._flows[step]
-            weights = [noise.tangent_scale(*span) * clock.dt / 2 for noise in system.noises]
-            kicks = increments[:, step].double()
-            linear = flow @ linear.addmm(self._columns[step], kicks, alpha=0.5)
-            linear.addmm_(self._columns[step + 1], kicks, alpha=0.5)
-            overlap = [row.clone() for row in overlap]
-            self._feed(overlap, step, old, tangents, weights)
-            slopes = (step_slopes(node.slopes, clock.dt, list(kicks)) for node in (old, new))
-            overlap = [flow / 2 @ row for row in carry_doubled(overlap, *slopes)]
-            self._feed(overlap, step + 1, new, tangents, weights)
-            if (step + 1) % clock.stride == 0:
-                yield LinearizedRecord((step + 1) // clock.stride, new.states, linear, overlap)
-            old = new
+        system, clock, paths = self._system, self._clock, starts.shape[1]
+        every_step, noises = range(clock.steps + 1), range(len(system.noises))
+        walk = Walk(system, clock.dt, clock.steps, starts, paths, every_step, tangents=noises)
+        values = walk(starts, increments).values
+        linear = (starts - self._mean[:, None]) * self._follows_start
+        first = torch.cat([linear[None], self._covariance[:, :, None].expand(-1, -1, paths)])
+        found: Iterable[Iterable[Tensor]] = (
+            follow_compiled(system, clock.dt, clock.stride, self._tables, first, increments, values)
+            if self._compiled
+            else islice(self._follow(first, increments, values), 0, None, clock.stride)
+        )
+        for index, (linear, *overlap) in enumerate(found):
+            yield LinearizedRecord(index, list(values[0, index * clock.stride]), linear, overlap)
 
-    def _feed(
-        self,
-        overlap: list[Tensor],
-        step: int,
-        node: Node,
-        tangents: dict[int, Tensor],
-        weights: list[float],
-    ) -> None:
-        """Add the source terms at one end of a step."""
-        for k, weight in enumerate(weights):
-            column, tangent = (t[step, :, k, None] for t in (self._columns, self._tangents))
-            for row, g, own in zip(overlap, node.columns[k], tangents[k][step], strict=True):
-                row.addcmul_(column, own, value=weight).add_(tangent * g, alpha=weight)
+    def _follow(self, first: Tensor, increments: Tensor, values: Tensor) -> Iterator[list[Tensor]]:
+        """Z and the rows of M at every step, as torch operations."""
+        dt, (flows, tables, weights) = self._clock.dt, self._tables
+        times = torch.arange(len(tables)).to(tables) * dt
+        ends = (
+            End(node.slopes, node.columns, list(map(list, values[1:, step])), tables[step])
+            for step, node in enumerate(linearised(self._system, times, map(list, values[0])))
+        )
+        linear, *overlap = first
+        yield [linear, *overlap]
+        for step, (old, new) in enumerate(pairwise(ends)):
+            kicks = increments[:, step].double()
+            linear, overlap = advance(
+                linear, overlap, old, new, flows[step], dt, kicks, weights[step]
+            )
+            yield [linear, *overlap]
 
 
 def _linearise(system: System, stats: PathStatistics, device: torch.device) -> list[np.ndarray]:

@@ -32,8 +32,6 @@ _SUFFIX = {"float": "f32", "double": "f64"}
 class Value:
     """A number, or a vector of them. A number is repeated to match a vector."""
 
-    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to us
-
     def __init__(self, program: Program, name: str, kind: str, lanes: int = 1) -> None:
         self.program, self.name, self.kind, self.lanes = program, name, kind, lanes
 
@@ -54,6 +52,8 @@ class Value:
         return [value.spread(max(lanes, *(v.lanes for v in values))) for value in values]
 
     def _binary(self, real: str, whole: str, other: Any, swap: bool = False) -> Value:
+        if isinstance(other, np.ndarray):  # of values, which then act one by one
+            return NotImplemented  # type: ignore[no-any-return]
         left, right = self._matched(other)[:: -1 if swap else 1]
         operation = real if self.kind in _SUFFIX else whole
         kind = "i1" if "cmp" in operation else self.kind
