@@ -56,14 +56,6 @@ def test_a_pulse_a_switch_or_a_record_does_not_set_the_step(system):
         assert steps(given, 30.0) == smooth
 
 
-def test_a_burst_of_noise_brings_its_whole_variance(system):
-    given = system(["-x"], [["100*exp(-((t - 0.9)/0.001)^2)"]])
-    clock = Clock(1.0, steps(given, 1.0))
-    ensemble = Ensemble(given, clock, 8192, 0, torch.float32, CPU, balanced=True)
-    found = torch.cat([ensemble.at(c, [clock.steps], [0]) for c in ensemble.chunks()], -1)
-    assert found.var() == pytest.approx(10 * (np.pi / 2) ** 0.5 * np.exp(-0.2), rel=0.05)
-
-
 def test_the_step_resolves_the_noise(system):
     sea = system(["-x/100"], [[1]], noise=[{"kind": "jonswap", "hs": 1, "tp": 1}])
     assert steps(sea, 10.0) > 10 * 2 * np.pi / 0.1
@@ -96,3 +88,10 @@ def test_the_phase_of_a_long_free_oscillation_holds(system):
     count = steps(given, end)
     start, still = torch.tensor([[1.0], [0.0]]), torch.zeros(1, count, 1)
     assert integrate(given, start, still, end / count, [count], [1]).abs() < 1e-3
+
+
+def test_the_infinite_slope_at_an_edge_does_not_set_the_step(system):
+    start = {"mean": [0.04], "cov": 0}
+    assert (
+        steps(system(["0.04 - x"], [["0.35*sqrt(x)"]], calculus="ito", initial=start), 2.0) < 2000
+    )

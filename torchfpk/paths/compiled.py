@@ -161,6 +161,7 @@ def _kernel(
 ) -> tuple[Callable[..., None], Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
+    noises = len(system.noises)
     lowering = Lowering(system, program.array("numbers", kind))
     starts, increments, out, ends = (
         _Strided(program, name, kind, lanes, axes)
@@ -178,10 +179,10 @@ def _kernel(
         for own in modes.values():
             own.clear()
         for move in program.range(0, moves):
-            dt, share = spans[move * 2], spans[move * 2 + 1]
+            dt, *shares = (spans[move * (1 + noises) + k] for k in range(1 + noises))
             step, row, phase = (events[move * 3 + k] for k in range(3))
             kicks = []
-            for k in range(len(system.noises)):
+            for k, share in enumerate(shares):
                 kicks.append(increments.at(k, step, column)[0] * share)
                 increments.at(k, step, column).prefetch(lanes)
             now, later = (table + (move + k) * lowering.forces for k in (0, 1))

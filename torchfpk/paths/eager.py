@@ -117,8 +117,8 @@ class EagerWalk:
         return torch.stack(seen or last)
 
     def _kicks(self, increments: Tensor, move: int) -> Sequence[Tensor]:
-        kicks, share = increments[:, self._steps[move]], self._shares[move]
-        return (kicks if share == 1 else kicks * share).unbind()
+        pairs = zip(increments[:, self._steps[move]], self._shares[move], strict=True)
+        return [kick if share == 1 else kick * share for kick, share in pairs]
 
     def _tangents(
         self, path: Iterator[State], starts: Tensor, increments: Tensor, out: Tensor

@@ -35,7 +35,7 @@ class Edge:
         return self.place - self.side * inset, 1e-6 * self.scale
 
 
-def start_scales(system: System) -> tuple[np.ndarray, np.ndarray]:
+def _start_scales(system: System) -> tuple[np.ndarray, np.ndarray]:
     """A state at which the paths start, and each component's size there, or else 1."""
     start = system.initial
     centre = start.means[start.weights.argmax()]
@@ -43,10 +43,19 @@ def start_scales(system: System) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.where(sizes > 0, sizes, 1.0)
 
 
+def near_start(
+    system: System, times: np.ndarray, device: torch.device
+) -> tuple[Tensor, list[Tensor]]:
+    """Arguments for a system's functions: the times (times, 1) and three states (times, 3)."""
+    centre, sizes = _start_scales(system)
+    points = torch.tensor(centre[:, None] + np.outer(sizes, [-0.6, 0.1, 0.9]), device=device)
+    return points.new_tensor(times)[:, None], [y.expand(len(times), -1) for y in points]
+
+
 @lru_cache(maxsize=16)
 def find_edges(system: System, end: float, device: torch.device) -> tuple[Edge, ...]:
     """Search along each axis, from four times and four places near the start."""
-    centre, sizes = start_scales(system)
+    centre, sizes = _start_scales(system)
     uneven = 1e-3 * sizes * np.sqrt(np.arange(2, len(sizes) + 2))
     bases = centre + np.outer([1, 2, -1, -2], uneven)
     times = torch.tensor([[0.13], [0.62], [0.29], [0.97]], dtype=torch.float64, device=device) * end

@@ -53,7 +53,7 @@ def _group(seed: Any, source: Any, group: Any, path: Any, real: Callable[[Any], 
     words = philox([path & _WORD, path >> 32, group, source], [seed & _WORD, (seed >> 32) & _WORD])
     if not isinstance(path, Tensor):
         words = [word.cast("trunc", "i32") for word in words]
-    return [*box_muller(*words[:2], real), *box_muller(*words[2:], real)]
+    return [*box_muller(words[0], words[1], real), *box_muller(words[2], words[3], real)]
 
 
 class NormalWriter:

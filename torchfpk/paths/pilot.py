@@ -16,6 +16,7 @@ from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Draws, Stream, derive_seed
 from torchfpk.paths.edges import find_edges
+from torchfpk.paths.envelope import envelope_steps
 from torchfpk.paths.scheme import HUGE
 from torchfpk.paths.smoothness import hidden_slope
 from torchfpk.paths.walk import Walk, Walked
@@ -111,7 +112,7 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
     drawn = drawn[0][:, staying], drawn[1][..., staying]
     longest = min(
         _JUMP_RESOLUTION / rate if obstacle else _unbiased_step(system, clock, drawn, rate),
-        end / max(1, rates.envelope_steps(system, end, rate, states)),
+        end / max(1, envelope_steps(system, end, rate, place, dt)),
         resolution / rate,
     )
     rate = max(rate, *(noise.rate for noise in system.noises))

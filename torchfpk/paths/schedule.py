@@ -7,21 +7,21 @@ import numpy as np
 import torch
 
 from torchfpk.paths.edges import find_edges
-from torchfpk.paths.rates import noise_gain, parametric_rates
+from torchfpk.paths.envelope import noise_shares
+from torchfpk.paths.rates import noise_gains, scattered
 from torchfpk.problem import System
 
 OLDEST, INNER, WITHIN = range(3)
 """Whether a move begins the first step, begins a later one, or does neither."""
 
-_GAIN = 0.03  # of a parametric pulse, in one move
-_MOST_PARTS = 256
-_NOISE_GAIN = 0.06  # in one move; its square is the relative error of a variance
-_MOST_MOVES = 4
+_GAIN = 0.06  # of the noise in one move; its square is the relative error of a variance
+_MOST_MOVES = 4  # in every step
+_MOST_PARTS = 64  # of a move in a burst
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Equal steps, split into moves where the system needs it. B is straight within a step.
+    """Equal steps, split into moves where the system needs it.
 
     Move m goes from times[m] to times[m + 1]. The first has no length, so that every step, 0
     included, is the end of a move. The last ones coast without noise beyond the end, through the
@@ -31,7 +31,7 @@ class Schedule:
     times: np.ndarray  # (moves + 1,)
     lengths: np.ndarray  # (moves,)
     steps: np.ndarray  # the step whose increments a move takes
-    shares: np.ndarray  # how much of them
+    shares: np.ndarray  # (moves, noises), how much of them
     phases: np.ndarray  # OLDEST, INNER or WITHIN
     places: np.ndarray  # where a move ends, in steps
     arrivals: np.ndarray  # (steps + 1,), the move that ends at each step
@@ -54,7 +54,10 @@ def schedule(
     inside = (step >= 0) & (step < steps)
     phases = np.full(len(moves), WITHIN)
     phases[arrivals[:-1] + 1] = np.where(np.arange(steps), INNER, OLDEST)
-    shares = np.where(np.abs(lengths / dt - 1) < 1e-9, 1.0, lengths / dt) * inside
+    shares = np.tile((inside * lengths / dt)[:, None], len(system.noises))
+    if len(extra):
+        shares[inside] = noise_shares(system, times[1 : arrivals[-1] + 2], step[inside], dt, device)
+    shares[inside & (np.abs(lengths / dt - 1) < 1e-9)] = 1.0
     return Schedule(
         np.where(times > end, (2 * end - times).clip(0), times),
         lengths,
@@ -71,20 +74,21 @@ def _moves(system: System, dt: float, steps: int, device: torch.device) -> int:
     """A noise that depends on the state moves it by a root of dt, and needs shorter moves."""
     if find_edges(system, steps * dt, device):
         return _MOST_MOVES
-    return int(
-        np.clip(np.ceil(noise_gain(system, dt, steps * dt, device) / _NOISE_GAIN), 1, _MOST_MOVES)
-    )
+    gain = np.median(noise_gains(system, scattered(steps * dt, 9), np.array([dt]), device))
+    return int(np.clip(np.ceil(gain / _GAIN), 1, _MOST_MOVES))
 
 
 @lru_cache(maxsize=16)
 def _breakpoints(system: System, dt: float, steps: int, device: torch.device) -> np.ndarray:
-    """The system's resolve a pulse. If it multiplies a state, more must resolve what it does."""
+    """The system's, and more within a burst of a noise that depends on the state."""
     given, even = system.breakpoints(steps * dt, dt), np.arange(steps + 1) * dt
     if not len(given):
         return given
     times = np.union1d(given, even)
-    rates, lengths = parametric_rates(system, times, device), np.diff(times)
-    gains = np.maximum(rates[1:], rates[:-1]) * lengths * (lengths < dt * (1 - 1e-9))
-    parts = np.ceil(gains / _GAIN).clip(1, _MOST_PARTS).astype(int)
-    more = (np.linspace(*times[i : i + 2], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1))
+    gains = noise_gains(system, (times[1:] + times[:-1]) / 2, np.diff(times), device)
+    parts = np.ceil(gains / _GAIN / _moves(system, dt, steps, device)).clip(1, _MOST_PARTS)
+    more = (
+        np.linspace(times[i], times[i + 1], int(parts[i]) + 1)[1:-1]
+        for i in np.flatnonzero(parts > 1)
+    )
     return np.setdiff1d(np.concatenate([given, *more]), even)

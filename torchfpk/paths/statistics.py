@@ -119,7 +119,8 @@ class RunningStatistics:
         products = self._products + _outer(linear, shift) + _outer(shift, linear + count * shift)
         covariance, higher = (distributed.total(s) / counted[:, None] for s in (products, higher))
         found = [tensor.cpu().numpy() for tensor in (mean, covariance, higher, -low, high)]
-        return PathStatistics(samples, self._times, *found, lost[:2].transpose(1, 2, 0))
+        found.append(lost[:2].transpose(1, 2, 0))
+        return PathStatistics(samples, self._times, *found)
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

@@ -56,8 +56,8 @@ def power_sums(
         _torch_sums(values[rows], origin[rows], None if skip is None else skip[rows])
         for rows in (slice(first, first + batch) for first in range(0, records, batch))
     ]
-    powers, products, extremes, lost = zip(*parts, strict=True)
-    return torch.cat(powers, 1), torch.cat(products), torch.cat(extremes, 1), torch.cat(lost, 1)
+    powers, joint, extremes, lost = zip(*parts, strict=True)
+    return torch.cat(powers, 1), torch.cat(joint), torch.cat(extremes, 1), torch.cat(lost, 1)
 
 
 def _torch_sums(values: Tensor, origin: Tensor, skip: Tensor | None) -> list[Tensor]:

@@ -26,7 +26,12 @@ _Signature = tuple[tuple[str, int | None], ...]  # a dtype, and an array's numbe
 
 # Infinities and NaN keep their meaning.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
-_OPTIONS = {"error_model": "numpy", "fastmath": _FAST, "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": _FAST,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+}
 _SPREAD = ContextVar("spread", default=False)
 
 
@@ -153,7 +158,7 @@ def _jitted(value: Any, done: dict[FunctionType, Any]) -> Any:
         scope["__name__"] = function.__module__
         cells = tuple(CellType(_jitted(c.cell_contents, done)) for c in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
-        done[function] = numba.njit(copy, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+        done[function] = numba.njit(copy, forceinline=True, **_OPTIONS)
     return done[function]
 
 
@@ -187,7 +192,7 @@ def _assembly(function: Callable[..., Any], signature: _Signature) -> str:
         return context.make_tuple(builder, numba.types.Tuple(types), list(map(argument, types)))
 
     block = numba.types.CPointer(numba.int64)
-    arguments = intrinsic(lambda _, words: (numba.types.Tuple(types)(block), unpack))
+    arguments: Any = intrinsic(lambda _, words: (numba.types.Tuple(types)(block), unpack))
     run = _jitted(function, {})
     run.compile(types)
     returns = run.nopython_signatures[0].return_type != numba.none

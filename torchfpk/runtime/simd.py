@@ -53,7 +53,7 @@ class Value:
 
     def _binary(self, real: str, whole: str, other: Any, swap: bool = False) -> Value:
         if isinstance(other, np.ndarray):  # of values, which then act one by one
-            return NotImplemented  # type: ignore[no-any-return]
+            return NotImplemented
         left, right = self._matched(other)[:: -1 if swap else 1]
         operation = real if self.kind in _SUFFIX else whole
         kind = "i1" if "cmp" in operation else self.kind
