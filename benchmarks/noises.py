@@ -11,6 +11,7 @@ from benchmarks.bench import Bench
 from torchfpk import pipeline
 from torchfpk.comparison.table import Row
 from torchfpk.model import Model
+from torchfpk.solver.schemes import Regularized
 
 STEPS = 600
 _SPECTRUM = {"kind": "spectrum", "unit": "rad/s", "sides": 1}
@@ -33,7 +34,8 @@ NOISES: dict[str, dict[str, Any]] = {
 def noises(bench: Bench) -> Iterator[Row]:
     """Processor seconds of a whole solve, medians over the seeds, and over the first row's.
 
-    Each run has a noise of its own, so it pays for the embedding and for the kernel's fit.
+    Each run has a noise of its own, so it pays for the embedding and for the kernel's fit. The
+    solver's guide is off, since whether it is needed depends on the memory and not on the kind.
     """
     fields: dict[str, Any] = {
         "state": ["x", "v"],
@@ -44,9 +46,10 @@ def noises(bench: Bench) -> Iterator[Row]:
         "bounds": [[-3.5, 3.5], [-4, 4]],
     }
     paths = replace(bench.settings.paths, dt=20 / STEPS)
+    common = replace(bench.settings, paths=paths, solver=Regularized(guide=False))
 
     def seconds(entry: dict[str, Any], samples: int, seed: int) -> float:
-        settings = replace(bench.settings, paths=paths, samples=samples, seed=seed)
+        settings = replace(common, samples=samples, seed=seed)
         start = time.process_time()
         pipeline.run(Model.from_dict(fields | {"noise": entry}).problem, settings)
         return time.process_time() - start
