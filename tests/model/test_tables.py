@@ -118,6 +118,10 @@ def test_the_decimal_mark_can_be_given(read):
     assert read("1;1,250\n2;2,500\n", decimal=".")[1] == [1250, 2500]
 
 
+def test_a_first_row_of_0_and_1_is_data_if_the_next_continue_it(read):
+    assert read("0,1\n0.3,0.99\n0.6,0.88\n")[1] == [1, 0.99, 0.88]
+
+
 def test_the_size_is_limited(read, monkeypatch):
     monkeypatch.setattr(delimited, "LARGEST_FILE", 20)
     with pytest.raises(InputError, match="limit of 20 bytes"):

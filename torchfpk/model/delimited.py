@@ -66,6 +66,8 @@ def read_columns(
         raise InputError(f"it has {len(rows):,} rows, and the limit is {MOST_ROWS:,}. Thin it.")
     shapes = Counter(_shape(row.cells) for row in _some(rows))
     shape = max(shapes, key=lambda shape: (sum(shape) >= 2, shapes[shape], len(shape)))
+    if sum(shape) < 2:
+        raise InputError("hardly any line holds two numbers. Keep the two columns alone.")
     first, last = _extent([row.cells for row in rows], shape)
     above = [text for line, text in sorted(lines[: first + 50] + comments) if line < rows[first][0]]
     headers = [_header(text, delimiter, len(shape)) for text in above[::-1]]
@@ -82,13 +84,16 @@ def read_columns(
             )
     cells = [row.cells[k] if k < len(row.cells) else "" for row in rows for k in chosen]
     places = [row.line for row in rows]
-    fractions = len(cells) > 4 and not any(cell.lstrip("-").isdigit() for cell in cells[2:])
-    if not first and cells[:2] == ["0", "1"] and fractions:
+    numbers = _numbers(cells, places, delimiter, decimal).reshape(-1, 2)
+    # pandas heads columns that have no names with 0 and 1. A row of data continues its neighbours.
+    steps = np.abs(np.diff(numbers[:3, 1]))
+    apart = len(steps) == 2 and steps[0] > 0.2 + 3 * steps[1]
+    if not first and cells[:2] == ["0", "1"] and apart and not cells[3].isdigit():
         raise InputError(
             f"line {places[0]} is 0 and 1, which may be the names of the columns. Remove it if "
             "so, and write 0.0 and 1.0 if not."
         )
-    return _numbers(cells, places, delimiter, decimal).reshape(-1, 2), places
+    return numbers, places
 
 
 def _read(path: Path) -> bytes:
