@@ -184,7 +184,7 @@ class PairSolver:
             structure.rate,
             bool(closure.targets),
             closure.estimates_drift,
-            not closure.targets and _is_autonomous(system),
+            _is_autonomous(system),
             find_walls(system, closure.pair, self._grid, stats),
             None if structure.exact_tangent else histogram,
             stein,

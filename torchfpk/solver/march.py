@@ -34,6 +34,7 @@ _DIVERGED = 0.1  # the negative mass at which a run is stopped
 _CHANGE = 0.07  # of the density per interval, in L1
 _EXACT_CHANGE = 4.0  # the same times the nodes per axis, if freezing a and b is their only error
 _EXACT_INTERVAL = 0.05  # in time scales: the longest interval, likewise
+_SPAN = 3  # stops, at most, over which sampled coefficients stay frozen
 
 Advance = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor]]
 
@@ -49,7 +50,7 @@ class Equation:
     rate: float  # 1 / the system's time scale
     estimated: bool  # False for the classical equation, which needs no regularisation
     estimated_drift: bool = False
-    steady: bool = False  # a and b do not change
+    autonomous: bool = False  # the system does not depend on time
     walls: Walls = frozenset()
     histogram: PathHistogram | None = None  # None if b is exact
     stein: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
@@ -89,18 +90,21 @@ class _Stepper:
         self._peaks = (stencil.peak(1), stencil.peak(2))
         self._to_cells = _to_cells(equation, self.outflow)
         self._frozen: tuple[Tensor, Tensor] | None = None
+        self._thaw = start.time
         self._longest = float(np.diff(equation.stops).max())
-        exact = not (equation.steady or (equation.estimated and equation.histogram))
-        self._change = _EXACT_CHANGE / max(like.shape) if exact else _CHANGE
-        if exact:
+        self._wanted, self._change = self._longest / 16, _CHANGE
+        if equation.estimated and equation.histogram:
+            self._longest *= _SPAN
+        elif equation.estimated or not equation.autonomous:
             self._longest = min(self._longest, _EXACT_INTERVAL / equation.rate)
-        self._wanted = self._longest / 16
+            self._change = _EXACT_CHANGE / max(like.shape)
         self.regularizer = None
         if isinstance(options, Regularized) and equation.estimated:
             self.regularizer = Regularizer(
                 like, axes, stencil, equation.histogram, options.anchor, equation.estimated_drift
             )
 
+    @torch.inference_mode()
     def run_to(self, stop: float) -> None:
         while self.time < stop:
             pieces = math.ceil((stop - self.time) / self._wanted - 1e-6)
@@ -109,8 +113,9 @@ class _Stepper:
     def _interval(self, stop: float) -> None:
         equation, options, density = self._equation, self._options, self.density
         length = (stop - self.time) * equation.rate
-        if not (self._frozen and equation.steady):
-            self._frozen = self._freeze(stop, length)
+        if not self._frozen or stop > self._thaw:
+            self._thaw = self._horizon(stop)
+            self._frozen = self._freeze(min(self._thaw, equation.stops[-1]))
         terms, local = self._frozen
         if isinstance(options, Regularized):
             terms, local = slow_empty_nodes(terms, local, density)
@@ -140,15 +145,26 @@ class _Stepper:
         shortest = min(1 / per_time, self._longest) if per_time else self._longest
         self._wanted = max(min(allowed, 2 * self._wanted, self._longest), shortest)
 
-    def _freeze(self, stop: float, length: float) -> tuple[Tensor, Tensor]:
+    def _horizon(self, stop: float) -> float:
+        """Until when the coefficients may stay frozen: past `stop`, while little happens."""
+        equation = self._equation
+        if equation.autonomous and not equation.estimated:
+            return math.inf
+        if not equation.autonomous or (self.regularizer and self.regularizer.is_nudging):
+            return stop
+        last = np.searchsorted(equation.stops, self.time + self._wanted * (1 + 1e-6), "right") - 1
+        return max(stop, float(equation.stops[last]))
+
+    def _freeze(self, stop: float) -> tuple[Tensor, Tensor]:
         """The terms' coefficients up to `stop`, and their stiffness at each node."""
         equation, density, axes = self._equation, self.density, self.density.ndim
-        a, b = equation.coefficients(self.time, stop)
+        with torch.inference_mode(False), torch.no_grad():  # a slope of sigma needs autograd
+            a, b = equation.coefficients(self.time, stop)
         both = self._to_cells @ torch.cat([a, b.flatten(0, 1)]).flatten(1).to(density.device)
         drift, diffusion = both.to(density.dtype).view(-1, *density.shape).tensor_split([axes])
         if self.regularizer:
             stein = equation.stein((self.time + stop) / 2) if equation.stein else None
-            now = self.time * equation.rate
+            now, length = self.time * equation.rate, (stop - self.time) * equation.rate
             self.regularizer.apply(density, self.outflow, drift, diffusion, stein, now, length)
         terms = term_coefficients(drift, diffusion, self._absorption)
         return terms, stiffness(drift, diffusion, self._peaks, self._method)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchfpk.solver.boundary import Axis
+from torchfpk.solver.integrators import TINY
 
-_WINDOW_TAIL = 1e-5  # the mass on each side that the splines need not cover
+_WINDOW_TAIL = 1e-9  # the mass on each side that the splines need not cover
 
 
 class Extent(NamedTuple):
@@ -33,9 +34,9 @@ class Extent(NamedTuple):
 
 def measure(positive: Tensor, axes: Sequence[Axis]) -> list[Extent]:
     """The extent along each axis, of a density that is nowhere negative."""
-    root = positive.sqrt()
+    root = (positive + TINY).sqrt_()
     sums = [positive.sum(1), positive.sum(0)] if len(axes) == 2 else [positive]
-    sums += [torch.linalg.vector_norm(root.diff(dim=i))[None] for i in range(len(axes))]
+    sums += [root.diff(dim=i).square_().sum().sqrt_()[None] for i in range(len(axes))]
     found = torch.cat(sums).cpu().numpy().astype(float)
     *marginals, slopes = np.split(found, np.cumsum([axis.points for axis in axes]))
     return [_extent(*each) for each in zip(axes, marginals, slopes, strict=True)]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfpk.solver.regularization.extent import Extent
 
 _TOLERANCE = 0.002  # L1 per time scale, at 2000 paths; it falls as the sampling error does
-_EXACT_TOLERANCE = 1e-5
+_EXACT_TOLERANCE = 1e-4
 
 
 class Forecast:

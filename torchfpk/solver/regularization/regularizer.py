@@ -25,7 +25,7 @@ from torchfpk.solver.regularization.nudging import Comparison, Nudging, PathHist
 from torchfpk.solver.regularization.score import ScoreFit
 from torchfpk.solver.stencil import Stencil
 
-_EDGE = 0.1  # the part of the box, at an absorbing edge, that the fit does not look at
+_EDGE = 0.06  # the part of the box, at an absorbing edge, that the fit does not look at
 _QUIET_RECORDS = 4  # skipped between comparisons with the paths, while those find nothing
 
 
@@ -52,9 +52,13 @@ class Regularizer:
         self._inside[tuple(_interior(axis) for axis in axes)] = 1
         self._forecast = Forecast(self._paths if histogram else None)
         self._pull: Tensor | None = None
-        self._wait = 0
+        self._next_record = 0
         self.comparisons: list[Comparison] = []
         self._lay_out(measure(density.clamp_min(0), axes), density)
+
+    @property
+    def is_nudging(self) -> bool:
+        return self._pull is not None
 
     def apply(
         self,
@@ -79,25 +83,25 @@ class Regularizer:
         if stale:
             flux = self._difference(strength * density)
             flux.addcmul_(slope, density, value=-1).mul_(self._inside)
-            score = self._fit(positive * self._inside, strength, flux, outflow)
+            unsound = outflow.abs() + (positive - density).sum()
+            score = self._fit(positive * self._inside, strength, flux, unsound)
             self._forecast.add(time, score, density, strength * positive, self._extents)
 
         score = self._forecast(time + length / 2)
         if stein is not None:
             stein = stein.to(score)
             score = score + stein[0] * score[0] + stein[1] * score[1] + stein[2]
-        self._compare(density, strength, time)
+        self._compare(density, strength, time, length)
         drift.add_(slope).addcmul_(strength, score if self._pull is None else score + self._pull)
         diffusion[::2] += strength
 
-    def _compare(self, density: Tensor, strength: Tensor, time: float) -> None:
+    def _compare(self, density: Tensor, strength: Tensor, time: float, length: float) -> None:
         record = self._histogram.record_at(time) if self._histogram else None
         if self._nudging and record is not None:
-            self._wait -= 1
-            if self._wait < 0:
-                self._pull, found = self._nudging(density, strength, record)
+            if record >= self._next_record:
+                self._pull, found = self._nudging(density, strength, record, length)
                 self.comparisons.append(found)
-                self._wait = 0 if found.speed else _QUIET_RECORDS
+                self._next_record = record + 1 + (0 if found.speed else _QUIET_RECORDS)
 
     def _lay_out(self, extents: list[Extent], like: Tensor) -> None:
         axes, histogram, self._extents = self._axes, self._histogram, extents

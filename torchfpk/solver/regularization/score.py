@@ -26,8 +26,7 @@ _DEGREE = 5
 _PIECES = (9, 30)  # the fewest and the most per axis; the knots are about one `detail` apart
 _REACH = 0.4  # reach^2 / lam: the fit drops waves that would grow faster than about 1 / this
 _FINER = 0.15  # both lengths shrink like the paths to this power, as the errors in b do
-_EXTRAPOLATION = 1e-6  # the weight of the third differences, relative to the whole mass
-_LOST = 2.0
+_EXTRAPOLATION = (1e-10, 1e-3)  # limits on the weight of the third differences, over the mass
 
 
 def _orders(total: int, axes: int) -> Orders:
@@ -58,10 +57,10 @@ class ScoreFit:
         )
         self._widest = widest.view(-1, *[1] * len(axes))
 
-    def __call__(self, density: Tensor, strength: Tensor, flux: Tensor, lost: Tensor) -> Tensor:
+    def __call__(self, density: Tensor, strength: Tensor, flux: Tensor, unsound: Tensor) -> Tensor:
         """grad(phi) from p >= 0, and from lam_i and lam_i d_i p, each (axes, *points).
 
-        Tails that are lighter than the mass `lost` at the edges are extrapolated, not fitted.
+        Tails lighter than `unsound`, the mass that is lost or negative, are extrapolated.
         """
         splines, axes = self._splines, len(strength)
         strength = strength.double()
@@ -75,8 +74,6 @@ class ScoreFit:
             torch.mul(terms[n - 1], ratio, out=terms[n]).mul_((_DEGREE + 1 - n) / n)
         whole = weights[:axes].flatten(1).sum(1) @ self._per_gap
         packed = splines.overlaps(weights, self._slopes + self._highest)
-        packed.addcmul_(
-            self._roughness, whole * (_EXTRAPOLATION + (_LOST * lost.abs()).clamp_max(1e-3))
-        )
+        packed.addcmul_(self._roughness, whole * (2 * unsound).clamp(*_EXTRAPOLATION))
         right = splines.project(flux.double(), self._slopes).cpu().numpy()
         return splines.gradient(splines.solve(packed, right)).to(density.dtype)

@@ -6,7 +6,7 @@ The flow keeps its direction, and mass that does arrive there sets the step of t
 import torch
 from torch import Tensor
 
-_EMPTY = 1e-7  # of the peak; nodes below this do not limit the step
+_EMPTY = 1e-9  # of the peak; nodes below this do not limit the step
 
 
 def slow_empty_nodes(terms: Tensor, stiffness: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
