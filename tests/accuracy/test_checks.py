@@ -40,6 +40,7 @@ def test_wrong_coefficients_fail_the_moments(run, failed, monkeypatch):
     ("name", "remedy", "model", "changes"),
     [
         ("outflow", "Widen model.bounds", "duffing", {"bounds": [[-1.2, 1.2]] * 2, "points": 31}),
+        ("outflow", "first_passage", "duffing", {"bounds": [[-1.2, 1.2]] * 2, "points": 31}),
         (
             "resolution",
             "raise grid.points",

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.stats import norm
 
 from benchmarks.closed_forms import marginal_error, stationary
@@ -96,3 +97,20 @@ def test_the_upward_flux_of_a_gaussian_is_that_of_rice(run):
     mean, std = v[0] + rho * v[1] * (nodes - x[0]) / x[1], v[1] * np.sqrt(1 - rho**2)
     speed = mean * norm.cdf(mean / std) + std * norm.pdf(mean / std)
     np.testing.assert_allclose(evolution.upward[0][-1], norm.pdf(nodes, *x) * speed, atol=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("force", "impulse"),
+    [("max(0, 1 - abs(t - 1.0363)/0.002)/0.002", True), ("step(t - 1.0363)", False)],
+)
+def test_a_pulse_or_a_step_in_time_is_followed_at_a_local_cost(run, force, impulse):
+    case = {"params": {}, "hurst": 0.5, "sigma": [[0], [0.5]], "snapshots": [2], "points": 61}
+    case |= {"initial": {"mean": [0, 0], "cov": 0.1}, "bounds": [[-3, 3]] * 2, "samples": 50}
+    forced, smooth = (
+        run("linear", drift=["v", f"-0.5*v - x + {f}"], **case) for f in (force, "sin(t)")
+    )
+    flow = np.array([[0, 1], [-1, -0.5]])
+    response = expm(flow * (2 - 1.0363))[:, 1]
+    exact = response if impulse else np.linalg.solve(flow, response - [0, 1])
+    np.testing.assert_allclose(forced.evolution.moments.values[-1, :, 0], exact, atol=1e-3)
+    assert forced.statistics["solver_steps"] < 1.5 * smooth.statistics["solver_steps"]

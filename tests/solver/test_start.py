@@ -31,6 +31,7 @@ def test_a_snapshot_before_the_handover_keeps_mass_and_mean_and_is_a_warning(run
     assert found.times.tolist() == [0, 0.1, 2]
     np.testing.assert_allclose(found.mass[0], 1, atol=1e-6)
     np.testing.assert_allclose(found.moments.values[0, :, 0], [1.01, 0], atol=1e-6)
+    assert np.isnan(found.moments.values[0, :, 2:]).all()
     assert "histograms of paths" in failed(solution)["resolution"]
 
 

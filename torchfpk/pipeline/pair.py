@@ -19,7 +19,7 @@ from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.linearization import Linearization
 from torchfpk.paths.statistics import CPU_PATHS, PathStatistics
 from torchfpk.paths.structure import Structure
-from torchfpk.paths.tangent import Record, tangent_arrays
+from torchfpk.paths.tangent import tangent_arrays
 from torchfpk.problem import System
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
@@ -66,14 +66,6 @@ class PairSolver:
         shape = tuple(min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
         self._histogram = Bins(grid, shape, len(stats.times), 0, ensemble.device)
         self.stein: SteinScore | None = None
-
-    def add(self, record: Record, first: int) -> None:
-        position = self._estimation.add(record, first)
-        self._histogram.add(record.index, position, position[:0])
-
-    @property
-    def guide(self) -> SteinScore | None:
-        return self.stein
 
     def add_chunk(self, states: Tensor, tangents: Mapping[int, Tensor], first: int) -> None:
         self._estimation.add_chunk(states, tangents, first, self._histogram)

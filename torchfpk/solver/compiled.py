@@ -135,9 +135,7 @@ def _kernel(stencil: Stencil, dtype: np.dtype) -> jit.Kernel:
                 for i in range(start, stop):
                     change[np.uint64(i)] += slope(y, i, 1) + curvature(yy, i, 1)
                 for i in range(start, stop):
-                    change[np.uint64(i)] += slope(x, i, width)
-                for i in range(start, stop):
-                    change[np.uint64(i)] += curvature(xx, i, width)
+                    change[np.uint64(i)] += slope(x, i, width) + curvature(xx, i, width)
                 _add_ends(change, y, ends_y, 1, start, 1, width, rows)
                 _add_ends(change, yy, ends_y, 2, start, 1, width, rows)
                 _add_ends(change, x, ends_x, 1, start, width, 1, columns)

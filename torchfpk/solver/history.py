@@ -67,6 +67,7 @@ class History:
             with np.errstate(divide="ignore", invalid="ignore"):
                 cross = sums[0][1] @ np.arange(grid.points[0]) / mass
                 correlation = (cross - values[:, :, 0].prod(1)) / values[:, :, 1].prod(1)
+        values[values[:, :, 1] <= 0.5, 2:] = np.nan  # a point, shared by two nodes, has no shape
         values[:, :, :2] *= grid.spacing[:, None]
         values[:, :, 0] += [nodes[0] for nodes in grid.axes]
 

@@ -1,4 +1,4 @@
-"""The time loop: intervals with frozen coefficients, each covered by equal stable steps.
+"""The time loop: intervals with frozen coefficients, covered by equal stable steps.
 
 The coefficients of an interval are those of its middle, which is of second order in its length.
 The host reads from the device a few times per interval, and never per step.

@@ -83,7 +83,7 @@ class Nudging:
     ) -> tuple[Tensor | None, Comparison]:
         """The addition to the score, if one is called for, and what the comparison found.
 
-        The pull lasts for `length`, or to the next record, and is smoothed where it would overshoot.
+        The pull lasts for `length`, or to the next record, and is smoothed so as not to overshoot.
         """
         nodes, bins, histogram = self._nodes, self._bins, self._histogram
         samples, value = histogram.samples, self._value
@@ -93,7 +93,9 @@ class Nudging:
 
         positive = density.clamp_min(0)
         packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
-        stiff = positive * (_SMOOTHING * self._variances + _GAIN * max(histogram.gap, length) * strength)
+        stiff = positive * (
+            _SMOOTHING * self._variances + _GAIN * max(histogram.gap, length) * strength
+        )
         normal = packed + nodes.overlaps(stiff, self._slopes)
         time, ridge = record * histogram.gap, _PRIOR_PATHS / samples
         if time >= self._calibrated + _CALIBRATION:

@@ -25,7 +25,7 @@ from torchfpk.solver.regularization.nudging import Comparison, Nudging, PathHist
 from torchfpk.solver.regularization.score import ScoreFit
 from torchfpk.solver.stencil import Stencil
 
-_EDGE = 0.06  # the part of the box, at an absorbing edge, that the fit does not look at
+_EDGE = 0.1  # the part of the box, at an absorbing edge, that the fit does not look at
 _QUIET_RECORDS = 4  # skipped between comparisons with the paths, while those find nothing
 
 
@@ -97,11 +97,10 @@ class Regularizer:
 
     def _compare(self, density: Tensor, strength: Tensor, time: float, length: float) -> None:
         record = self._histogram.record_at(time) if self._histogram else None
-        if self._nudging and record is not None:
-            if record >= self._next_record:
-                self._pull, found = self._nudging(density, strength, record, length)
-                self.comparisons.append(found)
-                self._next_record = record + 1 + (0 if found.speed else _QUIET_RECORDS)
+        if self._nudging and record is not None and record >= self._next_record:
+            self._pull, found = self._nudging(density, strength, record, length)
+            self.comparisons.append(found)
+            self._next_record = record + 1 + (0 if found.speed else _QUIET_RECORDS)
 
     def _lay_out(self, extents: list[Extent], like: Tensor) -> None:
         axes, histogram, self._extents = self._axes, self._histogram, extents
@@ -113,7 +112,7 @@ class Regularizer:
 
 
 def _interior(axis: Axis) -> slice:
-    """Near an absorbing edge the density has a boundary layer, and at a wall it need not be smooth."""
+    """The density has a boundary layer at an absorbing edge, and may have a kink at a wall."""
     layer = max(round(_EDGE * axis.points), 1)
     low, high = (layer if absorbs else 2 * (not axis.periodic) for absorbs in axis.absorbing)
     return slice(low, axis.points - high)
