@@ -9,22 +9,20 @@ import numpy as np
 from torchfpk import limits
 from torchfpk.accuracy.tails import Mender
 from torchfpk.accuracy.tails_depth import verified_depths
-from torchfpk.errors import InputError
 from torchfpk.grid import Grid
 from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.pilot import Pilot
 from torchfpk.pipeline.passage import first_steps
 from torchfpk.problem import Problem, View
 from torchfpk.rare.extremes import Histograms
+from torchfpk.rare.reach import Reach, find_reach
 from torchfpk.rare.sampling import Demand, Outcome, sample
-from torchfpk.rare.survey import Reach, survey
 from torchfpk.runtime.progress import Progress
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Solution, interrupted
 
 RIGHT = 1.25  # the factor within which a tail is to be
-DEEPEST, SHALLOWEST = 1e-16, 0.1
-_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they make up RIGHT
+STANDARD_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they make up RIGHT
 _PATHS = 1e8
 _CELLS_PER_FALL = 3.0
 _MOST_POINTS = (limits.MAX_POINTS, 241)  # per axis, with one axis and with two
@@ -36,11 +34,7 @@ class Tails:
     def __init__(
         self, problem: Problem, settings: Settings, pilot: Pilot, progress: Progress
     ) -> None:
-        if settings.tail is None or not DEEPEST <= settings.tail <= SHALLOWEST:
-            raise InputError(
-                f"tail is a probability from {DEEPEST:g} to {SHALLOWEST:g}, such as 1e-8, not "
-                f"{settings.tail!r}."
-            )
+        assert settings.tail is not None
         self._problem, self._settings, self._progress = problem, settings, progress
         self._depth = settings.tail
         self._clock, self._finest, self._like = first_steps(problem, settings, pilot)
@@ -52,7 +46,7 @@ class Tails:
             return grid
         problem, seed = self._problem, derive_seed(self._settings.seed, Stream.RARE, 1)
         self._progress("rare paths", 0.0)
-        reach = self._reaches[view] = survey(
+        reach = self._reaches[view] = find_reach(
             problem.system,
             view.observed,
             problem.snapshots,
@@ -98,7 +92,7 @@ class Tails:
             self._like,
         )
         demand = Demand(
-            _ERROR, _BIAS, _PATHS, self._finest * self._clock.steps // reach.clock.steps
+            STANDARD_ERROR, _BIAS, _PATHS, self._finest * self._clock.steps // reach.clock.steps
         )
         seed = derive_seed(self._settings.seed, Stream.RARE, 2)
         try:
@@ -158,7 +152,7 @@ def _obstacle(outcome: Outcome[Histograms], undefined: bool) -> str:
         return "the run was interrupted"
     if outcome.bias > _BIAS:
         return f"a time step of {outcome.target.clock.dt:.3g} biases it. Set a smaller paths.dt"
-    if outcome.error > _ERROR:
+    if outcome.error > STANDARD_ERROR:
         return "the limit of work was reached. Ask for fewer snapshots, or a larger tail"
     return (
         "it falls too steeply for the grid, as it does at an edge of the state's range. Raise "

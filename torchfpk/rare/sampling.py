@@ -157,8 +157,9 @@ def sample(
                 continue
         if error <= demand.error:
             return outcome
-        lacking = min(1.1 * (error / demand.error) ** 2 - 1, _GROWTH)
-        paths = int(min(max(lacking, 0.25) * estimate.chains, left))
+        # A first estimate of the error is rough, so a long way is not gone in one round.
+        lacking = min(1.05 * (error / demand.error) ** 2 - 1, _GROWTH)
+        paths = int(min(max(lacking / 2, min(lacking, 1), 0.2) * estimate.chains, left))
         suits = error**2 * estimate.chains / _REPLICA_VARIANCE
         chains = int(max(min(suits, paths / REPLICAS), target.chains))
 

@@ -35,7 +35,7 @@ class Reach:
     paths: int
 
 
-def survey(
+def find_reach(
     system: System,
     observed: Sequence[int],
     snapshots: Sequence[float],
