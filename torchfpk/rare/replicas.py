@@ -26,7 +26,7 @@ class Estimate:
 
     value: np.ndarray
     error: np.ndarray  # relative standard error; 0 where the value is
-    bias: np.ndarray  # relative, from the time step
+    bias: np.ndarray  # of the logarithm, from the time step
     sure_bias: np.ndarray  # the part of it that is not noise
     pooled: tuple[np.ndarray, ...]  # sums, which over `chains` are means
     replicas: int
@@ -38,16 +38,16 @@ class Totals:
     """Running sums over replicas, each of which counts in proportion to its chains."""
 
     def __init__(self, empty: Tally) -> None:
-        moments = empty.events.new_zeros(2, 2, *empty.events.shape[2:])
+        moments = empty.events.new_zeros(2, 3, *empty.events.shape[2:])
         self._sums = [moments.new_zeros(3), moments, *empty.pooled]
         self._unseen = 1.0
 
     def add(self, tally: Tally, chains: int, deepest: float, work: int) -> None:
         """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
         fine, coarse = tally.events
-        both, replicas = torch.stack([fine, coarse - fine]), len(fine)
-        sizes = both.new_tensor([replicas, replicas * chains, work])
-        moments = torch.stack([both.sum(1), both.square().sum(1) / chains])
+        sums, replicas = torch.stack([fine, coarse, coarse - fine]), len(fine)
+        sizes = sums.new_tensor([replicas, replicas * chains, work])
+        moments = torch.stack([sums.sum(1), sums.square().sum(1) / chains])
         self._sums = [
             a + b for a, b in zip(self._sums, [sizes, moments, *tally.pooled], strict=True)
         ]
@@ -60,12 +60,17 @@ class Totals:
         unseen = -float(distributed.largest(self._sums[0].new_tensor(-self._unseen)))
         if replicas < 2:
             return None, int(work)
-        (value, change), squares = moments / chains
-        spread = (squares - np.stack([value, change]) ** 2).clip(0)
-        error, noise = np.sqrt(spread / (replicas - 1))
-        unit, gain = np.where(value > 0, value + error, np.inf), 2**order - 1
-        sure = np.sign(change) * (np.abs(change) - _SURE * noise).clip(0)
-        bias, sure = (np.abs(np.log1p((c / unit).clip(-0.999))) / gain for c in (change, sure))
-        error = error / np.where(value > 0, value, np.inf)
+        means, squares = moments / chains
+        fine, coarse, change = (squares - means**2).clip(0) / (replicas - 1)  # variances
+        value, seen = means[0], means[0] > 0
+        first = np.where(seen, value, 1.0)
+        error = np.sqrt(fine) / first
+        # Where no path is in the event at twice the step, half a path is taken to be.
+        second = np.maximum(means[1], first * np.maximum(error**2 / 2, 1e-6))
+        coarse = np.where(means[1] > 0, coarse, second**2)
+        shared = (fine + coarse - change) / (first * second) * (means[1] > 0)
+        noise = np.sqrt((error**2 + coarse / second**2 - shared).clip(0))
+        apart, gain = np.abs(np.log(second / first)) * seen, 2**order - 1
+        bias, sure = apart / gain, (apart - _SURE * noise).clip(0) / gain
         counts = int(replicas), int(chains), unseen
         return Estimate(value, error, bias, sure, tuple(pooled), *counts), int(work)
