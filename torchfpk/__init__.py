@@ -25,8 +25,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchfpk.api.loading import load
     from torchfpk.api.passage import Passage, first_passage
-    from torchfpk.api.result import Result, load
+    from torchfpk.api.result import Result
     from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
     from torchfpk.model import Model
 else:
@@ -38,7 +39,7 @@ else:
         "Passage": "api.passage",
         "Result": "api.result",
         "first_passage": "api.passage",
-        "load": "api.result",
+        "load": "api.loading",
         "solve": "api.solving",
         "solve_pairs": "api.solving",
     }

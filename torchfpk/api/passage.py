@@ -115,10 +115,12 @@ def first_passage(
         EscapeError: If paths leave the domain of the equations often enough to matter.
         Interrupted: On Ctrl-C, once there is an estimate. Its `result` is the `Passage` so far.
     """
-    from torchfpk.api import sharding, solving
+    from torchfpk.api import sharding
+    from torchfpk.api.arguments import as_model
+    from torchfpk.api.incomplete import Interrupted
     from torchfpk.settings import Settings
 
-    model, request = solving.as_model(model), Request(of, levels, accuracy, max_paths)
+    model, request = as_model(model), Request(of, levels, accuracy, max_paths)
     chosen = {"seed": seed, "device": device, "dtype": dtype, "backend": backend}
     settings = Settings.from_dict(chosen | {"paths": {"dt": path_dt}})
     config = vars(request) | {key: getattr(settings, key) for key in chosen}
@@ -126,7 +128,7 @@ def first_passage(
     with sharding.shared(shard, model, config):
         passage = run(model, request, settings, progress, config)
     if passage.status == "interrupted":
-        raise solving.Interrupted(passage, [passage])
+        raise Interrupted(passage, [passage])
     for message in passage.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return passage

@@ -9,7 +9,6 @@ from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
 from torchfpk.cli.signals import held
 from torchfpk.errors import InputError
-from torchfpk.result.atomic import atomic
 from torchfpk.result.filenames import FILE_NAME, PASSAGE, REPORT, SUMMARY
 
 if TYPE_CHECKING:
@@ -31,17 +30,20 @@ def passage_job(job: Job) -> None:
             f"{job.folder} holds a density's {FILE_NAME}. Choose another hydra.run.dir."
         )
     job.claim(PASSAGE, SUMMARY)
-    from torchfpk.api import passage as api  # slow to import
+    settings = job.settings
+    # These are slow to import.
+    from torchfpk.api import passage as api
+    from torchfpk.output.folder import write_summary
 
     request = api.Request(*(config[key] for key in ("of", "levels", "accuracy", "max_paths")))
     with job.sharded():
         with progress_bar(shown=not job.swept) as progress:
-            passage = api.run(job.model, request, job.settings, progress, config)
+            passage = api.run(job.model, request, settings, progress, config)
         if not job.writes:
             return
         with held():
             passage.save(job.folder / PASSAGE, overwrite=overwrite)
-            _write_summary(passage, job.folder, [])
+            write_summary(passage, job.folder, [])
             for name in (*(f"{kind}.png" for kind in _KINDS), REPORT) if overwrite else ():
                 (job.folder / name).unlink(missing_ok=True)
 
@@ -62,6 +64,8 @@ def passage_job(job: Job) -> None:
 
 def _write_pictures(passage: "Passage", folder: Path) -> list[str]:
     """Returns a warning if that fails, which summary.json gains too."""
+    from torchfpk.output.folder import write_file, write_summary
+
     try:
         from torchfpk.output.kinds import has_spectra
         from torchfpk.output.passage import figure, report
@@ -72,26 +76,13 @@ def _write_pictures(passage: "Passage", folder: Path) -> list[str]:
         if has_spectra(model):
             images["noise"] = spectra(model).png()
         for kind, image in images.items():
-            _write(folder / f"{kind}.png", image)
-        _write(folder / REPORT, report(passage, images).encode())
+            write_file(folder / f"{kind}.png", image)
+        write_file(folder / REPORT, report(passage, images).encode(errors="backslashreplace"))
     except Exception as error:
         fault = (
             f"The figures and the report could not be written ({type(error).__name__}: {error}). "
             f"The numbers are safe in {PASSAGE}; torchfpk.load reads it, and can draw them again."
         )
-        _write_summary(passage, folder, [fault])
+        write_summary(passage, folder, [fault])
         return [fault]
     return []
-
-
-def _write_summary(passage: "Passage", folder: Path, faults: list[str]) -> None:
-    from torchfpk.result.layout import to_json
-
-    summary = passage.summary
-    summary["warnings"] += faults
-    _write(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
-
-
-def _write(path: Path, content: bytes) -> None:
-    with atomic(path, overwrite=True) as draft:
-        draft.write_bytes(content)
