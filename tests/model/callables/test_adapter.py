@@ -40,6 +40,12 @@ def test_a_table_that_ends_too_soon_is_refused_when_the_model_is_made(make):
         make(drift=lambda t, x, v: (v, -x + RECORD[:4][int(t)]))
 
 
+def test_a_table_is_not_read_a_rounding_error_past_the_end(make):
+    system = make(drift=lambda t, x, v: (v, RECORD[math.ceil(t)])).problem.system
+    t, x = torch.tensor([4 + 1e-15, 1], dtype=torch.float64)
+    assert system.drift(t, [x, x])[1] == RECORD[4]
+
+
 def network():
     with torch.random.fork_rng([]):
         torch.manual_seed(0)

@@ -22,6 +22,7 @@ class Adapter:
     function: Callable[..., Any]
     entries: Callable[[Any], list[Any]]  # from its result to a flat list
     call: str  # how a message names it
+    end: float  # of the run
     reconciled: bool  # whether it holds tensors that may disagree with the states
     one_time: bool  # whether it can take only one time at once, as `math.cos(t)` can
 
@@ -54,6 +55,8 @@ class Adapter:
     def _time_by_time(self, t: Tensor, y: Sequence[Tensor]) -> list[Entry]:
         """Every entry is a tensor, since the core takes a number to be constant in time."""
         like, times = y[0], t.detach().to("cpu", torch.float64)
+        # The last step may pass the end by a rounding error, and a table may stop just there.
+        times = times.masked_fill((times - self.end).abs() < 1e-12 * self.end, self.end)
         if not times.ndim:
             return [_tensor(item, like) for item in self._at(times, y)]
         shape = torch.broadcast_shapes(t.shape, *(state.shape for state in y))

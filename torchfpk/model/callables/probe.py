@@ -105,11 +105,11 @@ def _probe(
         # operations refuse a time in float64 beside them.
         single = [y.float() for y in points]
         evaluate(times[0].float(), single)
-        adapter = Adapter(function, entries, call, reconciled, one_time)
+        adapter = Adapter(function, entries, call, end, reconciled, one_time)
         try:
             adapter(times[:, None], single)
         except RuntimeError:
-            adapter = Adapter(function, entries, call, True, one_time)
+            adapter = Adapter(function, entries, call, end, True, one_time)
     return adapter, len(together)
 
 
