@@ -5,11 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchfpk.api.passage import Passage
-from torchfpk.errors import InputError
 from torchfpk.result import storage
-from torchfpk.result.filenames import FILE_NAME, PASSAGE
-from torchfpk.result.layout import holds_passage, missing
+from torchfpk.result.filenames import FILE_NAME
 from torchfpk.result.quantities import Quantities, finite_numbers, time_index
 
 if TYPE_CHECKING:
@@ -45,22 +42,3 @@ class Result(Quantities):
         storage.write(
             self._dataset, file / FILE_NAME if file.is_dir() else file, overwrite=overwrite
         )
-
-
-def load(path: str | PathLike[str]) -> Result | Passage:
-    """The result, or the first passage, in a netCDF file or in a run's folder.
-
-    Raises:
-        InputError: If the file is missing, is not a result, or has a newer format.
-    """
-    file = Path(path).expanduser()
-    if file.is_dir():
-        only_passage = (file / PASSAGE).exists() and not (file / FILE_NAME).exists()
-        file /= PASSAGE if only_passage else FILE_NAME
-    dataset = storage.read(file)
-    if absent := missing(dataset):
-        raise InputError(
-            f"{file} is only part of a result: it lacks {', '.join(absent)}. "
-            "Load the original, or open this one with xarray."
-        )
-    return Passage(dataset) if holds_passage(dataset) else Result(dataset)
