@@ -79,3 +79,48 @@ def test_the_frame_of_twenty_states(run, failed):
 def test_a_box_on_which_the_drift_is_undefined_is_refused(run):
     with pytest.raises(InputError, match=r"not finite at x = -6.*model\.bounds"):
         run("linear", drift=["v", "-k*x - c*v + log(x + 5.5)"], snapshots=[0.3], samples=50)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "samples", "limit"), [("dlm", 50_000, 0.025), ("neural", 2000, 0.01)]
+)
+def test_one_state_of_an_oscillator(run, estimator, samples, limit):
+    """No noise acts on x, so all of its equation is the estimated E[v | x]."""
+    one = {"observe": ["x"], "bounds": None, "points": 81, "snapshots": [1.5], "samples": samples}
+    solution = run("linear", estimator=estimator, reference="exact", audit=False, **one)
+    assert solution.evolution.pdf.shape == (1, 81)
+    assert solution.errors["l1"][0] < limit
+
+
+def test_a_hidden_angle(run):
+    """The mean of exp(i a) is exp(rate t), which x follows through its own decay."""
+    model = Model(
+        state=["x", "a"],
+        drift=["-x + cos(a)", "3"],
+        sigma=[[0.5, 0], [0, 0.6]],
+        hurst=[0.7, 0.5],
+        periodic={"a": "2*pi"},
+        initial={"mean": [0, 0], "cov": [0.1, 0]},
+        observe=["x"],
+        snapshots=[2.5],
+    )
+    moments = run(model, audit=False).evolution.moments
+    rate, t = 3j - 0.18, moments.times
+    exact = ((np.exp(rate * t) - np.exp(-t)) / (rate + 1)).real
+    np.testing.assert_allclose(moments.values[:, 0, 0], exact, atol=0.01)
+
+
+@pytest.mark.parametrize("estimator", ["dlm", "neural"])
+def test_paths_on_their_way_to_infinity_do_not_spoil_the_rest(run, estimator):
+    model = Model(
+        state=["x"],
+        drift=["-x + x^3"],
+        sigma=[[0.45]],
+        hurst=0.7,
+        initial={"mean": [0], "cov": 0.04},
+        snapshots=[3],
+        bounds=[[-2.5, 2.5]],
+    )
+    solution = run(model, estimator=estimator, samples=8000, reference=MONTE_CARLO, audit=False)
+    assert 0.02 < 1 - solution.evolution.mass[-1] < 0.2
+    assert solution.errors["l1"][0] < 0.03

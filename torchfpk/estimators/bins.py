@@ -60,11 +60,9 @@ class Bins:
             ]
         )
 
-    def add(self, records: slice | int, position: Tensor, targets: Tensor) -> None:
-        """Count positions (records, d, paths), with targets likewise. One record has no axis."""
+    def add(self, records: slice, position: Tensor, targets: Tensor) -> None:
+        """Count positions (records, d, paths), with targets (records, targets, paths)."""
         sums = self._sums[records]
-        if isinstance(records, int):
-            sums, position, targets = sums[None], position[None], targets[None]
         if compiled.chosen(position):
             values = position.contiguous(), targets.contiguous()
             compiled.add_to_bins(sums, self._axes, *values, np.empty(position.shape[2], np.int32))

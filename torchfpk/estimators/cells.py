@@ -19,7 +19,7 @@ from torchfpk.estimators.bins import add_to_bins
 from torchfpk.runtime import distributed
 
 HELD_OUT = 8  # one path in this many
-_SIDE = 48  # cells per axis
+_SIDE = 48  # cells per axis of a pair, and a quarter of those for one state; more gain nothing
 _MOST_CELLS = 3e6  # past this, over all records, the cells grow
 
 

@@ -17,7 +17,6 @@ from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.structure import Structure
-from torchfpk.paths.tangent import Record
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
 
@@ -75,22 +74,10 @@ class Estimation:
         for start in range(0, len(states), stride):
             records = slice(start, start + stride)
             own = {k: tangents[k][records] for k in self.closure.noises}
-            position = self._add(records, states[records], own, first)
+            position, targets = self.closure.observe(records, states[records], own)
+            self._truncation.add(records, position, targets, own)
+            self._estimator.add(records, first, position, targets)
             histogram.add(records, position, position[:, :0])
-
-    def add(self, record: Record, first: int) -> Tensor:
-        """The same for one record. Returns the positions, (d, paths)."""
-        tangents = {k: torch.stack(record.tangents[k])[None] for k in self.closure.noises}
-        records = slice(record.index, record.index + 1)
-        return self._add(records, torch.stack(record.states)[None], tangents, first)[0]
-
-    def _add(
-        self, records: slice, states: Tensor, tangents: Mapping[int, Tensor], first: int
-    ) -> Tensor:
-        position, targets = self.closure.observe(records, states, tangents)
-        self._truncation.add(records, position, targets, tangents)
-        self._estimator.add(records, first, position, targets)
-        return position
 
     def finish(self) -> TargetStatistics:
         self._statistics = self._truncation.finish()

@@ -44,20 +44,16 @@ class Scaling:
             drift, low, high = 0 * drift, np.minimum(low, -high), np.maximum(high, -low)
             mean = mean * (np.array(mirror.signs) > 0)
 
-        def smooth(series: np.ndarray, scales: float) -> np.ndarray:
-            return gaussian_filter1d(series, scales / gap, axis=0, mode="reflect")
+        def smooth(series: np.ndarray) -> np.ndarray:
+            return gaussian_filter1d(series, 0.5 / gap, axis=0, mode="reflect")
 
-        # Follow the mean from record to record only as far as it moves by more than its noise.
-        wobble = mean - smooth(mean, 1)
-        noise = 4 * spread**2 / task.samples
-        trust = 1 - noise / np.maximum(smooth(wobble**2, 1), np.finfo(float).tiny)
-        scale = np.maximum(smooth(spread, 1), ROUND_OFF * np.abs(mean).max(0))
+        scale = np.maximum(smooth(spread), ROUND_OFF * np.abs(mean).max(0))
         time = task.times * task.rate
         clocks = np.stack([3 * time / time[-1] - 1.5, 4 * time / (time + 3) - 2.6], axis=1)
         sizes = np.log(np.maximum(task.std / unit, 0.1))
         when = np.hstack([clocks, drift[:, self._straight], sizes[:, self._straight]])
 
-        low, high = smooth(low, 0.5), smooth(high, 0.5)
+        low, high = smooth(low), smooth(high)
         self._middle, self._reach = (low + high) / 2, _MARGIN * (high - low) / 2 + 1e-6
         self._middle[:, periodic], self._reach[:, periodic] = 0, np.pi
         self._nodes = [(x - c) / u for x, c, u in zip(grid.axes, centre, unit, strict=True)]
@@ -68,7 +64,7 @@ class Scaling:
             return torch.tensor(array, dtype=torch.float64, device=task.device)
 
         self._centre, self._unit = wide(centre), wide(unit)
-        self._level = wide(mean - wobble * (1 - trust.clip(0)))
+        self._level = wide(mean)
         self._scale = wide(scale)
         self._when = wide(np.pad(when, [(0, 0), (0, 1)], constant_values=1)).float()
         self._signs = wide(np.array(mirror.signs if mirror else 1)).float()

@@ -26,7 +26,7 @@ class Soap:
         self._steps += 1
         self._rows.baddbmm_(gradient, gradient.mT, beta=_MEMORY)
         self._columns.baddbmm_(gradient.mT, gradient, beta=_MEMORY)
-        if self._steps in (3, 10) or self._steps % _REFRESH_EVERY == 0:
+        if self._steps % _REFRESH_EVERY == 3:
             self._refresh()
         turned = self._left.mT.bmm(gradient).bmm(self._right)
         self._momentum.lerp_(turned, 1 - _MOMENTUM)

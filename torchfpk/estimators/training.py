@@ -83,7 +83,7 @@ class _Trainer:
             of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
             slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
             self._pass.backward(slopes, self._gradient)
-            self._optimiser.step(self._gradient.weights, rate * min(self.steps / 20, 1))
+            self._optimiser.step(self._gradient.weights, rate)
             self.average.weights.lerp_(self._live.weights, min(1.0, 10 / self.steps))
 
 
@@ -131,6 +131,7 @@ def train(
 def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor:
     """The share of each target's fit to keep, from rows of unseen paths.
 
+    A linear system's hidden states leave targets that are pure noise, and must get no fit at all.
     The skill, the slope of the truth on the fit, is 1 for a signal and 0 for noise. For a faint fit
     it is mostly chance, so its sampling error is taken off. The targets' variance is about 1.
     """
