@@ -12,7 +12,7 @@ from torchfpk.problem import Interval
 from torchfpk.runtime import backend, distributed
 from torchfpk.runtime.jit import Kernel, spread
 
-_WORTH_COMPILING = 2**22  # positions at once
+_WORTH_COMPILING = 2**19  # positions at once
 
 
 @Kernel
