@@ -95,17 +95,12 @@ def test_one_state_is_drawn_as_curves():
     assert set(result.plot("coefficients").axes[0].lines[0].get_ydata()) == {0.5}
 
 
-@pytest.mark.parametrize("correlation", [0.4, -0.9])
-def test_the_peak_of_a_surface_stands_over_its_place_on_the_axes(correlation):
+def test_a_surface_is_on_axes_that_can_be_turned():
     found = gaussians.solution([2])
-    found.evolution.moments.correlation[:] = correlation  # decides the side it is seen from
-    found.evolution.pdf[:] = 0
-    found.evolution.pdf[0, 36, 8] = 1  # at x = 4, v = -2
-    _, mesh, *scales = gaussians.wrap(found).plot("surface").axes[0].collections
-    first, second, upright = (scale.get_segments()[0] for scale in scales)
-    along = (0.9, 0.25) if correlation > 0 else (0.75, 0.9)
-    expected = first[0] + along @ np.diff([first, second], axis=1)[:, 0] + upright[1] - upright[0]
-    assert np.abs(mesh.get_coordinates() - expected).sum(axis=-1).min() < 1e-12
+    (axes,) = gaussians.wrap(found).plot("surface").axes
+    axes.view_init(10, 20)
+    assert axes.zz_dataLim.intervalx[1] == pytest.approx(found.evolution.pdf.max())
+    assert axes.xy_dataLim.intervalx == pytest.approx(found.axes[0][[0, -1]])
 
 
 def test_the_noises_of_a_model_are_drawn_in_hertz():
