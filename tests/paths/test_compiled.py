@@ -54,3 +54,8 @@ def test_a_sweep_compiles_once_and_uses_each_value(system):
 def test_inputs_that_do_not_fit_are_refused_before_machine_code_reads_them(system):
     with pytest.raises(ValueError, match="do not fit"):
         integrate(system(["-x"], [[1, 1]]), torch.ones(1, 4), torch.zeros(1, 9, 4), 0.1, [9], [0])
+    for steps, states in (([3, 3], [0]), ([10], [0]), ([9], [0, 0]), ([9], [1])):
+        with pytest.raises(ValueError, match="must"):
+            integrate(
+                system(["-x"], [[1]]), torch.ones(1, 4), torch.zeros(1, 9, 4), 0.1, steps, states
+            )

@@ -7,6 +7,7 @@ from torchfpk import Model
 from torchfpk.paths.balance import balanced_normals
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Draws
+from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.normals import Normals
 
 CPU = torch.device("cpu")
@@ -53,3 +54,18 @@ def test_a_mixture_with_a_singular_part():
     assert left.double().mean().item() == pytest.approx(0.25, abs=0.01)
     np.testing.assert_allclose(torch.cov(starts[:, left]), parts[0]["cov"], rtol=0.06)
     assert (torch.tensor([3.0, 1.0]) == starts[:, ~left].T).all()
+
+
+def test_an_ensemble_is_the_same_however_it_is_chunked_and_threaded(monkeypatch):
+    system, found = Model.bundled("toggle").problem.system, []
+    for threads, size in ((1, 256), (3, 2**15)):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        ensemble = Ensemble(system, Clock(2.0, 600), 3001, 5, torch.float32, CPU, balanced=True)
+        found.append(torch.cat([ensemble.at(c, [7, 600], [1]) for c in ensemble.chunks(size)], -1))
+    assert found[0].shape == (2, 1, 3001) and torch.equal(*found)
+
+
+def test_balanced_white_noise_is_white_and_its_sum_is_even():
+    _, increments = draws(True, hurst=0.5)(range(40))
+    np.testing.assert_allclose(torch.cov(increments[0]) / 0.05, np.eye(40), atol=0.02)
+    assert increments.sum(1).mean(1).abs().max() < 0.2 * (2 / 40 / BLOCK) ** 0.5

@@ -209,8 +209,9 @@ def _kernel(
                     own.advance(move, phase, [g[k] for g in before[1]], carry)
             with program.when(row >= 0):
                 for i, y in enumerate(new):
-                    with program.when(slots[i] >= 0):
-                        _put(out.at(0, row, slots[i], column), y)
+                    # A branch for each state would be slow to compile, so the rest go to `ends`.
+                    wanted = out.at(0, row, slots[i], column)
+                    _put(wanted.where(slots[i] >= 0, ends.at(0, column)), y)
                 for group, (k, own) in enumerate(modes.items(), start=1):
                     sigma = [there.entry(tree) for tree in lowering.columns[1 + k]]
                     for i, value in enumerate(own.scaled(move, row, sigma)):

@@ -27,6 +27,16 @@ class Route:
     memories: Mapping[int, Memory]  # of the noises whose tangents are wanted
     watched: bool
 
+    def __post_init__(self) -> None:
+        # Machine code would leave rows of `out` unwritten, or write beyond it.
+        steps, size = len(self.schedule.arrivals) - 1, len(self.system.names)
+        if (np.diff([-1, *self.looks, steps + 1]) <= 0).any():
+            raise ValueError(f"The steps to look at must increase, from 0 to {steps}.")
+        if len(set(self.states) & set(range(size))) < len(self.states):
+            raise ValueError(f"The states must be distinct, from 0 to {size - 1}.")
+        if self.memories and self.states != tuple(range(size)):
+            raise ValueError("Tangents need every state.")
+
     @property
     def rows(self) -> np.ndarray:
         """For each move, the look that it ends at, or -1."""

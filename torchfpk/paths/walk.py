@@ -13,6 +13,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchfpk.expressions.algebra import Call
 from torchfpk.paths.balance import BLOCK
 from torchfpk.paths.compiled import CompiledWalk
 from torchfpk.paths.derivatives import filled, functions, nodes
@@ -28,8 +29,6 @@ from torchfpk.runtime import backend, jit, simd
 COAST = 8  # steps, in which a path that is blowing up overflows
 _FINER = 8  # times the moves, for a path that was lost
 _CACHE_BYTES = 2**21  # of increments, which a thread draws and uses at once
-_QUICK_NODES = 2000  # a tree of this size compiles in about a second
-_REPAYING_STEPS = 3e6  # paths x steps that repay the compiling of any tree
 
 _Form = CompiledWalk | EagerWalk
 Inputs = Callable[[range], tuple[Tensor, Tensor]]
@@ -76,7 +75,7 @@ class Walk:
         self._compiled = backend.compiled(
             "tangents" if route.memories else "paths",
             system.expressions is not None and like.device.type == "cpu",
-            paths * steps > _REPAYING_STEPS or len(nodes(system)) < _QUICK_NODES,
+            _repays(route, paths),
         )
         self._fast = self._form(route, like.dtype)
 
@@ -164,6 +163,15 @@ class Walk:
         gone = starts.new_tensor(route.looks)[:, None, None] > places[seen[0].long()]
         out[0], out[1:] = ends.where(gone, out[0]), out[1:].masked_fill(gone, 0.0)
         return out.to(self._like), escaped
+
+
+def _repays(route: Route, paths: int) -> bool:
+    """By rough seconds. The cache is left out, so that the same run always takes the same form."""
+    tree = nodes(route.system)
+    size = len(tree) + 20 * sum(isinstance(node, Call) for node in tree)
+    compiling = (size / 1200) ** 2 * (1 + 1.5 * len(route.memories))
+    walking = len(route.schedule.lengths) * len(tree) * (4e-6 + 5e-10 * paths)
+    return compiling < 0.3 + walking * (1 + 6 * len(route.memories))
 
 
 def _off_singularities(system: System, starts: Tensor) -> Tensor:
