@@ -16,7 +16,8 @@ from torch import Tensor
 from torchfpk.runtime import backend, elementary, jit, simd
 from torchfpk.runtime.simd import LANES
 
-GROUP = 4  # rows that come from one counter
+_GROUP = 4  # rows that come from one counter
+ROWS = 2 * _GROUP  # that are written at once: two chains of operations overlap
 _WORD = 0xFFFFFFFF
 _CPU_VALUES = 2**16  # that torch works on at once, to stay in the cache
 _DEVICE_VALUES = 2**24
@@ -64,14 +65,23 @@ class NormalWriter:
         self._seed, self._source, self._first = map(program.integer, ("seed", "source", "first"))
 
     def write(self, out: simd.Pointer, stride: Any, start: Any, stop: Any, column: Any) -> None:
-        """The groups that hold the rows from `start` to `stop`, for the paths at a column."""
-        path = self._program.count(LANES) + (self._first + column)
-        for row in self._program.range(start & -GROUP, stop, GROUP):
+        """The rows from `start` to `stop`, rounded out to `ROWS`, for the paths at a column."""
+        lane = self._program.count(2 * LANES)
+        path, second = (
+            (lane & (LANES - 1)) + (self._first + column),
+            (lane >= LANES).cast("zext", "i64"),
+        )
+        for row in self._program.range(start & -ROWS, stop, ROWS):
             normals = _group(
-                self._seed, self._source, row >> 2, path, lambda x: x.cast("sitofp", out.kind)
+                self._seed,
+                self._source,
+                second + (row >> 2),
+                path,
+                lambda x: x.cast("sitofp", out.kind),
             )
             for offset, normal in enumerate(normals):
-                out[(row + offset) * stride] = normal
+                for group, half in enumerate(normal.halves()):
+                    out[(row + (group * _GROUP + offset)) * stride] = half
 
 
 class Normals:
@@ -84,8 +94,8 @@ class Normals:
 
     def __call__(self, source: int, rows: int, paths: range) -> Tensor:
         """(rows, paths), for consecutive paths."""
-        groups, tiles = -(-rows // GROUP), -(-len(paths) // LANES)
-        found = simd.empty(self._like, groups * GROUP, tiles * LANES)
+        groups, tiles = -(-rows // ROWS) * 2, -(-len(paths) // LANES)
+        found = simd.empty(self._like, groups * _GROUP, tiles * LANES)
         if self._compiled:
             kernel = _kernel(self._dtype)
             fixed = {"seed": self.seed, "source": source, "first": paths.start, "rows": rows}
@@ -101,7 +111,7 @@ class Normals:
                 normals = _group(
                     self.seed, source, group[:, None], path, lambda x: x.to(self._dtype)
                 )
-                found.view(groups, GROUP, -1)[group] = torch.stack(normals, dim=1)
+                found.view(groups, _GROUP, -1)[group] = torch.stack(normals, dim=1)
         return found[:rows, : len(paths)]
 
 

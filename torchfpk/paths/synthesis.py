@@ -10,11 +10,11 @@ from torch import Tensor
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.sampler import Sampler
 from torchfpk.paths import fourier
-from torchfpk.paths.normals import GROUP, Normals, NormalWriter
+from torchfpk.paths.normals import ROWS, Normals, NormalWriter
 from torchfpk.runtime import backend, jit, simd
 from torchfpk.runtime.simd import LANES
 
-_ROWS = 8  # of the dense part, which are summed at once
+_DENSE = 8  # of the dense part, which are summed at once
 _NORMALS_AT_ONCE = {"cpu": 2**20, "cuda": 2**26}
 
 
@@ -28,13 +28,13 @@ class Synthesis:
             self._sampler = Sampler(embedding, dtype, device)
             return
         real, rank = np.dtype(f"f{dtype.itemsize}"), len(embedding.factor)
-        padded = -(-self._steps // _ROWS) * _ROWS
+        padded = -(-self._steps // _DENSE) * _DENSE
         factor = np.zeros((rank, padded), real)
         if rank:
             factor[:, : self._steps] = embedding.factor
         circle, order = fourier.plan(embedding.length, embedding.weights, real)
         # The dense part works on whole groups of rows, so steps beyond the last get a spare one.
-        spare = max(embedding.length + 2, self._steps) + GROUP
+        spare = max(embedding.length + 2, self._steps) + ROWS
         rows = np.full(padded, spare)
         rows[: self._steps] = order[: self._steps] if len(order) else range(self._steps)
         self._kernel, self._rows = _kernel(dtype), rank + spare + 1
@@ -42,7 +42,7 @@ class Synthesis:
             **circle,
             "rows": (rank + rows).astype(np.int64) * LANES,
             "factor": np.ascontiguousarray(
-                factor.reshape(rank, padded // _ROWS, _ROWS).swapaxes(0, 1)
+                factor.reshape(rank, padded // _DENSE, _DENSE).swapaxes(0, 1)
             ),
             "gain": np.array([embedding.white or 1], real),
             "rank": rank,
@@ -110,11 +110,11 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
             normals[row * LANES] = leading[row * given_stride + column]
             leading.prefetch(row * given_stride + column + LANES)
         transform.write(normals + rank * LANES)
-        for first in program.range(0, steps.where(rank > 0, 0), _ROWS):
-            rows = [normals + places[first + k] for k in range(_ROWS)]
+        for first in program.range(0, steps.where(rank > 0, 0), _DENSE):
+            rows = [normals + places[first + k] for k in range(_DENSE)]
             sums = [simd.Variable(row[0].where(transform.half > 0, 0.0)) for row in rows]
             for index in program.range(0, rank):
-                normal, weights = normals[index * LANES], factor + (first * rank + index * _ROWS)
+                normal, weights = normals[index * LANES], factor + (first * rank + index * _DENSE)
                 for k, total in enumerate(sums):
                     total.set(total.get() + normal * weights[k])
             for target, total in zip(rows, sums, strict=True):

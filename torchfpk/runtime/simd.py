@@ -122,19 +122,14 @@ class Value:
 
     def fold(self, join: Callable[[Value, Value], Value]) -> Value:
         """Join the lanes by halves, so that the order is the same on every processor."""
-        if self.lanes == 2:
-            first, second = (f"extractelement {self}, i32 {i}" for i in (0, 1))
-            return join(self.program.emit(first, self.kind), self.program.emit(second, self.kind))
-        half = self.lanes // 2
-        low, high = (
-            self.program.emit(
-                f"shufflevector {self}, {self}, {self.program.count(half, first, 'i32')}",
-                self.kind,
-                half,
-            )
-            for first in (0, half)
-        )
-        return join(low, high).fold(join)
+        return self if self.lanes == 1 else join(*self.halves()).fold(join)
+
+    def halves(self) -> list[Value]:
+        half, emit, count = self.lanes // 2, self.program.emit, self.program.count
+        if half == 1:
+            return [emit(f"extractelement {self}, i32 {lane}", self.kind) for lane in (0, 1)]
+        masks = (count(half, first, "i32") for first in (0, half))
+        return [emit(f"shufflevector {self}, {self}, {mask}", self.kind, half) for mask in masks]
 
 
 class Pointer:
