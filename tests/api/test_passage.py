@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from scipy.stats import norm
 
@@ -118,6 +119,20 @@ def test_certain_and_impossible_events_have_plain_answers():
     assert not passage.warnings
 
 
+def test_a_certain_event_beside_one_that_is_nearly_so():
+    passage = first_passage(line(), "x", [-1, 0.005], path_dt=0.001)
+    assert passage.probability[-1, 0] == 1
+    assert passage.probability[-1, 1] == pytest.approx(brownian(0.005, 0), abs=0.004)
+
+
+def test_the_callers_defaults_do_not_enter():
+    model = line(initial={"mixture": [{"weight": 0.5, "mean": [m]} for m in (0, 1)]})
+    plain = first_passage(model, "x", 3, 0.3, path_dt=0.25, device="cpu")
+    with torch.device("meta"):
+        other = first_passage(model, "x", 3, 0.3, path_dt=0.25, device="cpu")
+    xr.testing.assert_equal(plain.probability, other.probability)
+
+
 def test_the_step_is_cut_until_its_bias_is_small_unless_it_is_given(monkeypatch):
     # x = a exp(3 t), which Heun's method falls short of.
     model = line(drift="3*x", sigma=0, initial={"mean": [0], "cov": 1}, snapshots=1)
@@ -148,7 +163,7 @@ def test_ctrl_c_gives_the_estimate_so_far():
 def test_paths_that_leave_the_domain_are_refused_only_if_they_have_not_crossed():
     with pytest.raises(EscapeError, match="stop being defined"):
         first_passage(line(start=2), "log(x)", np.log(6), path_dt=0.05)
-    passage = first_passage(line(start=5), "-sqrt(x)", -1.5, path_dt=0.02)
+    passage = first_passage(line(start=5), "-sqrt(x)", -1.5, 0.15, path_dt=0.05)
     assert_near(passage, brownian(2.75, 0))
 
 

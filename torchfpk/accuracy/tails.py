@@ -69,19 +69,17 @@ class Mender:
         for axis, marginal in enumerate(marginals):
             others = tuple(1 + other for other in range(len(marginals)) if other != axis)
             marginal[rows] = pdf.sum(others) * grid.cell_area / grid.spacing[axis]
-        negative, escaped = evolution.negative_mass.copy(), self._escapes(evolution)
-        negative[rows] = 0
         return replace(
             evolution,
             pdf=pdf,
             moments=self._moments(evolution.moments, marginals, pdf, rows),
             marginals=tuple(marginals),
             mass=self._mass,
-            negative_mass=negative,
+            negative_mass=np.zeros_like(self._mass),
             outflow=1 - self._mass if self._escaped.any() else self._outside,
             frames=np.array(frames) if frames else evolution.frames,
             upward=tuple(upward),
-            escaped=escaped,
+            escaped=self._escapes(evolution),
         )
 
     def _escapes(self, evolution: Evolution) -> np.ndarray | None:

@@ -26,6 +26,9 @@ STANDARD_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they
 _PATHS = 1e8
 _CELLS_PER_FALL = 3.0
 _MOST_POINTS = (limits.MAX_POINTS, 241)  # per axis, with one axis and with two
+_MENDED = ("outflow", "negative_mass")  # checks of what the rare paths have replaced
+_WHEN = "while the tails were sampled"
+_STOPPED = "The run stopped before its tails were verified."
 
 
 class Tails:
@@ -70,60 +73,42 @@ class Tails:
 
     def correct(self, solution: Solution, view: View, grid: Grid) -> Solution:
         """The solution with its tails mended, their verified depth, and the check `tail`."""
-        evolution, problem, depth = solution.evolution, self._problem, self._depth
+        problem, depth, evolution = self._problem, self._depth, solution.evolution
+        unverified = partial(_checked, passed=False, value=1.0, limit=depth)
         if view not in self._reaches:
-            return _checked(
-                solution, False, 1.0, depth, "A periodic state has no tails. Leave out tail."
-            )
+            return unverified(solution, message="A periodic state has no tails. Leave out tail.")
         if evolution.status != "complete":
-            return _checked(
-                solution, False, 1.0, depth, "The run stopped before its tails were verified."
-            )
+            return unverified(solution, message=_STOPPED)
         reach, groups = self._reaches[view], max(len(solution.replicates), 1)
-        make = partial(
-            Histograms,
-            problem.system,
-            view.observed,
-            problem.snapshots,
-            depth,
-            grid,
-            evolution.moments.times,
-            groups,
-            self._like,
-        )
-        demand = Demand(
-            STANDARD_ERROR, _BIAS, _PATHS, self._finest * self._clock.steps // reach.clock.steps
-        )
+        asked = problem.system, view.observed, problem.snapshots, depth
+        make = partial(Histograms, *asked, grid, evolution.moments.times, groups, self._like)
+        finest = self._finest * self._clock.steps // reach.clock.steps
+        demand = Demand(STANDARD_ERROR, _BIAS, _PATHS, finest)
         seed = derive_seed(self._settings.seed, Stream.RARE, 2)
         try:
             outcome = sample(make, reach.clock, demand, seed, self._like, self._progress)
         except KeyboardInterrupt:
-            message = "The run stopped before its tails were verified."
-            return _checked(
-                interrupted(solution, "while the tails were sampled"), False, 1.0, depth, message
-            )
+            return unverified(interrupted(solution, _WHEN), message=_STOPPED)
+        solution = self._mended(solution, view, grid, outcome)
+        return interrupted(solution, _WHEN) if outcome.interrupted else solution
 
+    def _mended(
+        self, solution: Solution, view: View, grid: Grid, outcome: Outcome[Histograms]
+    ) -> Solution:
         joint, undefined, axes = outcome.target.read(outcome.estimate)
-        mend = Mender(grid, joint, axes)
-        evolution = mend(evolution)
-        right, near = (
-            np.array(
-                [
-                    verified_depths(evolution, i, grid.axes[i], a, factor, depth)
-                    for i, a in axes.items()
-                ]
-            ).clip(4 * undefined)
-            for factor in (RIGHT, 2.0)
-        )
+        mend, depth = Mender(grid, joint, axes), self._depth
+        evolution = mend(solution.evolution)
+
+        def depths(factor: float) -> np.ndarray:
+            """(axes, snapshots, sides). Paths that are not numbers may belong to any tail."""
+            each = [
+                verified_depths(evolution, i, grid.axes[i], a, factor, depth)
+                for i, a in axes.items()
+            ]
+            return np.array(each).clip(undefined / (factor - 1))
+
+        right = depths(RIGHT)
         right[:, evolution.times == 0] = 0  # the start is given, and may be a point
-        statistics = {"tail_paths": outcome.paths + reach.paths, "tail_dt": outcome.target.clock.dt}
-        solution = replace(
-            solution,
-            evolution=evolution,
-            replicates=tuple(mend(each, group) for group, each in enumerate(solution.replicates)),
-            estimated_errors=solution.estimated_errors | {"tail_depth": near.max((0, 2)).tolist()},
-            statistics=solution.statistics | statistics,
-        )
         worst = float(right.max())
         message = f"The marginals' exceedance probabilities are right to 25% down to {worst:.2g}"
         if worst > depth:
@@ -133,13 +118,23 @@ class Tails:
                 f" only, in the {('lower', 'upper')[side]} tail of {name} "
                 f"at t = {evolution.times[snapshot]:g}: {_obstacle(outcome, undefined > depth / 4)}"
             )
-        message += "." + _changes(view, grid, solution.names)
-        solution = _checked(solution, worst <= depth, worst, depth, message)
-        return (
-            interrupted(solution, "while the tails were sampled")
-            if outcome.interrupted
-            else solution
+        change = np.abs(evolution.pdf - solution.evolution.pdf).reshape(len(joint), -1).sum(1)
+        statistics = {
+            "tail_paths": outcome.paths + self._reaches[view].paths,
+            "tail_dt": outcome.target.clock.dt,
+            "tail_l1_change": float(change.max() * grid.cell_area),
+        }
+        solution = replace(
+            solution,
+            evolution=evolution,
+            replicates=tuple(mend(each, group) for group, each in enumerate(solution.replicates)),
+            checks=tuple(check for check in solution.checks if check.name not in _MENDED),
+            estimated_errors=solution.estimated_errors
+            | {"tail_depth": depths(2.0).max((0, 2)).tolist()},
+            statistics=solution.statistics | statistics,
         )
+        message += "." + _changes(view, grid, solution.names)
+        return _checked(solution, worst <= depth, worst, depth, message)
 
 
 def _obstacle(outcome: Outcome[Histograms], undefined: bool) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -183,4 +184,4 @@ class Crossings:
         return [rows.get(state, found[:, 0]) for state in range(len(self.system.names))]
 
     def _quantity(self, times: Tensor, states: list[Tensor]) -> Tensor:
-        return torch.as_tensor(self._function(times, states)).expand_as(states[0])
+        return cast(Tensor, self._function(times, states)).expand_as(states[0])

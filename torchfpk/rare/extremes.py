@@ -1,7 +1,7 @@
 """Paths towards both ends of each observed state at each snapshot, and their histograms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torchfpk.rare.steps import brackets, doubled, walker, weak_order
 
 BINS = 2  # of a marginal's histogram, per cell of the grid
 _EXPLORING = 0.3  # the share of the paths that is not led by a snapshot
+_LEAST = 0.25  # of its first share, which a way always keeps
 _CHAINS = 32  # of a replica, for each end at each snapshot
 _MOST_CHAINS = 1024
 
@@ -40,7 +41,7 @@ class Ends:
         self._open = [state for state in observed if state not in system.circles]
         self._watched = ways.watched(system, self._open)
         nearest = [clock.nearest_record(time) for time in snapshots]
-        looks = sorted({*nearest, *ways.sparse(torch.arange(clock.records)).tolist()})
+        looks = sorted({*nearest, *ways.sparse(torch.arange(clock.records, device="cpu")).tolist()})
         self._leading = [looks.index(record) for record in nearest]
         self._glance = walker(system, clock, like, (k * clock.stride for k in looks), self._watched)
         led = 2 * len(self._open) * len(snapshots)
@@ -49,9 +50,18 @@ class Ends:
         shares = np.r_[
             np.full(led, (1 - _EXPLORING) / led), np.full(exploring, _EXPLORING / exploring)
         ]
-        self.ways = Ways(self._scores, shares, depth)
+        self.ways, self._even = Ways(self._scores, shares, depth), shares
         self.chains = min(_CHAINS * max(led, 4), _MOST_CHAINS)
         self.values = (clock.steps + 1) * len(self._watched) + 2 * STATES * len(shares)
+
+    def favour(self, needs: np.ndarray) -> None:
+        """Scale the shares by `needs`, (snapshots, the upper ends and then the lower ones)."""
+        if needs.any():
+            factors = np.r_[needs.ravel(), np.tile(needs.max(0), ways.WINDOWS)] / needs.mean()
+            shares = self.ways.shares.copy()
+            shares[: len(factors)] *= factors
+            shares = np.maximum(shares / shares.sum(), _LEAST * self._even)
+            self.ways = replace(self.ways, shares=shares)
 
     def positions(
         self, source: Inputs, stratum: Stratum, times: np.ndarray, coarse: bool = False
@@ -134,7 +144,12 @@ class Histograms(Ends):
         return Tally(zeros(2, replicas, snapshots, 2, sum(sizes)), (joint, zeros(()), *sums))
 
     def aim(self, estimate: Estimate) -> np.ndarray:
-        return (estimate.value >= self._depth / 2) & (self._snapshots > 0)[:, None, None]
+        """The ends with the larger errors are given more of the paths from now on."""
+        wanted = (estimate.value >= self._depth / 2) & (self._snapshots > 0)[:, None, None]
+        firsts = np.cumsum([0, *map(len, self._edges.values())])[:-1]
+        worst = np.maximum.reduceat(estimate.error * wanted, firsts, axis=2)
+        self.favour(worst[:, ::-1].reshape(len(worst), -1))
+        return wanted
 
     def add(self, tally: Tally, source: Inputs, stratum: Stratum) -> None:
         joint, undefined, *axes = tally.pooled

@@ -67,17 +67,14 @@ def split(source: Inputs, ways: Ways, replicas: int, chains: int) -> Iterator[St
         stride = _wander(source, ways, visited, scores, levels, stride)
         levels, arrived = _raise(scores, levels, ways)
         above = scores > levels
-        inside = above.any(1)
-        survivors = inside[:, columns].permute(1, 2, 0).flatten(1).cumsum(1)
-        probability, kept = float(mass.mean()), survivors[:, -1].double() / (STATES * chains)
-
-        left = (~inside[-1]).double()
-        each = mass * (1 - kept) / left[columns].mean(1).clamp_min(1 / chains)
-        yield Stratum(visited[-1], left * each[replica], replica, probability, STATES * paths)
+        inside = above.any(1)[:, columns].permute(1, 2, 0).flatten(1)
+        probability, kept = float(mass.mean()), inside.double().mean(1)
+        left = _pick(visited, *_resample(~inside, columns, source.generator))
+        yield Stratum(left, (mass * (1 - kept))[replica], replica, probability, STATES * paths)
         mass = mass * kept
         if not mass.any():
             return
-        state, column = _resample(survivors, columns, source.generator)
+        state, column = _resample(inside, columns, source.generator)
         for table in (visited, scores):
             table[0] = _pick(table, state, column)
         if arrived or probability * float(above.sum((0, 2)).max()) <= ways.floor * STATES * paths:
@@ -138,20 +135,18 @@ def _raise(scores: Tensor, levels: Tensor | None, ways: Ways) -> tuple[Tensor, b
     return scores.new_tensor(found[:, None]), math.isfinite(ways.goal) and found[0] >= goal
 
 
-def _resample(
-    survivors: Tensor, columns: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """The state and the column that seed each chain, spread evenly over a replica's survivors.
+def _resample(chosen: Tensor, columns: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """A state and a column for each chain, spread evenly over those chosen in its replica.
 
-    `survivors` counts them along each replica's chains. A replica with none has no weight from
-    here on, and goes on with the paths of another.
+    `chosen` is (replicas, chains x STATES). A replica with none has no weight, and borrows paths.
     """
-    replicas, chains = columns.shape
-    counts = survivors[:, -1]
+    (replicas, chains), running = columns.shape, chosen.cumsum(1)
+    counts = running[:, -1]
     donor = torch.where(counts > 0, torch.arange(replicas, device=counts.device), counts.argmax())
     offset = counts.new_empty(replicas, 1, dtype=torch.float64).uniform_(generator=generator)
     spots = (torch.arange(chains, device=counts.device) + offset) * counts[donor, None] / chains
-    picked = torch.searchsorted(survivors[donor], spots.long(), right=True)
+    picked = torch.searchsorted(running[donor], spots.long(), right=True)
+    picked.clamp_max_(STATES * chains - 1)
     order = columns.flatten().argsort()
     column = columns[donor].gather(1, picked // STATES)
     return (picked % STATES).flatten()[order], column.flatten()[order]
