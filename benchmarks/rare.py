@@ -24,8 +24,8 @@ from torchfpk.runtime.device import DTYPES, resolve_device, synchronize, torch_m
 _DEPTH = 1e-8
 _PLAIN_PATHS = 2_000_000
 _LEVEL, _ACCURACY = 2.1162, 0.1  # Duffing's |x| reaches this with a probability of about 1e-6
-_SUBSET_SAMPLES = 5000  # per stage
-_SECONDS = {"torchfpk": 25.0, "OpenTURNS": 80.0}  # of repeated runs
+_SUBSETS = {0.1: 3000, 0.5: 1000}  # the share kept, OpenTURNS's default first, and samples a stage
+_SECONDS = 20.0, 45.0  # of repeated runs: ours, and each of OpenTURNS's
 
 
 def tails(bench: Bench) -> Iterator[Row]:
@@ -82,10 +82,13 @@ def passage(bench: Bench) -> Iterator[Row]:
         return float(last["probability"]), float(last["relative_error"])
 
     steps, quickest = ask(0).summary["statistics"]["path_steps"], None
-    for name, run in (("torchfpk", ours), ("OpenTURNS", _subset_simulation(model, steps))):
+    runs: dict[str, Callable[[int], tuple[float, float]]] = {"torchfpk": ours}
+    for kept in _SUBSETS:
+        runs[f"OpenTURNS, keeping {kept}"] = _subset_simulation(model, steps, kept)
+    for name, run in runs.items():
         found: list[tuple[float, float]] = []
         start = perf_counter()
-        while len(found) < 5 or perf_counter() - start < _SECONDS[name]:
+        while len(found) < 5 or perf_counter() - start < _SECONDS[run is not ours]:
             found.append(run(settings.seed + len(found)))
         seconds = (perf_counter() - start) / len(found)
         probabilities, claimed = np.array(found).T
@@ -104,8 +107,10 @@ def passage(bench: Bench) -> Iterator[Row]:
         }
 
 
-def _subset_simulation(model: Model, steps: int) -> Callable[[int], tuple[float, float]]:
-    """With its default settings, one normal a step, and a whole stage in each call of NumPy."""
+def _subset_simulation(
+    model: Model, steps: int, kept: float
+) -> Callable[[int], tuple[float, float]]:
+    """With one normal a step, and a whole stage in each call of NumPy."""
     import openturns as ot
 
     system, values = model.problem.system, model.to_dict()["params"]
@@ -133,8 +138,9 @@ def _subset_simulation(model: Model, steps: int) -> Callable[[int], tuple[float,
     def run(seed: int) -> tuple[float, float]:
         ot.RandomGenerator.SetSeed(seed)
         algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Greater(), _LEVEL))
+        algorithm.setConditionalProbability(kept)
         algorithm.setMaximumOuterSampling(1)
-        algorithm.setBlockSize(_SUBSET_SAMPLES)
+        algorithm.setBlockSize(_SUBSETS[kept])
         algorithm.run()
         result = algorithm.getResult()
         return result.getProbabilityEstimate(), result.getCoefficientOfVariation()

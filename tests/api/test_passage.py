@@ -64,6 +64,7 @@ def test_a_moving_level_and_a_sigma_that_depends_on_the_state():
     assert_near(passage, brownian(3, -1))
 
 
+@pytest.mark.filterwarnings("ignore:The time step")  # twice this step is too long for a parabola
 def test_a_smooth_peak_between_steps_counts():
     # x = a sin(t) peaks between the steps at 1.4 and 1.75, where it is 1.5% lower.
     model = Model(

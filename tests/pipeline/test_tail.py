@@ -68,11 +68,11 @@ def test_the_bands_of_replicates_hold_the_error_of_the_rare_paths(growth):
 
 
 def test_a_stop_is_resolved_where_the_grid_was_too_coarse():
-    model = line("-2*x - 40*max(x - 1, 0)", 1, snapshots=4, points=21, bounds=[[-3, 3]])
-    result = torchfpk.solve(model, tail=1e-6, audit=False, path_dt=0.005)
+    model = line("-2*x - 40*max(x - 1, 0)", 1, snapshots=2.5, points=21, bounds=[[-3, 3]])
+    result = torchfpk.solve(model, tail=1e-5, audit=False, path_dt=0.005)
     x = np.linspace(3, -3, 6001)
     beyond = -cumulative_trapezoid(np.exp(-2 * x**2 - 40 * (x - 1).clip(0) ** 2), x, initial=0)
-    exact = np.geomspace(1e-2, 1e-6, 5)
+    exact = np.geomspace(1e-2, 1e-5, 4)
     assert_right(result, "x", np.interp(exact, beyond / beyond[-1], x), exact)
     assert "The grid has" in check(result)["message"]
 

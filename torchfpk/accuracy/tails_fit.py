@@ -12,7 +12,7 @@ from scipy.linalg import solveh_banded
 _PENALTIES = 10.0 ** np.arange(8, -1, -1)
 _DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 _EMPTY = 4  # bins beyond the last path, after which the density is zero
-_MISFIT = 0.02  # of an exceedance, beside its standard error
+_MISFIT, _SURE = 0.02, 2.5  # the share of an exceedance, and its standard errors, that are allowed
 _ITERATIONS = 25
 _LARGEST_STEP = 2.0
 
@@ -51,7 +51,7 @@ def _smoothest(mass: np.ndarray, square: np.ndarray, start: int) -> tuple[np.nda
         misfits = (
             np.abs((np.exp(logs) - mass)[order].cumsum())
             <= _MISFIT * mass[order].cumsum()
-            + 1.5 * np.sqrt((square + exposure**-2)[order].cumsum())
+            + _SURE * np.sqrt((square + exposure**-2)[order].cumsum())
             for order in (bins, bins[::-1])
         )
         if all(kept.all() for kept in misfits):

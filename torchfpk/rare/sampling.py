@@ -26,6 +26,7 @@ FINEST = 16  # the most by which the step is divided
 _CPU_BYTES, _CPU_PATHS = 2**29, 2**12  # of a batch
 _FEWEST_PATHS = 64
 _REPLICA_VARIANCE = 0.25  # relative; above it a replica's law is too skewed for Student's interval
+_FIRST = 21  # chains, times the squared error, that a probability of 1e-6 needs at the least
 _GROWTH = 16  # of the work from one round to the next
 
 
@@ -109,7 +110,9 @@ def sample(
     target, factor, spent = make(clock), 1, 0
     require_room(target, like)
     totals, outcome, begun = Totals(target.empty(0)), None, 0
-    chains, paths = target.chains, REPLICAS * target.chains
+    # A small batch spends its time on calls, so a demanding run does not begin with one.
+    first = max(REPLICAS * target.chains, min(int(_FIRST / demand.error**2), _CPU_PATHS // 2))
+    chains, paths = first // REPLICAS, first
     while True:
         interrupted = False
         batches = _batches(target, like, chains, paths)
@@ -152,8 +155,7 @@ def sample(
             finer = make(refined(target.clock, more))
             if batch_paths(finer, like) >= _FEWEST_PATHS:
                 target, factor, spent = finer, factor * more, outcome.paths
-                totals, paths = Totals(target.empty(0)), REPLICAS * target.chains
-                chains = target.chains
+                totals, chains, paths = Totals(target.empty(0)), first // REPLICAS, first
                 continue
         if error <= demand.error:
             return outcome
