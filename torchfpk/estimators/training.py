@@ -22,7 +22,7 @@ _PATIENCE = 3  # checks in a row with no better held-out loss
 _FULL_SKILL = 0.7  # at which a fit is used unshrunk
 _DOUBT = 0.5  # the skill's sampling error, over its value if a path counted as a single row
 _RIDGE = 1e-5
-_ROWS_AT_ONCE = 2**12
+_ROWS_AT_ONCE = 2**11
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +146,13 @@ def _solve_last_layer(network: Network, examples: Examples) -> None:
     last, count = network.layers[-1], examples.targets
     normal = last.new_zeros(count, last.shape[1], last.shape[1], dtype=torch.float64)
     right = normal.new_zeros(count, last.shape[1])
+    values = Pass(network, _ROWS_AT_ONCE)
     for rows, importance in zip(
         examples.rows.split(_ROWS_AT_ONCE), examples.importance.split(_ROWS_AT_ONCE), strict=True
     ):
         inputs, targets = examples.columns(rows)
-        values = Pass(network, len(rows))
+        if len(rows) < _ROWS_AT_ONCE:
+            values = Pass(network, len(rows))
         mean, _, weights = _split(values.forward(inputs))
         weights *= importance
         right += (weights * (targets - mean)) @ values.features.T
