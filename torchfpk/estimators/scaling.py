@@ -72,7 +72,7 @@ class Scaling:
     def examples(self, tables: tuple[Table, Table]) -> Examples:
         """The rows of the training cells and of the held-out ones, with their mirror images."""
         rows, importance = [], []
-        images = [(1, 1.0), (-1, self._signs)] if self._mirror else [(1, 1.0)]
+        images = [(1, self._signs.abs()), (-1, self._signs)][: 2 if self._mirror else 1]
         for table in tables:
             position = ((table.position - self._centre) / self._unit).float()
             scale = self._scale.where(self._scale > 0, 1.0)[table.record]
