@@ -87,3 +87,13 @@ def test_an_interrupted_tolerance_keeps_what_it_has(when):
     with pytest.raises(torchfpk.Interrupted, match="before the tolerance") as stop:
         torchfpk.solve(model, tolerance=0.05, progress=progress)
     assert stop.value.result.summary["mass"] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_density_that_is_infinite_at_a_wall_loses_no_mass(run, failed):
+    """Cox-Ingersoll-Ross without Feller's condition settles at a gamma law of shape 0.64."""
+    start = {"initial": {"mean": [0.04]}, "snapshots": [4], "bounds": None}
+    root = {"drift": ["0.04 - x"], "sigma": [["sqrt(x/8)"]], "calculus": "ito"}
+    solution = run(SWITCH, solver="paths", samples=20_000, **start, **root)
+    assert not failed(solution)
+    np.testing.assert_allclose(solution.evolution.mass, 1, atol=1e-3)
+    assert solution.evolution.moments.values[-1, 0, :2] == pytest.approx([0.04, 0.05], rel=0.04)

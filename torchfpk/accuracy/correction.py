@@ -18,6 +18,8 @@ from torchfpk.references.metrics import along_axes, cell_probabilities, pooled, 
 from torchfpk.solver.start import RESOLVED
 
 EQUATION, CORRECTED, PATHS = "the equation", "the equation corrected by paths", "paths alone"
+_MASS_SLACK = 5e-4
+_PARTS = 16  # of a bin, as its mass is shared among nodes that may be closer than the bins
 _CHANCE = 12.0  # in Akaike's criterion
 _RIPPLE = 5.0  # below this multiple of its most negative value, a density is not believed
 
@@ -43,7 +45,7 @@ class Estimate:
 
     def grid_error(self, grid: Grid) -> float:
         """In L1: what is lost by holding the density at the nodes of a grid."""
-        held = cell_probabilities(self.at(grid), grid, len(self.masses))
+        held = cell_probabilities(on_nodes(self, grid), grid, len(self.masses))
         return float(np.abs(pooled(held - self.masses)).sum())
 
 
@@ -116,11 +118,14 @@ def best_estimate(
 
 
 def on_nodes(estimate: Estimate, grid: Grid) -> np.ndarray:
-    """The density at the nodes. One that is narrower than they can hold keeps its mass and mean."""
+    """The density at the nodes. One that is too sharp for them, or for their ends, keeps its mass."""
     pdf = estimate.at(grid)
-    if abs(pdf.sum() * grid.cell_area - estimate.masses.sum()) < 0.02:
-        return pdf
-    return _deposited(estimate.masses, grid)
+    held = pdf.sum() * grid.cell_area
+    return (
+        pdf
+        if abs(held - estimate.masses.sum()) < _MASS_SLACK
+        else _deposited(estimate.masses, grid)
+    )
 
 
 def _places(grid: Grid, bins: int) -> list[np.ndarray]:
@@ -145,12 +150,14 @@ def _unblurred(fit: Fit, bins: int, samples: int, grid: Grid) -> np.ndarray:
 def _deposited(masses: np.ndarray, grid: Grid) -> np.ndarray:
     """Share the mass of each bin between the nodes beside it."""
     matrices = []
-    for axis, (nodes, edges) in enumerate(zip(grid.axes, grid.edges(masses.shape), strict=True)):
-        period = edges[-1] - edges[0] if axis in grid.periodic else None
-        centres = (edges[1:] + edges[:-1]) / 2
-        matrices.append(
-            np.array([np.interp(centres, nodes, one, period=period) for one in np.eye(len(nodes))])
-        )
+    fine = grid.edges(tuple(2 * _PARTS * bins for bins in masses.shape))
+    for axis, (nodes, edges) in enumerate(zip(grid.axes, fine, strict=True)):
+        place = (edges[1::2] - nodes[0]) / grid.spacing[axis]
+        left, bins = np.floor(place).astype(int), np.arange(len(place)) // _PARTS
+        shares = np.zeros((len(nodes), masses.shape[axis]))
+        for node, share in ((left, left + 1 - place), (left + 1, place - left)):
+            np.add.at(shares, (node % len(nodes), bins), share / _PARTS)
+        matrices.append(shares)
     return along_axes(masses, matrices) / grid.cell_area
 
 

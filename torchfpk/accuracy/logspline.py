@@ -131,17 +131,15 @@ def fit_logspline(
     fitted = gaussian_filter(seen, 1.5, mode="nearest") + 1e-3
     exponent = np.log(fitted / (prior + 1e-3 * (base is not None)))
     weight = penalty or (1.0 if base is None else 1e3)
-    coefficients = None
-    for _ in range(_ITERATIONS):
+    coefficients = np.full((x.count, y.count), np.log(seen.sum() / prior.sum()))
+    for iteration in range(_ITERATIONS):
         normal = x.products.T @ fitted @ y.products + weight * stiffness
         factor = cholesky_banded(_banded(normal, x, y), lower=True, check_finite=False)
         right = x.basis.T @ (fitted * exponent + seen - fitted) @ y.basis
         proposal = cho_solve_banded((factor, True), right.ravel()).reshape(right.shape)
-        gain = np.inf
-        if coefficients is not None:
-            before, step = loss(coefficients), 1.0
-            while (gain := before - loss(proposal)) < 0 and step > 1e-4:
-                proposal, step = (proposal + coefficients) / 2, step / 2
+        before, step = loss(coefficients), 1.0
+        while (gain := before - loss(proposal)) < 0 and step > 1e-9:
+            proposal, step = (proposal + coefficients) / 2, step / 2
         coefficients = proposal
         exponent = field(coefficients)
         draws = field(dtbtrs(factor, luck, "L", "T")[0].T.reshape(_DRAWS, *right.shape))
@@ -149,7 +147,11 @@ def fit_logspline(
         fitted = mean(exponent)
         free = 0 if base is not None else comb(_ORDER - 1 + counts.ndim, counts.ndim)
         ratio = max(freedom - free, 0.5) / max(weight * energy(coefficients), 1e-9)
-        if gain < 2 and (abs(np.log(ratio)) < 0.15 or (ratio > 1 and freedom < free + 2)):
+        if (
+            iteration
+            and gain < 2
+            and (abs(np.log(ratio)) < 0.15 or (ratio > 1 and freedom < free + 2))
+        ):
             break
         weight = float(np.clip(weight * np.clip(ratio**1.5, 0.1, 10), 1e-5, 1e10))
 
@@ -158,7 +160,6 @@ def fit_logspline(
     rows, columns = np.ix_(x.bins[x.own], y.bins[y.own])
     expected[rows, columns] = fitted[x.own, y.own]
     spread[:, rows, columns] = (fitted * draws)[:, x.own, y.own]
-    assert coefficients is not None
     return Fit(
         expected.reshape(counts.shape),
         spread.reshape(_DRAWS, *counts.shape),

@@ -22,7 +22,7 @@ def _count(counts: Any, times: Any, found: Any, columns: Any, cells: Any) -> Non
         for path in range(found.shape[2]):
             index = 0
             for axis in range(len(columns)):
-                place = (found[row, columns[axis], path] - cells[axis, 0]) * cells[axis, 1]
+                place = (found[row, columns[axis], path] - cells[axis, 0]) * cells[axis, 1] + 1
                 index = index * int(cells[axis, 2]) + int(min(max(place, 0), cells[axis, 2] - 1))
             counts[times[row], index] += 1
 
@@ -41,7 +41,7 @@ class Histogram:
         """`columns` says which of the states that `add` is given lie along the axes."""
         self._shape, self._columns = [cells + 2 for cells in shape], np.array(columns)
         width = np.diff(bounds)[:, 0] / shape
-        cells = [np.array(bounds)[:, 0] - width, 1 / width, self._shape]
+        cells = [np.array(bounds)[:, 0], 1 / width, self._shape]
         self._cells = like.new_tensor(np.stack(cells, axis=1))
         self._counts = like.new_zeros(times, math.prod(self._shape), dtype=torch.int64)
 
@@ -62,7 +62,9 @@ class Histogram:
             return spread(count, len(rows), least=8)
         low, scale, size = self._cells.T[:, :, None]
         for time, states in zip(times, found, strict=True):
-            cells = (states[self._columns] - low).mul_(scale).clamp_(0 * size, size - 1).long()
+            cells = (
+                (states[self._columns] - low).mul_(scale).add_(1).clamp_(0 * size, size - 1).long()
+            )
             index = cells[0] if len(cells) == 1 else cells[1].add_(cells[0], alpha=self._shape[1])
             self._counts[time].index_add_(0, index, torch.ones_like(index))
 
