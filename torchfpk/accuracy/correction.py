@@ -118,7 +118,7 @@ def best_estimate(
 
 
 def on_nodes(estimate: Estimate, grid: Grid) -> np.ndarray:
-    """The density at the nodes. One that is too sharp for them, or for their ends, keeps its mass."""
+    """The density at the nodes. One too sharp for them, or for their ends, keeps its mass."""
     pdf = estimate.at(grid)
     held = pdf.sum() * grid.cell_area
     return (
