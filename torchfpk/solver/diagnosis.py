@@ -13,21 +13,26 @@ _HEAVY = 12.0  # a kurtosis; a Gaussian's is 3
 
 def beyond_a_grid(system: System, observed: Sequence[int], stats: PathStatistics) -> str:
     """The cause and its remedy if the density travels, or some paths run away; else nothing."""
-    for state in (state for state in observed if state not in system.circles):
+    shown = [state for state in observed if state not in system.circles]
+    for state in shown:
         name, mean, std = system.names[state], stats.mean[:, state], stats.std[:, state]
         if np.ptp(mean) > _FAR * std.max() > 0:
             speed = (mean[-1] - mean[0]) / stats.times[-1]
             return (
                 f"'{name}' travels {np.ptp(mean) / std.max():.0f} of its standard deviations, "
                 "which is too far for one grid. If it is an angle, give its period under "
-                f"`periodic` in the model. Otherwise make the state its distance from its mean "
+                "`periodic` in the model. Otherwise make the state its distance from its mean "
                 f"path, which is about {speed:.3g}*t."
             )
-        low, high = stats.low[:, state].min(), stats.high[:, state].max()
-        if (stats.higher[:, 1, state] > _HEAVY * std**4).any():
-            return (
-                f"Some paths run far from the rest: '{name}' ranges from {low:.3g} to {high:.3g}, "
-                "and one grid cannot hold both. Use solver=paths. Or, if the states should stay "
-                "positive, let their noise vanish at zero, and take their logarithms as the states."
-            )
-    return ""
+    if not (stats.higher[:, 1, shown] > _HEAVY * stats.std[:, shown] ** 4).any():
+        return ""
+    ranges = ", ".join(
+        f"'{system.names[i]}' from {stats.low[:, i].min():.3g} to {stats.high[:, i].max():.3g}"
+        for i in shown
+    )
+    return (
+        f"Some paths run far from the rest ({ranges}), so the box is too wide to resolve where "
+        "most of them are. Use solver=paths. Or, if the states should stay positive, note that "
+        "additive noise takes them below zero, where they can run off: let it vanish at zero, and "
+        "take their logarithms as the states."
+    )

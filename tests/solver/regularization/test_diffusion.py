@@ -19,4 +19,4 @@ def test_diffusion_is_left_at_a_negative_spike_one_cell_wide():
 def test_sharp_coefficients_excite_no_sawtooth(run, failed):
     solution = run("duffing", hurst=0.85)
     assert "resolution" not in failed(solution)
-    assert solution.evolution.negative_mass.max() < 4e-4
+    assert solution.evolution.negative_mass.max() < 1e-4

@@ -11,7 +11,8 @@ from torchfpk.solver.regularization.extent import Extent
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
-_PEAK_MARGIN = 1.2  # the least, at narrow peaks of a sampled b that the blur misses
+_PEAK_MARGINS = (1.5, 1.2)  # the aim and the least, at peaks of a sampled b that the blur misses
+_REFILL = 2.5  # about how much the blur lowers such a peak
 _BLUR = 0.05  # as a fraction of the window
 _FLOOR = 0.02  # lam everywhere, over the mean trace of b
 _DRIFT_FLOOR = 0.02  # and more, over the variance, if the drift is estimated: b may then be zero
@@ -39,7 +40,7 @@ class ArtificialDiffusion:
             blurs.append(blur / blur.sum(1, keepdims=True))
         self._blur = AxisMatrices(blurs, like).every
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
-        self._peak_margin = _PEAK_MARGIN if sampled else 1.0
+        self._sampled = sampled
         first, last = extents[0].width, extents[-1].width
         metric = like.new_tensor([first / last, 1, last / first])[:, None, None]
         self._metric = metric if len(axes) == 2 else metric[0]
@@ -50,8 +51,13 @@ class ArtificialDiffusion:
         negative, trace = _negative_part(diffusion / self._metric)
         # A blur of the square follows the peaks from above.
         envelope = self._blur(negative.square().add_(1e-18)).sqrt_().mul_(self._margin)
-        # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves.
-        envelope.clamp_min_(negative.mul_(self._peak_margin))
+        if self._sampled:
+            # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves.
+            # The shortfall is made up smoothly, since a kink in lam excites the shortest waves.
+            aim, least = _PEAK_MARGINS
+            envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
+            negative *= least
+        envelope.clamp_min_(negative)
         floor = _FLOOR * torch.dot(trace.abs_().view(-1), positive.view(-1)) + self._least
         return envelope.add_(floor).mul_(self._metric[::2])
 
