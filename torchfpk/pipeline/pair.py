@@ -97,7 +97,7 @@ class PairSolver:
             start = choose_start(ensemble, pair, grid, stats, stops).to(device or ensemble.device)
             frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
             history = History(grid, snapshots, frame_times)
-            outcome = march(equation, self._settings.solver, start, history, progress)
+            outcome = march(equation, self._settings.scheme, start, history, progress)
 
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimation.bins
@@ -159,7 +159,8 @@ class PairSolver:
             if self.stein:
                 self.stein.combine_ranks()
         coefficients = self._estimation.fit(stopwatch, progress)
-        stein = self.stein and partial(between_records, lru_cache(maxsize=2)(self.stein), clock)
+        score = self.stein
+        stein = partial(between_records, lru_cache(maxsize=2)(score), clock) if score else None
         gap = clock.dt * clock.stride
         histogram = PathHistogram(
             stats.samples,

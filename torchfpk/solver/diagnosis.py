@@ -32,7 +32,7 @@ def beyond_a_grid(system: System, observed: Sequence[int], stats: PathStatistics
     )
     return (
         f"Some paths run far from the rest ({ranges}), so the box is too wide to resolve where "
-        "most of them are. Use solver=paths. Or, if the states should stay positive, note that "
-        "additive noise takes them below zero, where they can run off: let it vanish at zero, and "
-        "take their logarithms as the states."
+        "most of them are. If the states should stay positive, note that additive noise takes them "
+        "below zero, where they can run off: let it vanish at zero, and take their logarithms as "
+        "the states. Otherwise use solver=paths, which cannot diverge."
     )

@@ -20,7 +20,8 @@ from torchfpk.solver.walls import Transect
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
 AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one axis and for two
 _CELLS = 2.5  # per standard deviation of the paths, in any direction
-_DETAIL_CELLS = 1.5  # the same for the start, and for the sharpest detail at 2000 paths
+_DETAIL_CELLS = 1.5  # the same for the start, and for the sharpest detail
+_FINER = 0.1  # beyond 2000 paths both grow like their number to this power
 _SCOUTS, _LOOKS = 4096, 32
 _STRAY = 4.0  # no box follows a path further than this times the reach of 99.9% of them
 
@@ -49,11 +50,13 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     first = min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
     watched = stats.covariance[stats.times >= first]
     sharpest = np.min([_detail(at, coarse) for at in scouts.since(first)], axis=0)
-    aim = _DETAIL_CELLS * max(stats.samples / 2000, 1) ** 0.1
-    factors = np.maximum(aim / sharpest, _refinement(watched, view.observed, coarse, _CELLS))
+    factors = np.maximum(
+        _DETAIL_CELLS / sharpest, _refinement(watched, view.observed, coarse, _CELLS)
+    )
     start = _refinement(system.initial.covariances, view.observed, coarse, _DETAIL_CELLS)
-    if start.max() <= 2:
+    if start.max() <= 2:  # a narrower start is left to paths
         factors = np.maximum(factors, start)
+    factors *= max(stats.samples / 2000, 1) ** _FINER
     points = (20 * np.ceil((fewest - 1) * factors / 20) + 1).clip(fewest, most)
     return Grid(bounds, tuple(int(n) for n in points), periodic)
 

@@ -13,14 +13,13 @@ from torch import Tensor
 from torchfpk.solver.regularization.extent import Extent
 
 _TOLERANCE = 0.002  # L1 per time scale, at 2000 paths; it falls as the sampling error does
-_EXACT_TOLERANCE = 1e-4
 
 
 class Forecast:
-    """`paths` is in units of 2000, and None if the coefficients carry no sampling error."""
+    """`paths` is in units of 2000, and None if b is exact: then every fit is due at once."""
 
     def __init__(self, paths: float | None) -> None:
-        self._tolerance = _TOLERANCE / math.sqrt(paths) if paths else _EXACT_TOLERANCE
+        self._tolerance = _TOLERANCE / math.sqrt(paths) if paths else 0.0
         self._fits: list[tuple[float, Tensor]] = []
         self._fitted = torch.empty(0, device="cpu")
         self._due, self._allowed = -math.inf, 0.0

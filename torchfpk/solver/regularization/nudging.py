@@ -88,8 +88,8 @@ class Nudging:
         nodes, bins, histogram = self._nodes, self._bins, self._histogram
         samples, value = histogram.samples, self._value
         observed, density = histogram.counts(record).to(density.device) / samples, density.double()
-        gap = bins.project(self._sheppard * observed, value + self._curvatures)
-        gap = (gap - nodes.project(density, value)).cpu().numpy()
+        counted = bins.project(self._sheppard * observed, value + self._curvatures)
+        gap = (counted - nodes.project(density, value)).cpu().numpy()
 
         positive = density.clamp_min(0)
         packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
