@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -158,9 +159,15 @@ class _Stepper:
     def _freeze(self, stop: float) -> tuple[Tensor, Tensor]:
         """The terms' coefficients up to `stop`, and their stiffness at each node."""
         equation, density, axes = self._equation, self.density, self.density.ndim
+        # A sampled b is noisy from one stop to the next, so all of it is averaged.
+        inner = equation.stops[(equation.stops > self.time) & (equation.stops < stop)].tolist()
+        parts = list(pairwise([self.time, *(inner if equation.estimated else []), stop]))
         with torch.inference_mode(False), torch.no_grad():  # a slope of sigma needs autograd
-            a, b = equation.coefficients(self.time, stop)
-        both = self._to_cells @ torch.cat([a, b.flatten(0, 1)]).flatten(1).to(density.device)
+            fields = [equation.coefficients(*part) for part in parts]
+        entries = torch.cat([x for a, b in fields for x in (a, b.flatten(0, 1))]).flatten(1)
+        shares = [(end - start) / (stop - self.time) for start, end in parts]
+        mixing = torch.cat([share * self._to_cells for share in shares], dim=1)
+        both = mixing @ entries.to(density.device)
         drift, diffusion = both.to(density.dtype).view(-1, *density.shape).tensor_split([axes])
         if self.regularizer:
             stein = equation.stein((self.time + stop) / 2) if equation.stein else None

@@ -10,7 +10,9 @@ def test_diffusion_is_left_at_a_negative_spike_one_cell_wide():
     diffusion = torch.zeros(3, 41, 41)
     diffusion[2] = 1
     diffusion[2, 20, 20] = -10
-    strength = ArtificialDiffusion([Axis(41)] * 2, [Extent(0, 40, 8, 8)] * 2, True, False, density)
+    strength = ArtificialDiffusion(
+        [Axis(41)] * 2, [Extent((0, 40), (0, 40), 8, 8)] * 2, True, False, density
+    )
     total = diffusion[2] + strength(density, diffusion)[1]
     assert total[20, 20] > 2  # a fifth of the spike
     assert total.min() >= 1

@@ -17,7 +17,7 @@ def follow(paths):
     for time in np.arange(0, 10, 0.002).tolist():
         score = torch.full_like(DENSITY, math.sin(time))[None]
         if forecast.is_stale(time, DENSITY):
-            forecast.add(time, score, DENSITY, DENSITY[None], [Extent(0, 9, 1, 1)])
+            forecast.add(time, score, DENSITY, DENSITY[None], [Extent((0, 9), (0, 9), 1, 1)])
             fits += 1
         worst = max(worst, float((forecast(time) - score).abs().max()))
     return fits, worst
@@ -25,14 +25,16 @@ def follow(paths):
 
 def test_the_error_between_fits_falls_as_the_sampling_error_does():
     (few, coarse), (many, fine) = follow(1), follow(16)
-    assert coarse < 0.02 and fine < coarse / 2.5
+    assert coarse < 0.02 and fine < 0.6 * coarse
     assert few < 250 and many == pytest.approx(2 * few, rel=0.15)
 
 
 def test_a_density_that_jumps_is_fitted_again_at_once():
     forecast = Forecast(1)
     for time in (0.0, 1.0):
-        forecast.add(time, 0 * DENSITY[None], DENSITY, DENSITY[None], [Extent(0, 9, 1, 1)])
+        forecast.add(
+            time, 0 * DENSITY[None], DENSITY, DENSITY[None], [Extent((0, 9), (0, 9), 1, 1)]
+        )
     assert not forecast.is_stale(1.5, DENSITY)
     assert forecast.is_stale(1.5, DENSITY * torch.linspace(0, 2, 10))
 

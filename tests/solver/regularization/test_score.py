@@ -12,7 +12,9 @@ X, Y = torch.meshgrid(*(torch.arange(n, dtype=torch.float64) for n in (61, 51)),
 def fitted(log_density, score):
     density = log_density.exp() / log_density.exp().sum()
     strength = torch.stack([2 + torch.sin(X / 9), 3 + Y / 50])
-    fit = ScoreFit(AXES, [Extent(6, 54, 6, 6), Extent(5, 45, 5, 5)], 1.0, density)
+    fit = ScoreFit(
+        AXES, [Extent((6, 54), (6, 54), 6, 6), Extent((5, 45), (5, 45), 5, 5)], 1.0, density
+    )
     return fit(density, strength, strength * density * score, density.new_zeros(())), density
 
 
@@ -35,7 +37,9 @@ def test_a_score_round_a_circle_is_periodic():
     angle = 2 * torch.pi * torch.arange(80, dtype=torch.float64) / 80
     density = (3 * torch.cos(angle - 0.3)).exp()
     density, score = density / density.sum(), -3 * torch.sin(angle - 0.3) * angle[1]
-    fit = ScoreFit([Axis(80, periodic=True)], [Extent(-0.5, 79.5, 8, 8)], 1.0, density)
+    fit = ScoreFit(
+        [Axis(80, periodic=True)], [Extent((-0.5, 79.5), (-0.5, 79.5), 8, 8)], 1.0, density
+    )
     found = fit(density, torch.ones_like(density)[None], (density * score)[None], angle[0])
     np.testing.assert_allclose(found[0], score, atol=1e-4)
 

@@ -34,7 +34,7 @@ class ArtificialDiffusion:
     ) -> None:
         blurs = []
         for axis, extent in zip(axes, extents, strict=True):
-            span = min(extent.high - extent.low, 9 * extent.width)
+            span = min(np.ptp(extent.bulk), 9 * extent.width)
             distance = axis.offsets(np.arange(axis.points)) / max(_BLUR * span, 1.5)
             blur = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
             blurs.append(blur / blur.sum(1, keepdims=True))

@@ -7,27 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.problem import Interval
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import TINY
 
-_WINDOW_TAIL = 1e-9  # the mass on each side that the splines need not cover
+_BULK = 1e-5  # the mass on each side that is outside the bulk
+_TAIL = 1e-9  # the same for the window, which the score is fitted on
 
 
 class Extent(NamedTuple):
     """The density along one axis."""
 
-    low: float  # the window that holds the mass; all of a periodic axis
-    high: float
+    bulk: Interval  # both are all of a periodic axis
+    window: Interval
     width: float  # the standard deviation
     detail: float  # that of a Gaussian with the same Fisher information
 
-    @property
-    def window(self) -> tuple[float, float]:
-        return self.low, self.high
-
     def has_left(self, old: "Extent") -> bool:
         """Whether splines that were laid out for `old` no longer suit."""
-        moved = max(abs(self.low - old.low), abs(self.high - old.high))
+        moved = max(abs(now - then) for now, then in zip(self.bulk, old.bulk, strict=True))
         changes = (self.width / old.width, self.detail / old.detail)
         return moved > 0.8 * old.width or any(abs(change - 1) > 0.2 for change in changes)
 
@@ -44,13 +42,13 @@ def measure(positive: Tensor, axes: Sequence[Axis]) -> list[Extent]:
 
 def _extent(axis: Axis, marginal: np.ndarray, slope: float) -> Extent:
     mass, nodes = marginal.sum() + 1e-300, np.arange(axis.points)
-    share, (low, high) = marginal / mass, axis.ends
+    share, bulk, window = marginal / mass, axis.ends, axis.ends
     if axis.periodic:
         turn = 2 * np.pi / axis.points
         centre = np.angle(share @ np.exp(1j * turn * nodes)) / turn
     else:
-        centre = share @ nodes
-        below, above = np.searchsorted(share.cumsum(), (_WINDOW_TAIL, 1 - _WINDOW_TAIL))
-        low, high = max(low, min(below, high) - 1.0), min(high, above + 1.0)
+        centre, last = share @ nodes, axis.points - 1.0
+        places = np.searchsorted(share.cumsum(), [(tail, 1 - tail) for tail in (_BULK, _TAIL)])
+        bulk, window = ((max(min(a, last) - 1, 0), min(b + 1, last)) for a, b in places.tolist())
     width = max(np.sqrt(share @ axis.offsets(centre) ** 2), 0.5)
-    return Extent(low, high, width, min(max(np.sqrt(mass) / (2 * slope + 1e-300), 0.5), width))
+    return Extent(bulk, window, width, min(max(np.sqrt(mass) / (2 * slope + 1e-300), 0.5), width))

@@ -61,9 +61,7 @@ class Nudging:
         like: Tensor,
     ) -> None:
         self._histogram, self._calibrated, self._chance = histogram, -np.inf, 0.0
-        bases = [
-            Basis(e.window, _PIECES, 3, a.periodic) for a, e in zip(axes, extents, strict=True)
-        ]
+        bases = [Basis(e.bulk, _PIECES, 3, a.periodic) for a, e in zip(axes, extents, strict=True)]
         edges = [np.linspace(*a.ends, n + 1) for a, n in zip(axes, histogram.shape, strict=True)]
         self._nodes = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
         self._bins = Splines(bases, [(e[1:] + e[:-1]) / 2 for e in edges], like)

@@ -26,7 +26,7 @@ from torchfpk.solver.regularization.score import ScoreFit
 from torchfpk.solver.stencil import Stencil
 
 _EDGE = 0.1  # the part of the box, at an absorbing edge, that the fit does not look at
-_QUIET_RECORDS = 4  # skipped between comparisons with the paths, while those find nothing
+_QUIET_RECORDS = 2  # skipped between comparisons with the paths, while those find nothing
 
 
 class Regularizer:

@@ -43,7 +43,7 @@ class ScoreFit:
         """`paths` is in units of 2000."""
         finer, bases = paths**_FINER, []
         for axis, extent in zip(axes, extents, strict=True):
-            pieces = np.clip(finer * (extent.high - extent.low) / extent.detail, *_PIECES)
+            pieces = np.clip(finer * np.ptp(extent.window) / extent.detail, *_PIECES)
             bases.append(Basis(extent.window, round(pieces), _DEGREE, axis.periodic))
         self._reach = _REACH / finer**2
         self._splines = Splines(bases, [np.arange(float(axis.points)) for axis in axes], like)
