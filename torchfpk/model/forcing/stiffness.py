@@ -37,8 +37,8 @@ def divide_stiff(drift: Coefficient, held: Sequence[np.ndarray], mesh: np.ndarra
     usual = np.median(rates[np.searchsorted(mesh, np.linspace(0, mesh[-1], 35)[1:-1]) - 1], axis=0)
     growth = np.median(rates - usual, axis=1) * lengths
     (stiff,) = np.nonzero(growth > _WHOLE)
-    parts = np.ceil(growth[stiff] / _PART).clip(max=_MOST_PARTS)
-    cuts = [np.linspace(*mesh[k : k + 2], int(n) + 1) for k, n in zip(stiff, parts, strict=True)]
+    parts = np.ceil(growth / _PART).clip(max=_MOST_PARTS)
+    cuts = [np.linspace(mesh[k], mesh[k + 1], int(parts[k]) + 1) for k in stiff]
     times = np.concatenate([np.empty(0), *cuts])
     return times[(times > 0) & (times < mesh[-1])]
 
