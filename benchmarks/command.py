@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, errors, noises, peers, released, robustness, scale, speed
+from benchmarks import accuracy, errors, noises, peers, rare, released, robustness, scale, speed
 from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
 from torchfpk.cli.job import Job
@@ -25,6 +25,8 @@ STUDIES: dict[str, Study] = {
     "memory": scale.memory,
     "states": scale.states,
     "released": released.released,
+    "tails": rare.tails,
+    "passage": rare.passage,
     "noises": noises.noises,
     "peers": peers.peers,
     "audit": errors.audit,

@@ -25,6 +25,8 @@ hydra:
       memory          peak memory of the largest runs
       states          time and memory of the 20-state frame
       released        beside the first release, from git
+      tails           tail=1e-8, beside plain Monte Carlo
+      passage         first passage, beside OpenTURNS (needs the bench extra)
       noises          the cost of each kind of noise
       peers           beside fbm, py-pde, fplanck and diffrax (needs the bench extra)
       audit           the stated error beside the true one, on twenty systems

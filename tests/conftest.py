@@ -1,4 +1,5 @@
 import dataclasses
+import os
 
 import pytest
 import torch
@@ -21,6 +22,8 @@ points: 41
 
 
 def pytest_configure(config):
+    # Compiled code stays out of the home folder.
+    os.environ.setdefault("TORCHFPK_CACHE", str(config.rootpath / "build" / "kernels"))
     config.addinivalue_line("markers", "cuda: needs a GPU, and is skipped without one")
 
 

@@ -37,11 +37,19 @@ class Estimate:
     penalties: dict[str, float] = field(default_factory=dict)  # a start for a like fit
 
     def sampling_error(self) -> float:
-        """In L1: the fit's own uncertainty, and whatever in the counts it has failed to follow."""
-        misfit = l1_distance(pooled(self.masses), pooled(self.counts), self.samples)
-        if self.spread is None:
-            return misfit
-        return misfit + float(np.mean([np.abs(pooled(draw)).sum() for draw in self.spread]))
+        """In L1: the fit's own uncertainty, and whatever in the counts it has failed to follow.
+
+        The equation's density may also be wrong from cell to cell, which is the hardest error to
+        see: it is allowed as much as would raise the counts' chi-square by a standard deviation.
+        """
+        counts = pooled(self.counts)
+        error = misfit = l1_distance(pooled(self.masses), counts, self.samples)
+        if self.spread is not None:
+            error += float(np.mean([np.abs(pooled(draw)).sum() for draw in self.spread]))
+        if self.method == PATHS:
+            return error
+        unseen = np.sqrt(2 / np.pi * np.sqrt(2 * np.count_nonzero(counts)) / self.samples)
+        return max(error, float(np.hypot(misfit, unseen)))
 
     def grid_error(self, grid: Grid) -> float:
         """In L1: what is lost by holding the density at the nodes of a grid."""

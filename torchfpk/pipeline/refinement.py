@@ -16,7 +16,7 @@ from torchfpk.pipeline.stages import Pipeline
 from torchfpk.references.plain import PlainPaths
 from torchfpk.solution import Solution, interrupted
 
-_FIRST = 40.0  # paths times tolerance^2, with which a right density is shown to be so
+_FIRST = 60.0  # paths times tolerance^2, with which a right density is shown to be so
 _MOST_FIRST = 10**6
 _INSTEAD = 100_000  # paths, in place of an equation that has failed
 _AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
