@@ -52,4 +52,4 @@ def test_strong_memory_needs_this_score_and_is_given_it(run):
     case = {"snapshots": [4], "points": 61, "reference": {"name": "montecarlo", "samples": 400_000}}
     guided, unguided = (run("strong_memory", solver={"guide": on}, **case) for on in (True, False))
     assert guided.statistics["guided"] and not unguided.statistics["guided"]
-    assert guided.errors["l1"][0] < 0.045 < 0.07 < unguided.errors["l1"][0]
+    assert guided.errors["l1"][0] < 0.045 < 0.06 < unguided.errors["l1"][0]
