@@ -19,9 +19,7 @@ def test_a_gaussian_is_recovered_from_weighted_points_far_into_its_tails():
     assert found[0] == found[-1] == 0
 
 
-def test_a_point_keeps_its_mass_and_nothing_gives_nothing():
+def test_a_point_or_nothing_has_no_fit():
     masses = np.zeros((2, 80))
     masses[0, 43] = 1
-    point, nothing = smooth_densities(EDGES, masses, masses / 100, NODES)
-    np.testing.assert_allclose([point.sum(), point @ NODES], np.array([1, 0.7]) / 0.4)
-    assert not nothing.any()
+    assert np.isnan(smooth_densities(EDGES, masses, masses / 100, NODES)).all()

@@ -81,7 +81,9 @@ def test_escapes_too_rare_for_plain_paths_are_counted():
     # dx = x^2 dt from x0 ends at t = 1 / x0, and is beyond 1 if x0 is beyond 1/2.
     model = line("x^2", 0, initial={"mean": [0], "cov": 0.22**2})
     result = torchfpk.solve(model, solver="paths", tail=1e-6, audit=False)
-    assert_right(result, "x", [1, 1e9], norm.sf(np.array([0.5, 1]) / 0.22))
+    assert_right(result, "x", [1, 2], norm.sf(np.array([1 / 2, 2 / 3]) / 0.22))
+    assert check(result)["passed"]
+    assert norm.sf(1 / 0.22) / 1.3 < result.summary["escaped"][0] < norm.sf(2 / 3 / 0.22)
 
 
 def test_a_depth_that_is_not_reached_fails_the_check():

@@ -42,7 +42,7 @@ class Mender:
         for axis, (own, step) in enumerate(zip(evolution.marginals, grid.spacing, strict=True)):
             paths, kept, alike = own.clip(0), np.ones_like(own), np.ones_like(own)
             if axis in self._axes:
-                paths = self._densities[axis]
+                paths = np.where(np.isnan(self._densities[axis]), paths, self._densities[axis])
                 kept, alike = (_kept(own, paths, limit) for limit in (_AGREEMENT, _LIKENESS))
                 if group is not None:
                     paths = paths * self._group_factor(self._axes[axis], group)
@@ -83,11 +83,16 @@ class Mender:
         )
 
     def _escapes(self, evolution: Evolution) -> np.ndarray | None:
+        """If paths escape, those that are beyond the box are taken to be on their way."""
         if not self._escaped.any():
             return None
-        halves = np.repeat(self._escaped[:, None] / 2, 2, 1)  # a circle has no sides
+
+        def lost(masses: np.ndarray) -> np.ndarray:
+            return masses[:, [0, -1]] + masses[:, [1, -2]]
+
+        halves = np.repeat((1 - self._mass[:, None]).clip(0) / 2, 2, 1)  # a circle has no sides
         sides = [
-            self._axes[axis].masses[:, [0, -1]] if axis in self._axes else halves
+            lost(self._axes[axis].masses) if axis in self._axes else halves
             for axis in range(len(evolution.marginals))
         ]
         return np.stack(sides, axis=1)

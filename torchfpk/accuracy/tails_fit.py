@@ -20,18 +20,18 @@ _LARGEST_STEP = 2.0
 def smooth_densities(
     edges: np.ndarray, masses: np.ndarray, squares: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
-    """(rows, nodes), from each bin's sum of weights and of their squares, (rows, bins)."""
+    """(rows, nodes), from each bin's sum of weights and of their squares, (rows, bins).
+
+    A row that is narrower than the grid can hold is NaN.
+    """
     width, densities, start = edges[1] - edges[0], np.zeros((len(masses), len(nodes))), 0
     for density, mass, square in zip(densities, masses, squares, strict=True):
         filled = np.flatnonzero(square > 0)
-        if not len(filled):
+        if not len(filled) or filled[-1] - filled[0] < _EMPTY:
+            density[:] = np.nan
             continue
         first, stop = max(filled[0] - _EMPTY, 0), min(filled[-1] + 1 + _EMPTY, len(mass))
         centres = edges[first:stop] + width / 2
-        if filled[-1] - filled[0] < _EMPTY:  # narrower than the grid can hold: share it out
-            place = (centres[:, None] - nodes) / (nodes[1] - nodes[0])
-            density += mass[first:stop] @ (1 - np.abs(place)).clip(0) / (nodes[1] - nodes[0])
-            continue
         # The row before is a guide to the penalty, since the rows are consecutive times.
         logs, start = _smoothest(mass[first:stop], square[first:stop], max(start - 1, 0))
         half_slope = np.abs(np.gradient(logs)).clip(1e-6, 30) / 2

@@ -26,6 +26,7 @@ STANDARD_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they
 _PATHS = 1e8
 _CELLS_PER_FALL = 3.0
 _MOST_POINTS = (limits.MAX_POINTS, 241)  # per axis, with one axis and with two
+_COARSEST = 1.5  # by which a cell may grow, once those points are used
 _MENDED = ("outflow", "negative_mass")  # checks of what the rare paths have replaced
 _WHEN = "while the tails were sampled"
 _STOPPED = "The run stopped before its tails were verified."
@@ -44,7 +45,7 @@ class Tails:
         self._reaches: dict[View, Reach] = {}
 
     def widen(self, view: View, grid: Grid) -> Grid:
-        """A box that holds the tails, with cells no larger than before, nor than they need."""
+        """A box that holds the tails, with cells as small as before, and as they need."""
         if len(grid.periodic) == len(grid.points):
             return grid
         problem, seed = self._problem, derive_seed(self._settings.seed, Stream.RARE, 1)
@@ -62,12 +63,14 @@ class Tails:
         bounds, points = list(grid.bounds), list(grid.points)
         for axis in set(range(len(points))) - set(grid.periodic):
             (low, high), step = bounds[axis], grid.spacing[axis]
-            low, high = bounds[axis] = (
-                min(low, float(reach.low[axis])),
-                max(high, float(reach.high[axis])),
-            )
+            most = max(_MOST_POINTS[len(points) - 1], points[axis]) - 1
+            more = np.array([low - reach.low[axis], reach.high[axis] - high]).clip(0)
+            room = _COARSEST * most * step - (high - low)
+            if more.sum() > room:  # the check will fail, but the bulk of the density is not lost
+                more = more.clip(max=max(room / 2, room - more.min()))
+            low, high = bounds[axis] = low - float(more[0]), high + float(more[1])
             cells = (high - low) / min(step, reach.fall[axis] / _CELLS_PER_FALL)
-            needed = math.ceil(min(cells - 1e-6, _MOST_POINTS[len(points) - 1] - 1)) + 1
+            needed = math.ceil(min(cells - 1e-6, most)) + 1
             points[axis] = max(points[axis], needed)
         return replace(grid, bounds=tuple(bounds), points=tuple(points))
 
@@ -105,7 +108,7 @@ class Tails:
                 verified_depths(evolution, i, grid.axes[i], a, factor, depth)
                 for i, a in axes.items()
             ]
-            return np.array(each).clip(undefined / (factor - 1))
+            return np.array(each).clip(undefined / (factor - 1), 1)
 
         right = depths(RIGHT)
         right[:, evolution.times == 0] = 0  # the start is given, and may be a point
@@ -150,8 +153,8 @@ def _obstacle(outcome: Outcome[Histograms], undefined: bool) -> str:
     if outcome.error > STANDARD_ERROR:
         return "the limit of work was reached. Ask for fewer snapshots, or a larger tail"
     return (
-        "it falls too steeply for the grid, as it does at an edge of the state's range. Raise "
-        "grid.points, or solve for the logarithm of the state's distance from that edge"
+        "it is too long for the grid, or too steep, as at an edge of the state's range. Raise "
+        "grid.points, or solve for a logarithm of the state"
     )
 
 

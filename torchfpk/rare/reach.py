@@ -18,7 +18,7 @@ from torchfpk.rare.steps import refined
 from torchfpk.runtime import distributed
 
 _MARGIN = 100  # the box leaves out this many times less than the depth
-_IN_FLIGHT = 0.03  # or this share of the escapes: paths on their way to infinity
+_IN_FLIGHT = 3.0  # a tail that falls by less over twice the distance is on its way to infinity
 _SPAN = 1e4  # the last fall in probability, over which the steepness is measured
 _REPLICAS = 4  # as many chains as in this many replicas of the full run
 _BIAS = math.log(3)  # between the step and twice the step, above which the look is repeated
@@ -62,9 +62,10 @@ def find_reach(
             paths += stratum.work
         fine, coarse = torch.cat(found, -1).double().cpu().numpy()
         mass = torch.cat(weights).cpu().numpy()
+        escapes = bool(np.isinf(fine).any())
         sides = [
             [
-                _side(sign * fine[k, axis], sign * coarse[k, axis], mass, depth)
+                _side(sign * fine[k, axis], sign * coarse[k, axis], mass, depth, escapes)
                 for k in range(len(times))
             ]
             for axis in range(len(observed))
@@ -80,7 +81,7 @@ def find_reach(
 
 
 def _side(
-    fine: np.ndarray, coarse: np.ndarray, mass: np.ndarray, depth: float
+    fine: np.ndarray, coarse: np.ndarray, mass: np.ndarray, depth: float, escapes: bool
 ) -> tuple[float, float, float]:
     """Of an upper tail: how far it reaches, minus its fall, and what doubling the step does."""
     escaped, finite = mass[fine == np.inf].sum(), np.isfinite(fine) & (mass > 0)
@@ -88,8 +89,13 @@ def _side(
         return -np.inf, -np.inf, 0.0
     order = np.argsort(-fine[finite])
     values, beyond = fine[finite][order], mass[finite][order].cumsum()
-    wanted = [max(depth / _MARGIN, _IN_FLIGHT * escaped), depth, min(depth * _SPAN, beyond[-1] / 2)]
+    wanted = [depth / _MARGIN, depth, min(depth * _SPAN, beyond[-1] / 2)]
     far, deep, shallow = np.interp(wanted, beyond, values)
+    if escapes:
+        doubled = 2 * values - np.interp(beyond[-1] / 2, beyond, values)
+        further = np.interp(-doubled, -values, beyond, left=0)
+        flat = (beyond < beyond[-1] / 10) & (beyond + escaped < _IN_FLIGHT * (further + escaped))
+        far = doubled[flat].min(initial=far)
     fall = (deep - shallow) * math.log(_SPAN) / math.log(max(wanted[2] / depth, 2))
     exceedances = [mass[each >= deep].sum() + depth / _MARGIN for each in (fine, coarse)]
     return far, -fall if fall > 0 else -np.inf, abs(math.log(exceedances[1] / exceedances[0]))
