@@ -221,10 +221,8 @@ def test_the_manuals_recipe_for_a_ship(tmp_path, monkeypatch):
     ("name", "of", "level", "published"),
     [("oscillator", "abs(x)", 2.4, 5.1e-7), ("viscous_damper", "abs(u)", 0.06, 3.0e-7)],
 )
+@pytest.mark.filterwarnings("ignore::torchfpk.AccuracyWarning")
 def test_the_published_cases_roughly(name, of, level, published):
     model = Model.from_file(ROOT / "examples" / "passage" / f"{name}.yaml")
-    with pytest.warns(AccuracyWarning):
-        passage = first_passage(
-            model, of, level, max_paths=1, path_dt=model.problem.snapshots[-1] / 1500
-        )
+    passage = first_passage(model, of, level, 0.3, path_dt=model.problem.snapshots[-1] / 1500)
     assert published / 2.5 < passage.probability[-1].item() < published * 2.5

@@ -108,7 +108,7 @@ def _interval(estimate: Estimate, certain_start: bool) -> tuple[np.ndarray, np.n
     """The probability and its 95% limits: Student's in the log odds, plus the step's bias."""
     value = np.where(estimate.value > 1 - _ROUNDING, 1.0, estimate.value)
     inner = (value > 0) & (value < 1)
-    reach = stdtrit(estimate.replicas - 1, 0.975) * estimate.error + estimate.bias
+    reach = stdtrit(estimate.freedom, 0.975) * estimate.error + estimate.bias
     safe = np.where(inner, value, 0.5)
     lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
     lower = np.where(inner, lower, value * (1 - UNSEEN / estimate.chains))

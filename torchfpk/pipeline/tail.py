@@ -24,7 +24,7 @@ from torchfpk.solution import Check, Solution, interrupted
 RIGHT = 1.25  # the factor within which a tail is to be
 STANDARD_ERROR, _BIAS = 0.09, 0.06  # of the paths; with the mending's own, they make up RIGHT
 _PATHS = 1e8
-_CELLS_PER_FALL = 3.0
+_FALL_PER_CELL = 3.0  # of the logarithm of a tail, at the most
 _MOST_POINTS = (limits.MAX_POINTS, 241)  # per axis, with one axis and with two
 _COARSEST = 1.5  # by which a cell may grow, once those points are used
 _MENDED = ("outflow", "negative_mass")  # checks of what the rare paths have replaced
@@ -69,7 +69,7 @@ class Tails:
             if more.sum() > room:  # the check will fail, but the bulk of the density is not lost
                 more = more.clip(max=max(room / 2, room - more.min()))
             low, high = bounds[axis] = low - float(more[0]), high + float(more[1])
-            cells = (high - low) / min(step, reach.fall[axis] / _CELLS_PER_FALL)
+            cells = (high - low) / min(step, reach.fall[axis] * _FALL_PER_CELL)
             needed = math.ceil(min(cells - 1e-6, most)) + 1
             points[axis] = max(points[axis], needed)
         return replace(grid, bounds=tuple(bounds), points=tuple(points))

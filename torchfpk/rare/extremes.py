@@ -19,6 +19,7 @@ from torchfpk.rare.steps import brackets, doubled, walker, weak_order
 
 BINS = 2  # of a marginal's histogram, per cell of the grid
 _EXPLORING = 0.3  # the share of the paths that is not led by a snapshot
+_CLEARLY = 1.3  # times the median, below which a larger error may be chance
 _LEAST = 0.25  # of its first share, which a way always keeps
 _CHAINS = 32  # of a replica, for each end at each snapshot
 _MOST_CHAINS = 1024
@@ -57,6 +58,7 @@ class Ends:
     def favour(self, needs: np.ndarray) -> None:
         """Scale the shares by `needs`, (snapshots, the upper ends and then the lower ones)."""
         if needs.any():
+            needs = needs.clip(_CLEARLY * np.median(needs))
             factors = np.r_[needs.ravel(), np.tile(needs.max(0), ways.WINDOWS)] / needs.mean()
             shares = self.ways.shares.copy()
             shares[: len(factors)] *= factors

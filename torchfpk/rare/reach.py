@@ -19,7 +19,7 @@ from torchfpk.runtime import distributed
 
 _MARGIN = 100  # the box leaves out this many times less than the depth
 _IN_FLIGHT = 3.0  # a tail that falls by less over twice the distance is on its way to infinity
-_SPAN = 1e4  # the last fall in probability, over which the steepness is measured
+_SPAN = 10  # the steepness is measured from this many times the depth to as many times less
 _REPLICAS = 4  # as many chains as in this many replicas of the full run
 _BIAS = math.log(3)  # between the step and twice the step, above which the look is repeated
 
@@ -30,7 +30,7 @@ class Reach:
 
     low: np.ndarray
     high: np.ndarray
-    fall: np.ndarray  # the least distance over which a tail falls by its last factor of _SPAN
+    fall: np.ndarray  # the least distance over which a tail falls by a factor of e, at the depth
     clock: Clock
     paths: int
 
@@ -89,13 +89,13 @@ def _side(
         return -np.inf, -np.inf, 0.0
     order = np.argsort(-fine[finite])
     values, beyond = fine[finite][order], mass[finite][order].cumsum()
-    wanted = [depth / _MARGIN, depth, min(depth * _SPAN, beyond[-1] / 2)]
-    far, deep, shallow = np.interp(wanted, beyond, values)
+    wanted = [depth / _MARGIN, depth / _SPAN, depth, min(depth * _SPAN, beyond[-1] / 2)]
+    far, deeper, deep, shallow = np.interp(wanted, beyond, values)
     if escapes:
         doubled = 2 * values - np.interp(beyond[-1] / 2, beyond, values)
         further = np.interp(-doubled, -values, beyond, left=0)
         flat = (beyond < beyond[-1] / 10) & (beyond + escaped < _IN_FLIGHT * (further + escaped))
         far = doubled[flat].min(initial=far)
-    fall = (deep - shallow) * math.log(_SPAN) / math.log(max(wanted[2] / depth, 2))
+    fall = (deeper - shallow) / math.log(max(wanted[3] / wanted[1], 2))
     exceedances = [mass[each >= deep].sum() + depth / _MARGIN for each in (fine, coarse)]
     return far, -fall if fall > 0 else -np.inf, abs(math.log(exceedances[1] / exceedances[0]))

@@ -30,6 +30,7 @@ class Estimate:
     sure_bias: np.ndarray  # the part of it that is not noise
     pooled: tuple[np.ndarray, ...]  # sums, which over `chains` are means
     replicas: int
+    freedom: float  # the degrees of freedom of the errors
     chains: int
     unseen: float  # an upper limit for an event that no path was in
 
@@ -38,16 +39,16 @@ class Totals:
     """Running sums over replicas, each of which counts in proportion to its chains."""
 
     def __init__(self, empty: Tally) -> None:
-        moments = empty.events.new_zeros(2, 3, *empty.events.shape[2:])
-        self._sums = [moments.new_zeros(3), moments, *empty.pooled]
+        moments = empty.events.new_zeros(3, 3, *empty.events.shape[2:])
+        self._sums = [moments.new_zeros(4), moments, *empty.pooled]
         self._unseen = 1.0
 
     def add(self, tally: Tally, chains: int, deepest: float, work: int) -> None:
         """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
         fine, coarse = tally.events
         sums, replicas = torch.stack([fine, coarse, coarse - fine]), len(fine)
-        sizes = sums.new_tensor([replicas, replicas * chains, work])
-        moments = torch.stack([sums.sum(1), sums.square().sum(1) / chains])
+        sizes = sums.new_tensor([replicas, replicas * chains, replicas * chains**2, work])
+        moments = torch.stack([sums.sum(1), sums.sum(1) * chains, sums.square().sum(1)])
         self._sums = [
             a + b for a, b in zip(self._sums, [sizes, moments, *tally.pooled], strict=True)
         ]
@@ -56,12 +57,14 @@ class Totals:
     def read(self, order: float) -> tuple[Estimate | None, int]:
         """Over all the ranks: the estimate, if two replicas are in, and the paths integrated."""
         sizes, moments, *pooled = (distributed.total(s.clone()).cpu().numpy() for s in self._sums)
-        replicas, chains, work = sizes
+        replicas, chains, squared_chains, work = sizes
         unseen = -float(distributed.largest(self._sums[0].new_tensor(-self._unseen)))
         if replicas < 2:
             return None, int(work)
-        means, squares = moments / chains
-        fine, coarse, change = (squares - means**2).clip(0) / (replicas - 1)  # variances
+        # Each replica's own residual is used: a small one scatters more than its size would say.
+        means, freedom = moments[0] / chains, chains**2 / squared_chains - 1
+        residuals = moments[2] - 2 * means * moments[1] + means**2 * squared_chains
+        fine, coarse, change = residuals.clip(0) / squared_chains / freedom  # variances
         value, seen = means[0], means[0] > 0
         first = np.where(seen, value, 1.0)
         error = np.sqrt(fine) / first
@@ -72,5 +75,5 @@ class Totals:
         noise = np.sqrt((error**2 + coarse / second**2 - shared).clip(0))
         apart, gain = np.abs(np.log(second / first)) * seen, 2**order - 1
         bias, sure = apart / gain, (apart - _SURE * noise).clip(0) / gain
-        counts = int(replicas), int(chains), unseen
+        counts = int(replicas), float(freedom), int(chains), unseen
         return Estimate(value, error, bias, sure, tuple(pooled), *counts), int(work)
