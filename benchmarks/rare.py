@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 from scipy.linalg import cholesky, toeplitz
 
-from benchmarks.bench import NONLINEAR, Bench
+from benchmarks.bench import Bench
 from torchfpk import first_passage, pipeline
 from torchfpk.comparison.table import Row
 from torchfpk.errors import InputError
@@ -34,7 +34,7 @@ def tails(bench: Bench) -> Iterator[Row]:
     Their time is extrapolated from two million, on the same step, with nothing done to them.
     """
     settings = replace(bench.settings, estimator=neural.Options(), tail=_DEPTH)
-    for model in bench.models(*NONLINEAR):
+    for model in bench.models("duffing"):
         pipeline.run(model.problem, replace(settings, tail=0.1))  # so that the loops are compiled
         start = perf_counter()
         solution = pipeline.run(model.problem, settings)[0]
