@@ -78,10 +78,10 @@ def passage(bench: Bench) -> Iterator[Row]:
     ask = partial(first_passage, model, "abs(x)", _LEVEL, _ACCURACY, **chosen)
 
     def ours(seed: int) -> tuple[float, float]:
-        last = ask(seed).dataset.isel(time=-1, level=0)
+        last = ask(seed=seed).dataset.isel(time=-1, level=0)
         return float(last["probability"]), float(last["relative_error"])
 
-    steps, quickest = ask(0).summary["statistics"]["path_steps"], None
+    steps, quickest = ask().summary["statistics"]["path_steps"], None
     runs: dict[str, Callable[[int], tuple[float, float]]] = {"torchfpk": ours}
     for kept in _SUBSETS:
         runs[f"OpenTURNS, keeping {kept}"] = _subset_simulation(model, steps, kept)

@@ -49,7 +49,7 @@ def test_two_ranks_give_the_answer_of_one(workdir):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    arguments = [*ASKED, "levels=1", "accuracy=0.02", "dtype=float64", "device=cpu", "plots=false"]
+    arguments = [*ASKED, "levels=1", "accuracy=0.03", "dtype=float64", "device=cpu", "plots=false"]
     group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
     group["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     ranks = [
