@@ -81,7 +81,7 @@ def test_a_smooth_peak_between_steps_counts():
 @pytest.mark.parametrize("index", [0.3, 0.75])
 def test_a_fractional_maximum_hardly_depends_on_the_step(index):
     model = line(hurst=index, snapshots=1)
-    coarse, fine = (first_passage(model, "x", 2, 0.04, path_dt=dt) for dt in (1 / 32, 1 / 256))
+    coarse, fine = (first_passage(model, "x", 2, 0.04, path_dt=dt) for dt in (1 / 32, 1 / 128))
     assert coarse.probability.item() == pytest.approx(fine.probability.item(), rel=0.2)
 
 

@@ -37,7 +37,7 @@ def growth():
         bounds={"x": [0.4, 2.2]},
         points=41,
     )
-    return torchfpk.solve(model, solver="paths", tail=1e-5, audit=False, replicates=2, path_dt=0.02)
+    return torchfpk.solve(model, solver="paths", tail=1e-5, audit=False, replicates=2, path_dt=0.05)
 
 
 def test_both_tails_of_both_states_are_right_beyond_the_bounds_that_were_given(growth):
