@@ -67,7 +67,8 @@ class Fitter:
             lost = np.array([estimate.grid_error(grid) for estimate in estimates.values()])
             most = _MOST_POINTS[len(grid.points)]
             points = tuple(max(n, min(n + n // 4 * 2, most)) for n in grid.points)
-            if self._fixed or lost.max() <= grid_error or points == grid.points:
+            later = np.array(self._rows) > 0  # a start may be a point, which no grid holds
+            if self._fixed or lost[later].max() <= grid_error or points == grid.points:
                 break
             grid = replace(grid, points=points)
         sampling = [estimate.sampling_error() for estimate in estimates.values()]
