@@ -46,6 +46,13 @@ def test_a_right_density_is_left_exactly_as_it_is():
     np.testing.assert_array_equal(on_nodes(found, GRID), RING)
 
 
+def test_ripples_in_the_tails_are_mended_without_harm_to_the_bulk():
+    rippled = RING + 1e-5 * np.sin(15 * X)
+    found = estimate(RING, 200_000, rippled)
+    assert on_nodes(found, GRID).min() >= 0
+    assert l1(found, RING) <= np.abs(rippled - RING).sum() * GRID.cell_area
+
+
 def test_a_smooth_error_is_mended_with_less_error_than_paths_alone_have():
     found = estimate(RING, 200_000, normalised(RING * np.exp(0.1 * X)))
     assert found.method == CORRECTED

@@ -66,8 +66,9 @@ def test_the_linear_model_gives_its_gaussian():
 
 
 def test_a_callable_equals_text():
-    text = solve(DUFFING.replace(drift=["v", "x - x^3 - v"]), samples=200)
-    function = solve(DUFFING.replace(drift=lambda t, x, v: (v, x - x**3 - v)), samples=200)
+    """Both depend on time: text that does not is solved in longer intervals than any callable."""
+    text = solve(DUFFING.replace(drift=["v", "x - x^3 - v + t/9"]), samples=200)
+    function = solve(DUFFING.replace(drift=lambda t, x, v: (v, x - x**3 - v + t / 9)), samples=200)
     np.testing.assert_allclose(function.density(), text.density(), atol=1e-4)
 
 

@@ -93,9 +93,11 @@ def best_estimate(
         doubt = 1 / (1 + (pdf.clip(0) / floor) ** 2)
         return pdf.clip(0) * (1 - doubt) + instead * doubt
 
+    def patched(other: Grid) -> np.ndarray:
+        return believed(resample(equation, grid, other), smooth(other), 1.0)
+
     def product(other: Grid) -> np.ndarray:
-        start = believed(resample(equation, grid, other), smooth(other), 1.0)
-        return start * np.exp(factor.exponent(_places(other, bins)))
+        return patched(other) * np.exp(factor.exponent(_places(other, bins)))
 
     masses = cell_probabilities(equation, grid, bins)
     base = believed(masses, best.masses, np.prod(np.diff(grid.bounds) / bins)) * samples
@@ -109,9 +111,10 @@ def best_estimate(
             (alone.expected, alone.freedom),
         )
     )
-    # Where the equation was not believed, the base is not the equation's density.
-    patched = np.abs(base - masses * samples).sum()
-    if own <= min(others) and patched < _CHANCE:
+    if own <= min(others):
+        # Where the equation was not believed, the base is not the equation's density.
+        if np.abs(base - masses * samples).sum() > _CHANCE:
+            return replace(best, method=CORRECTED, at=patched, masses=base / samples, spread=None)
         as_it_is = partial(resample, equation, grid)
         return replace(best, method=EQUATION, at=as_it_is, masses=masses, spread=None)
     if others[1] < others[0]:
