@@ -91,12 +91,21 @@ def test_a_run_past_a_limit_is_refused_with_its_remedy(run, changes, message):
         run("duffing", **changes)
 
 
-def test_a_state_far_from_zero_needs_float64(run):
+def test_a_state_far_from_zero_is_given_float64(run):
     far = {"drift": ["v", "1e6 - x - v"], "params": {}, "initial": {"mean": [1e6, 0], "cov": 0.2}}
     case = far | {"bounds": None, "snapshots": [0.5], "samples": 200, "reference": "exact"}
-    with pytest.raises(InputError, match=r"'x' is about 1e\+06.*dtype=float64"):
-        run("linear", **case)
-    assert run("linear", dtype="float64", **case).errors["l1"][0] < 1e-3
+    solution = run("linear", **case)
+    assert solution.statistics["dtype"] == "float64" and solution.errors["l1"][0] < 1e-3
+
+
+def test_auto_takes_a_gpu_only_for_large_stages_and_a_named_device_takes_all(monkeypatch):
+    problem = Model.bundled("duffing").problem
+    for device, small in (("auto", "cpu"), ("cpu", "cuda:0")):
+        stages = pipeline.Pipeline(problem, Settings(device=device))
+        monkeypatch.setattr(stages, "_device", torch.device("cuda", 0))
+        assert str(stages.place("solver", 81 * 81)) == small
+        assert stages.place("reference", 10**6).type == "cuda"
+        assert stages.placed["reference_device"] == "cuda:0"
 
 
 def test_a_start_where_autograd_meets_zero_times_infinity(run, failed):
