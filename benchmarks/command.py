@@ -30,6 +30,7 @@ STUDIES: dict[str, Study] = {
     "noises": noises.noises,
     "peers": peers.peers,
     "audit": errors.audit,
+    "estimators": errors.estimators,
     "convergence": errors.convergence,
     "tolerance": errors.tolerance,
     "linear": accuracy.linear,

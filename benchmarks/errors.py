@@ -6,6 +6,7 @@ half of Monte Carlo's usual step, so that its bias is well below the tolerances.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from benchmarks.bench import NONLINEAR, Bench
 from torchfpk.comparison.case import Case, Trial
 from torchfpk.comparison.table import Row
+from torchfpk.comparison.trials import attempt, known_methods
 from torchfpk.model import Model
 from torchfpk.references.metrics import marginal, pooled
 
@@ -26,6 +28,7 @@ _BUNDLED = (
     "fitzhugh_nagumo",
     "parametric",
 )
+_COMPARED = 8  # of those; the first is linear, where the estimators agree
 
 
 def audit(bench: Bench) -> Iterator[Row]:
@@ -49,6 +52,17 @@ def audit(bench: Bench) -> Iterator[Row]:
                 "runs": len(trials),
                 "tail_depth overstated": sum(_overstates(case, trial) for trial in trials),
             }
+
+
+def estimators(bench: Bench) -> Iterator[Row]:
+    """L1 / tail error of every method of `compare` on the same paths: medians over the seeds."""
+    for case in islice(_cases(bench), 0 if bench.model else 1, _COMPARED):
+        row: Row = {"model": case.model.name}
+        for method in known_methods():
+            trials = [attempt(case, method, bench.settings.samples, seed) for seed in bench.seeds]
+            l1, tail = np.median([(net_l1(case, t).max(), t.worst("tail")) for t in trials], axis=0)
+            row[method] = f"{l1:.2g} / {tail:.2g}"
+        yield row
 
 
 def convergence(bench: Bench) -> Iterator[Row]:

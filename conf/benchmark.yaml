@@ -32,6 +32,7 @@ hydra:
       audit           the stated error beside the true one, on twenty systems
       convergence     the uncorrected error with 2000 and 50,000 paths, on those
       tolerance       what tolerance= delivers, on those
+      estimators      every method of compare, on seven bundled models
       linear          error against exact answers
       refinement      error on finer grids
       coverage        how often the bands hold the reference
