@@ -39,6 +39,7 @@ def test_two_ranks_write_one_result_equal_to_that_of_one_process(quick, workdir,
     strong = ["model=strong_memory", "model.snapshots=[3]", "grid.points=41", "plots=false"]
     arguments = [*(strong if guided else quick), "samples=501", "dtype=float64", "device=cpu"]
     arguments += ["reference=montecarlo", "reference.samples=3001"]
+    arguments += [] if guided else ["tolerance=0.06"]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     done = subprocess.run(
@@ -54,7 +55,7 @@ def test_two_ranks_write_one_result_equal_to_that_of_one_process(quick, workdir,
     assert main([*arguments, "hydra.run.dir=alone"]) == 0
     assert torchfpk.load(folder).summary["statistics"]["guided"] == guided
     shared, alone = torchfpk.load(folder).dataset, torchfpk.load("alone").dataset
-    for name in ("pdf", "counts", "reference_pdf", "reference_std"):
+    for name in ("pdf", "counts", "reference_pdf", "reference_std", "estimated_l1"):
         np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10)
 
 
