@@ -14,10 +14,10 @@ from torchfpk.noise.kernel import Kernel
 from torchfpk.noise.spectrum import Spectrum, harmonics
 
 _TIMES_PER_DECADE = 16
-_FADE = 48.0  # omega * t, about which oscillations are faded out of the survey
+_FADE = 48.0  # omega * t, about which oscillations are faded out of the growth
 
 
-class _Survey(NamedTuple):
+class _Growth(NamedTuple):
     """The noise over all its time scales."""
 
     times: np.ndarray
@@ -35,7 +35,7 @@ class Coloured(Noise):
     @property
     def rate(self) -> float:
         """The increments are exact and `tangent_scale` follows a decay, so only ringing counts."""
-        return 1 / self._survey.turn
+        return 1 / self._growth.turn
 
     @property
     def std(self) -> float:
@@ -58,7 +58,7 @@ class Coloured(Noise):
         return harmonics(angles, masses, lags)
 
     def deviation(self, times: np.ndarray) -> np.ndarray:
-        known, logs = np.log(self._survey.times), np.log(self._survey.deviation)
+        known, logs = np.log(self._growth.times), np.log(self._growth.deviation)
         slope = (logs[-1] - logs[-2]) / (known[-1] - known[-2])
         wanted = np.log(times)
         beyond = np.minimum(wanted - known[0], 0) + slope * np.maximum(wanted - known[-1], 0)
@@ -75,13 +75,13 @@ class Coloured(Noise):
         """The tangent's scale, which stays at its first maximum, and its antiderivative."""
         from scipy.interpolate import PchipInterpolator
 
-        integral = self._survey.integral
-        times = self._survey.times[: len(integral)]
+        integral = self._growth.integral
+        times = self._growth.times[: len(integral)]
         scale = PchipInterpolator(np.r_[0, times, 2 * times[-1]], np.r_[0, integral, integral[-1]])
         return scale, scale.antiderivative()
 
     @cached_property
-    def _survey(self) -> _Survey:
+    def _growth(self) -> _Growth:
         from scipy.special import erfc
 
         spectrum = self.spectrum
@@ -107,7 +107,7 @@ class Coloured(Noise):
             pair = [negative[0], negative[0] - 1]
             turn = float(np.interp(0, covariance[pair], times[pair]))
         deviation = np.sqrt(np.maximum.accumulate(variance))
-        return _Survey(times, deviation, np.maximum.accumulate(integral[times <= turn]), turn)
+        return _Growth(times, deviation, np.maximum.accumulate(integral[times <= turn]), turn)
 
 
 @lru_cache(maxsize=16)

@@ -9,8 +9,7 @@ import xarray as xr
 
 from torchfpk import __version__
 from torchfpk.result.layout import FORMAT_VERSION, config_text, to_json
-from torchfpk.result.summary import messages, outline, record
-from torchfpk.solution import Status
+from torchfpk.result.summary import Run, outline, record
 
 if TYPE_CHECKING:
     from torchfpk.pipeline.passage import Answer
@@ -60,16 +59,8 @@ def to_dataset(
     )
 
 
-class Probabilities:
+class Probabilities(Run):
     """What is read from a passage's dataset. `torchfpk.Passage` adds its figure and its file."""
-
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
-
-    @property
-    def dataset(self) -> xr.Dataset:
-        """The content of passage.nc, which also has the probabilities between the snapshots."""
-        return self._dataset
 
     @property
     def of(self) -> str:
@@ -90,21 +81,6 @@ class Probabilities:
     def upper(self) -> xr.DataArray:
         """The upper limit of its 95% interval."""
         return self._dataset["upper"].copy()
-
-    @property
-    def status(self) -> Status:
-        """Either "complete" or "interrupted"."""
-        return self._dataset.attrs["status"]
-
-    @property
-    def failure(self) -> str:
-        """Why an incomplete run stopped. Empty for a complete one."""
-        return self._dataset.attrs["failure"]
-
-    @property
-    def warnings(self) -> list[str]:
-        """The failure, if there is one, and the message of each check that failed."""
-        return messages(self._dataset)
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -12,23 +12,15 @@ from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
 from torchfpk.result.depth import unverified
 from torchfpk.result.marginal import Marginal, Side
-from torchfpk.result.summary import messages, outline, record, stored, summarise
-from torchfpk.solution import MOMENTS, Status
+from torchfpk.result.summary import Run, outline, record, stored, summarise
+from torchfpk.solution import MOMENTS
 
 _SIDES = get_args(Side)
 _LIMITS = ["lower", "upper"]
 
 
-class Quantities:
+class Quantities(Run):
     """What is read from a result's dataset. `torchfpk.Result` adds its figures and its file."""
-
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
-
-    @property
-    def dataset(self) -> xr.Dataset:
-        """The content of result.nc."""
-        return self._dataset
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -39,21 +31,6 @@ class Quantities:
     def times(self) -> np.ndarray:
         """The snapshot times that the run reached."""
         return self._dataset["time"].values.copy()
-
-    @property
-    def status(self) -> Status:
-        """One of "complete", "diverged" and "interrupted"."""
-        return self._dataset.attrs["status"]
-
-    @property
-    def failure(self) -> str:
-        """When and why an incomplete run stopped. Empty for a complete one."""
-        return self._dataset.attrs["failure"]
-
-    @property
-    def warnings(self) -> list[str]:
-        """The failure, if there is one, and the message of each check that failed."""
-        return messages(self._dataset)
 
     @property
     def summary(self) -> dict[str, Any]:

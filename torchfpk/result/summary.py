@@ -8,6 +8,34 @@ import numpy as np
 import xarray as xr
 
 from torchfpk.result.layout import ERROR_PREFIX, ESCAPED, ESTIMATE_PREFIX, to_json, without_tables
+from torchfpk.solution import Status
+
+
+class Run:
+    """What every stored run says of itself, be it a density or a first passage."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """The content of its netCDF file."""
+        return self._dataset
+
+    @property
+    def status(self) -> Status:
+        """One of "complete", "diverged" and "interrupted"."""
+        return self._dataset.attrs["status"]
+
+    @property
+    def failure(self) -> str:
+        """When and why an incomplete run stopped. Empty for a complete one."""
+        return self._dataset.attrs["failure"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The failure, if there is one, and the message of each check that failed."""
+        return messages(self._dataset)
 
 
 def record(dataset: xr.Dataset, attribute: str) -> Any:

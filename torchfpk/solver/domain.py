@@ -14,7 +14,7 @@ from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Interval, Problem, System, View
-from torchfpk.solver.scouts import scout
+from torchfpk.solver.trial_paths import trial_paths
 from torchfpk.solver.walls import Transect
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
@@ -22,7 +22,7 @@ AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one 
 _CELLS = 2.5  # per standard deviation of the paths, in any direction
 _DETAIL_CELLS = 1.5  # the same for the start, and for the sharpest detail
 _FINER = 0.1  # beyond 2000 paths both grow like their number to this power
-_SCOUTS, _LOOKS = 4096, 32
+_TRIAL_PATHS, _LOOKS = 4096, 32
 _STRAY = 4.0  # no box follows a path further than this times the reach of 99.9% of them
 
 
@@ -36,9 +36,9 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
                 "density. Give it noise or a starting variance; if its spread is below "
                 "1e-7 of its size, use dtype=float64."
             )
-    scouts = _Scouts(ensemble, view.observed)
+    trial = _Trial(ensemble, view.observed)
     bounds = tuple(
-        given or _bounds(system, stats, state, scouts.places[:, axis])
+        given or _bounds(system, stats, state, trial.places[:, axis])
         for axis, (given, state) in enumerate(zip(view.bounds, view.observed, strict=True))
     )
     periodic = tuple(i for i, state in enumerate(view.observed) if state in system.circles)
@@ -49,7 +49,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     coarse = Grid(bounds, (fewest,) * len(bounds), periodic)
     first = min(time for time in problem.snapshots if time > 0) * (1 - 1e-9)
     watched = stats.covariance[stats.times >= first]
-    sharpest = np.min([_detail(at, coarse) for at in scouts.since(first)], axis=0)
+    sharpest = np.min([_detail(at, coarse) for at in trial.since(first)], axis=0)
     factors = np.maximum(
         _DETAIL_CELLS / sharpest, _refinement(watched, view.observed, coarse, _CELLS)
     )
@@ -61,7 +61,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     return Grid(bounds, tuple(int(n) for n in points), periodic)
 
 
-class _Scouts:
+class _Trial:
     """Where some paths are at evenly spread times. They are the same for every seed."""
 
     def __init__(self, ensemble: Ensemble, observed: Sequence[int]) -> None:
@@ -73,7 +73,9 @@ class _Scouts:
         """(looks, axes, paths)."""
         paths, seed = self._ensemble, derive_seed(0, Stream.PILOT, 1)
         like, steps = torch.empty(0, dtype=paths.dtype, device=paths.device), self._steps.tolist()
-        found = scout(paths.system, paths.clock, seed, _SCOUTS, steps, self._observed, like)
+        found = trial_paths(
+            paths.system, paths.clock, seed, _TRIAL_PATHS, steps, self._observed, like
+        )
         return torch.cat(list(found), dim=-1).double().cpu().numpy()
 
     def since(self, time: float) -> np.ndarray:

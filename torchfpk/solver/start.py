@@ -23,7 +23,7 @@ from torchfpk.paths.pilot import escape_error
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Mixture, System
 from torchfpk.solver.diagnosis import beyond_a_grid
-from torchfpk.solver.scouts import scout
+from torchfpk.solver.trial_paths import trial_paths
 
 RESOLVED = 1.2  # cells per standard deviation, in the narrowest direction
 _HANDOVER = 1.5  # the same, for a density that is taken over from paths
@@ -116,7 +116,9 @@ def _first_resolved(
     start, latest, steps = system.initial, 0, range(0, clock.steps + 1, clock.stride)
     for mean, covariance in zip(start.means, start.covariances, strict=True):
         part = replace(system, initial=Mixture(np.ones(1), mean[None], covariance[None]))
-        (places,) = scout(part, clock, derive_seed(0, Stream.PILOT), BLOCK, steps, observed, like)
+        (places,) = trial_paths(
+            part, clock, derive_seed(0, Stream.PILOT), BLOCK, steps, observed, like
+        )
         places = places.double().where(places.isfinite(), torch.nan)
         offsets = (places - places.nanmean(-1, keepdim=True)).nan_to_num(0)
         spread = grid.narrowest((offsets @ offsets.mT).cpu().numpy() / BLOCK)
@@ -143,7 +145,7 @@ def _handover(
     spacing = low.new_tensor(grid.spacing[:, None])
 
     counts, ends = low.new_zeros(len(earlier), *grid.points), []
-    for found in scout(ensemble.system, short, seed, _HANDOVER_PATHS, steps, observed, like):
+    for found in trial_paths(ensemble.system, short, seed, _HANDOVER_PATHS, steps, observed, like):
         for nodes, (step, fraction) in zip(counts, brackets, strict=True):
             place = torch.lerp(found[rows[step]], found[rows[step + 1]], fraction)
             _deposit(nodes, (place - low) / spacing, grid.periodic)

@@ -11,11 +11,11 @@ GRID = Grid(((-4.0, 4.0), (-30.0, 30.0)), (41, 61))
 CPU = torch.device("cpu")
 
 
-def change_to_score(y, twin, overlap):
+def change_to_score(y, linear, overlap):
     mean, covariance = y.mean(1).numpy()[None], y.cov().numpy()[None]
     stats = PathStatistics(y.shape[1], np.ones(1), mean, covariance, *[np.empty(0)] * 3)
     score = SteinScore((0, 1), GRID, stats, CPU)
-    score.add(LinearizedRecord(0, list(y), twin, list(overlap)))
+    score.add(LinearizedRecord(0, list(y), linear, list(overlap)))
     return score(0)
 
 

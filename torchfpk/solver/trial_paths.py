@@ -10,7 +10,7 @@ from torchfpk.paths.heun import integrate
 from torchfpk.problem import System
 
 
-def scout(
+def trial_paths(
     system: System,
     clock: Clock,
     seed: int,
