@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from torchfpk import Model
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Mirror
 from torchfpk.estimators.neural import Options
@@ -82,3 +83,20 @@ def test_one_periodic_state(estimate, mirror):
     targets = np.sin(0.2 * np.pi * (angles - 0.5)) + 0.3 * random.normal(size=angles.shape)
     _, means = estimate(Options(steps=100), grid, angles, targets, mirror)
     np.testing.assert_allclose(means(5)[0], np.sin(0.2 * np.pi * (grid.axes[0] - 0.5)), atol=0.06)
+
+
+def test_a_stiff_symmetric_chain_has_no_drift_at_its_centre(run):
+    """An odd fit cannot undo an offset in the guess of the hidden states."""
+    chain = Model(
+        state=["x", "v", "y", "w"],
+        drift=["v", "-v - 41*x + 40*y - x^3", "w", "-w - 40*(y - x)"],
+        sigma=[[0], ["t"], [0], [0]],
+        hurst=0.7,
+        initial={"mean": [0, 0, 0, 0]},
+        observe=["y", "w"],
+        snapshots=[2],
+        bounds=[[-2, 2], [-3, 3]],
+        points=61,
+    )
+    solution = run(chain, estimator={"name": "neural", "steps": 100})
+    assert np.abs(solution.evolution.drift[-1, :, 30, 30]).max() < 1e-4

@@ -11,7 +11,9 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import System
 
-_ASIDE = 1e-3  # standard deviations; a guess of exactly 0 could sit on a formula's 0/0
+# Standard deviations. A guess of exactly 0 could sit on a formula's 0/0; but under a mirror no odd
+# fit can undo the offset, so it must be far below the sampling error.
+_ASIDE = 1e-6
 
 
 class Regression:

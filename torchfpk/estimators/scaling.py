@@ -42,7 +42,8 @@ class Scaling:
         drift, low, high = ((z - centre) / unit for z in (task.mean, task.low, task.high))
         if mirror:
             drift, low, high = 0 * drift, np.minimum(low, -high), np.maximum(high, -low)
-            mean = mean * (np.array(mirror.signs) > 0)
+            level = mean * (np.array(mirror.signs) > 0)
+            mean, spread = level, np.hypot(spread, mean - level)
 
         def smooth(series: np.ndarray) -> np.ndarray:
             return gaussian_filter1d(series, 0.5 / gap, axis=0, mode="reflect")
