@@ -98,5 +98,5 @@ def test_a_stiff_symmetric_chain_has_no_drift_at_its_centre(run):
         bounds=[[-2, 2], [-3, 3]],
         points=61,
     )
-    solution = run(chain, estimator={"name": "neural", "steps": 100})
-    assert np.abs(solution.evolution.drift[-1, :, 30, 30]).max() < 2.5e-3  # sampling error
+    solution = run(chain, samples=20_000, estimator={"name": "neural", "steps": 100})
+    assert np.abs(solution.evolution.drift[-1, :, 30, 30]).max() < 1e-3  # sampling error

@@ -129,7 +129,8 @@ class Case:
         reference, start = self.reference, time.perf_counter()
         counted = self._counted(same_paths, changes)
         splines = count_splines(counted.samples, len(self.grid.points))
-        fits = [fit_logspline(counts, splines, self.grid.periodic) for counts in counted.counts]
+        with pipeline.torch_modes():
+            fits = [fit_logspline(each, splines, self.grid.periodic) for each in counted.counts]
         cells = np.array([pooled(fit.expected, CELLS) for fit in fits]) / counted.samples
         seconds = time.perf_counter() - start
         moments = moment_errors(counted.moments.times, counted.moments, reference.moments)

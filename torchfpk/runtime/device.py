@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchfpk.errors import InputError, TorchfpkError
+from torchfpk.runtime.blas import serial_blas
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -92,6 +93,7 @@ def torch_modes() -> Iterator[None]:
     """
     with ExitStack() as stack:
         stack.enter_context(_FULL_PRECISION)
+        stack.enter_context(serial_blas())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         stack.enter_context(np.errstate(all="warn", under="ignore"))
