@@ -100,7 +100,7 @@ def best_estimate(
         return patched(other) * np.exp(factor.exponent(_places(other, bins)))
 
     masses = cell_probabilities(equation, grid, bins)
-    base = believed(masses, best.masses, np.prod(np.diff(grid.bounds) / bins)) * samples
+    base = believed(masses, best.masses, float(np.prod(np.diff(grid.bounds) / bins))) * samples
     factor = fit(base, guesses.get(CORRECTED))
     penalties[CORRECTED] = factor.penalty
     own, *others = (

@@ -108,7 +108,7 @@ def fit_logspline(
     seen = table[window]
     prior = np.ones_like(seen) if base is None else base.reshape(table.shape)[window]
     order = _ORDER if base is None else _ORDER - 1
-    terms = [(comb(order, n), n, order - n) for n in range(order + 1)]
+    terms = [(float(comb(order, n)), n, order - n) for n in range(order + 1)]
     # With a base, g forgets itself over about a fifth of the window.
     terms.append((1e-12 if base is None else (5 / splines) ** (2 * order), 0, 0))
     stiffness = sum(w * np.outer(x.roughness(m), y.roughness(n)) for w, m, n in terms)

@@ -101,7 +101,7 @@ class Fitter:
 
     def _estimate(self, row: int, like: Estimate | None, fineness: float = 1.0) -> Estimate:
         tally, grid = self._tally, self._solved_on
-        solved = self._equation.evolution.pdf if self._equation else []
+        solved = self._equation.evolution.pdf if self._equation else np.empty(0)
         equation = solved[row] if row < len(solved) else None
         splines = round(fineness * count_splines(tally.samples, len(grid.points)))
         counts = tally.in_box(self._view, row)
@@ -115,7 +115,8 @@ class Fitter:
         method = _describe(methods, evolution.times)
         if self._obstacle:
             method += f", since the equation failed: {self._obstacle.rstrip('.')}"
-        statistics = (equation.statistics if equation else {}) | {
+        statistics: dict[str, float | int | str] = {
+            **(equation.statistics if equation else {}),
             "time_scale": 1 / stages.pilot.rate,
             "method": method,
             "density_paths": samples,

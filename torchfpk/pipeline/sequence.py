@@ -1,5 +1,6 @@
 """One run from start to end: the density, its audit or refinement, and the reference."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torchfpk.accuracy.audit import WARNING_L1, audited, with_escapes
@@ -60,7 +61,8 @@ def run(
 def _densities(stages: Pipeline, sample: Sample, grids: list[Grid]) -> list[Solution]:
     """Every view, as the mean over the replicates."""
     settings = stages.settings
-    solve, sets = stages.solve, list[list[Solution]]()
+    solve: Callable[[Sample, list[Grid]], list[Solution]] = stages.solve
+    sets: list[list[Solution]] = []
     if settings.tolerance or not stages.structure:
         solve = Refinement(stages, grids).solve
     elif settings.tail and (failure := _tried(stages, sample, grids, sets)):

@@ -41,7 +41,7 @@ class Histogram:
         """`columns` says which of the states that `add` is given lie along the axes."""
         self._shape, self._columns = [cells + 2 for cells in shape], np.array(columns)
         width = np.diff(bounds)[:, 0] / shape
-        cells = [np.array(bounds)[:, 0], 1 / width, self._shape]
+        cells = [np.array(bounds)[:, 0], 1 / width, np.array(self._shape)]
         self._cells = like.new_tensor(np.stack(cells, axis=1))
         self._counts = like.new_zeros(times, math.prod(self._shape), dtype=torch.int64)
 
@@ -75,4 +75,4 @@ class Histogram:
 
 def inside(counts: np.ndarray, axes: int) -> np.ndarray:
     """Counts without the cells beyond the bounds of the last `axes` axes."""
-    return counts[(..., *[slice(1, -1)] * axes)]
+    return counts[..., 1:-1] if axes == 1 else counts[..., 1:-1, 1:-1]
