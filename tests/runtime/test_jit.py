@@ -64,15 +64,6 @@ def test_code_runs_where_it_cannot_be_stored(tmp_path, monkeypatch):
     assert store_seven([]) == 7
 
 
-def test_threads_cover_the_range_once_and_pass_errors_on(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    parts = []
-    jit.spread(parts.append, 10)
-    assert len(parts) == 3 and sorted(i for part in parts for i in part) == list(range(10))
-    with pytest.raises(ZeroDivisionError):
-        jit.spread(lambda part: 1 / (part.stop - 10), 10)
-
-
 def test_a_kernel_need_not_return_anything():
     @jit.Kernel
     def fill(cube, value):

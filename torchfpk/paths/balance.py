@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import jit, simd
+from torchfpk.runtime import simd, threads
 
 BLOCK = 256
 
@@ -34,7 +34,7 @@ def balanced_normals(normals: Tensor, compiled: bool) -> Tensor:
         shares = {"start": part.start, "stop": part.stop, "overlaps": frame[-1]}
         kernel(normals=normals, out=found, frame=frame, **sizes, **shares)
 
-    jit.spread(fill, blocks, 4)
+    threads.spread(fill, blocks, 4)
     return found
 
 

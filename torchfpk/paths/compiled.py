@@ -28,7 +28,7 @@ class CompiledWalk:
         plan, real, size = route.schedule, np.dtype(f"f{dtype.itemsize}"), len(route.system.names)
         self.lanes = _lanes(size, dtype)
         kinds = tuple((k, m.counted < len(m.partners)) for k, m in route.memories.items())
-        self._kernel, lowering = _kernel(
+        kernel, lowering = _kernel(
             route.system, route.edges, kinds, route.watched, dtype, self.lanes
         )
         slots = np.full(size, -1)
@@ -51,11 +51,11 @@ class CompiledWalk:
             }
             self._scratch += 2 * modes * size * self.lanes
         with np.errstate(over="ignore"):
-            self._arguments = {
+            self._kernel = kernel.bind(
                 **{name: np.ascontiguousarray(array, real) for name, array in reals.items()},
                 **{name: np.ascontiguousarray(array, np.int64) for name, array in wholes.items()},
                 **counts,
-            }
+            )
         self._ends = 1 + 2 * size if route.watched else size
 
     def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
@@ -69,9 +69,7 @@ class CompiledWalk:
             for axis, stride in enumerate(tensor.stride())
         }
         scratch = starts.new_empty(self._scratch)
-        self._kernel(
-            paths=starts.shape[1], scratch=scratch, **tensors, **strides, **self._arguments
-        )
+        self._kernel(paths=starts.shape[1], scratch=scratch, **tensors, **strides)
         return ends[:, :paths]
 
 
@@ -158,7 +156,7 @@ def _kernel(
     watched: bool,
     dtype: torch.dtype,
     lanes: int,
-) -> tuple[Callable[..., None], Lowering]:
+) -> tuple[simd.Function, Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
     noises = len(system.noises)

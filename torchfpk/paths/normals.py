@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import backend, elementary, jit, simd
+from torchfpk.runtime import backend, elementary, simd, threads
 from torchfpk.runtime.simd import LANES
 
 _GROUP = 4  # rows that come from one counter
@@ -103,7 +103,7 @@ class Normals:
             def fill(part: range) -> None:
                 kernel(out=found, stride=tiles * LANES, start=part.start, stop=part.stop, **fixed)
 
-            jit.spread(fill, tiles, 1 + 2**15 // (rows + 1))
+            threads.spread(fill, tiles, 1 + 2**15 // (rows + 1))
         else:
             path = torch.arange(tiles * LANES, device=self._device) + paths.start
             at_once = _CPU_VALUES if self._device.type == "cpu" else _DEVICE_VALUES

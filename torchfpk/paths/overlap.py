@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfpk.paths.lowering import Lowering, Point
 from torchfpk.paths.scheme import Slopes, carry_doubled, fused, step_slopes
 from torchfpk.problem import System
-from torchfpk.runtime import jit, simd
+from torchfpk.runtime import simd, threads
 from torchfpk.runtime.simd import LANES
 
 MOST_COMPILED_STATES = 8  # the code grows as their cube
@@ -82,7 +82,7 @@ def follow_compiled(
         sizes = {"steps": steps, "stride": stride, "start": part.start, "stop": part.stop}
         kernel(increments=increments, values=values, out=out, **sizes, **arguments)
 
-    jit.spread(run, values.shape[-1] // LANES, 16)
+    threads.spread(run, values.shape[-1] // LANES, 16)
     return out[..., :paths]
 
 

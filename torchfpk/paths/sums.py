@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import jit, simd
+from torchfpk.runtime import simd, threads
 from torchfpk.runtime.simd import LANES
 
 _CPU_VALUES = 2**16  # that torch works on at once, to stay in the cache
@@ -47,7 +47,7 @@ def power_sums(
                 stop=part.stop,
             )
 
-        jit.spread(fill, records, 1 + 2**18 // (states * paths))
+        threads.spread(fill, records, 1 + 2**18 // (states * paths))
         sums = found.permute(2, 0, 1)
         return sums[:5], products, sums[5:7], sums[7:]
     at_once = _CPU_VALUES if values.device.type == "cpu" else _DEVICE_VALUES

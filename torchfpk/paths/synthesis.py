@@ -1,6 +1,5 @@
 """A noise's increments from standard normals, with the paths along the last axis."""
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -11,7 +10,7 @@ from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.sampler import Sampler
 from torchfpk.paths import fourier
 from torchfpk.paths.normals import ROWS, Normals, NormalWriter
-from torchfpk.runtime import backend, jit, simd
+from torchfpk.runtime import backend, simd, threads
 from torchfpk.runtime.simd import LANES
 
 _DENSE = 8  # of the dense part, which are summed at once
@@ -37,18 +36,18 @@ class Synthesis:
         spare = max(embedding.length + 2, self._steps) + ROWS
         rows = np.full(padded, spare)
         rows[: self._steps] = order[: self._steps] if len(order) else range(self._steps)
-        self._kernel, self._rows = _kernel(dtype), rank + spare + 1
-        self._arguments = {
+        self._rows = rank + spare + 1
+        self._kernel = _kernel(dtype).bind(
             **circle,
-            "rows": (rank + rows).astype(np.int64) * LANES,
-            "factor": np.ascontiguousarray(
+            rows=(rank + rows).astype(np.int64) * LANES,
+            factor=np.ascontiguousarray(
                 factor.reshape(rank, padded // _DENSE, _DENSE).swapaxes(0, 1)
             ),
-            "gain": np.array([embedding.white or 1], real),
-            "rank": rank,
-            "width": self.width,
-            "steps": self._steps,
-        }
+            gain=np.array([embedding.white or 1], real),
+            rank=rank,
+            width=self.width,
+            steps=self._steps,
+        )
 
     def __call__(self, normals: Tensor) -> Tensor:
         """Increments (steps, paths) from normals (width, paths)."""
@@ -88,14 +87,13 @@ class Synthesis:
                 start=part.start,
                 stop=part.stop,
                 **counter,
-                **self._arguments,
             )
 
-        jit.spread(fill, out.shape[1] // LANES, 1 + 2**14 // self._steps)
+        threads.spread(fill, out.shape[1] // LANES, 1 + 2**14 // self._steps)
 
 
 @cache
-def _kernel(dtype: torch.dtype) -> Callable[..., None]:
+def _kernel(dtype: torch.dtype) -> simd.Function:
     program, kind = simd.Program(), simd.KINDS[dtype]
     writer, transform = NormalWriter(program), fourier.Transform(program, kind)
     out, leading, normals = (program.array(n, kind, LANES) for n in ("out", "leading", "scratch"))

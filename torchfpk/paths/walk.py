@@ -24,7 +24,7 @@ from torchfpk.paths.route import Route
 from torchfpk.paths.schedule import schedule
 from torchfpk.paths.scheme import HUGE
 from torchfpk.problem import System
-from torchfpk.runtime import backend, jit, simd
+from torchfpk.runtime import backend, simd, threads
 
 COAST = 8  # steps, in which a path that is blowing up overflows
 _FINER = 8  # times the moves, for a path that was lost
@@ -89,9 +89,9 @@ class Walk:
             columns = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
             return starts[:, columns].to(self._like), increments[..., columns].to(self._like)
 
-        return self.drawing(part, starts.shape[1], math.inf)
+        return self.drawing(part, starts.shape[1], None)
 
-    def drawing(self, inputs: Inputs, paths: int, room: float = _CACHE_BYTES) -> Walked:
+    def drawing(self, inputs: Inputs, paths: int, room: int | None = _CACHE_BYTES) -> Walked:
         """From inputs that are asked for a few blocks at a time, on any thread."""
         route, blocks = self._route, -(-paths // BLOCK)
         out = self._out(self._fast, self._like, paths)
@@ -106,14 +106,10 @@ class Walk:
                 (which,) = (~ends.isfinite().all(0)).nonzero(as_tuple=True)
                 lost[first] = which + first, starts[:, which], increments[..., which]
 
-        def run_in_turn(part: range) -> None:
-            size = BLOCK * self._steps * len(route.system.noises) * out.element_size()
-            batch = int(min(room / size, len(part))) | 1  # odd, so rows fall on different sets
-            for first in range(0, len(part), batch):
-                run(part[first : first + batch])
-
         if self._compiled:
-            jit.spread(run_in_turn, blocks, 1 + 2**10 // (self._steps * len(out) ** 2))
+            size = BLOCK * self._steps * len(route.system.noises) * out.element_size()
+            batch = int(room / size) | 1 if room else None  # odd, so rows fall on different sets
+            threads.spread(run, blocks, 1 + 2**10 // (self._steps * len(out) ** 2), batch)
         elif paths:
             run(range(blocks))
         out = out[..., :paths].contiguous()
@@ -152,7 +148,7 @@ class Walk:
             parts.append((own, careful(starts[:, own], increments[..., own], out[..., own])))
 
         tiles = -(-paths // careful.lanes)
-        jit.spread(run, tiles, 4 if self._compiled else tiles)
+        threads.spread(run, tiles, 4 if self._compiled else tiles)
         for own, part in parts:
             seen[:, own] = part
         out, escaped = out[..., :paths], (seen[1 + size :] >= HUGE).any(0)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchfpk.problem import Interval
 from torchfpk.runtime import backend, distributed
-from torchfpk.runtime.jit import Kernel, spread
+from torchfpk.runtime.jit import Kernel
+from torchfpk.runtime.threads import spread
 
 _WORTH_COMPILING = 2**19  # positions at once
 

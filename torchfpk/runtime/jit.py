@@ -1,4 +1,4 @@
-"""Loops that numba compiles, and threads to run them on.
+"""Loops that numba compiles.
 
 numba is imported only to compile. The code is then kept by `native`, and not by numba's own cache,
 whose numbered files can be mixed up by simultaneous jobs, and which misses a change in a helper.
@@ -8,8 +8,6 @@ import ctypes
 import re
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
 from functools import cached_property
 from itertools import count
 from pathlib import Path
@@ -17,7 +15,6 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfpk.runtime import native
@@ -32,7 +29,6 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cpython_wrapper": True,
 }
-_SPREAD = ContextVar("spread", default=False)
 
 
 class Kernel:
@@ -75,30 +71,6 @@ class Kernel:
     @cached_property
     def _key(self) -> str:
         return repr((sys.version_info[:2], Path(__file__).read_bytes(), _describe(self.function)))
-
-
-def spread(task: Callable[[range], object], size: int, least: int = 1) -> None:
-    """Run a task on parts of `range(size)`, each at least `least` long, on torch's threads.
-
-    A task that spreads work of its own does that on its one thread.
-    """
-    threads = 1 if _SPREAD.get() else min(torch.get_num_threads(), size // least)
-    if threads <= 1:
-        task(range(size))
-        return
-
-    def run(k: int) -> None:
-        token = _SPREAD.set(True)
-        try:
-            task(range(size * k // threads, size * (k + 1) // threads))
-        finally:
-            _SPREAD.reset(token)
-
-    with ThreadPoolExecutor(threads - 1) as pool:
-        futures = [pool.submit(run, k) for k in range(1, threads)]
-        run(0)
-        for future in futures:
-            future.result()
 
 
 def _pack(arguments: tuple[Any, ...]) -> tuple[_Signature, list[int]]:

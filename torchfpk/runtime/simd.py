@@ -8,9 +8,9 @@ function can serve both.
 
 from __future__ import annotations
 
-import ctypes
 import math
 import struct
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partialmethod
@@ -124,6 +124,13 @@ class Value:
         """Join the lanes by halves, so that the order is the same on every processor."""
         return self if self.lanes == 1 else join(*self.halves()).fold(join)
 
+    def shifted(self, following: Value, lanes: int) -> Value:
+        """The vector that begins so many lanes into this one, and goes on into the following."""
+        mask = self.program.count(self.lanes, lanes, "i32")
+        return self.program.emit(
+            f"shufflevector {self}, {following}, {mask}", self.kind, self.lanes
+        )
+
     def halves(self) -> list[Value]:
         half, emit, count = self.lanes // 2, self.program.emit, self.program.count
         if half == 1:
@@ -149,6 +156,10 @@ class Pointer:
     def __setitem__(self, offset: Value | int, value: Any) -> None:
         stored = self._program.value(value, self.kind).spread(self.lanes)
         self._program.write(f"store {stored}, {(self + offset)._address}, align 4")
+
+    def single(self) -> Pointer:
+        """The same address, for one number at a time."""
+        return Pointer(self._address, self.kind, 1)
 
     def where(self, condition: Value, other: Pointer) -> Pointer:
         return Pointer(self._address.where(condition, other._address), self.kind, self.lanes)
@@ -246,16 +257,28 @@ class Program:
         self._head.append(f"%a{len(self._head)} = alloca {whole}")
         return f"%a{len(self._head) - 1}"
 
-    def compile(self) -> Callable[..., None]:
-        """The function, which runs without the GIL."""
+    def compile(self) -> Function:
         start = f"define void @{native.ENTRY}(ptr %words) nounwind {{"
         text = "\n".join([*sorted(self.declared), start, *self._head, *self._lines, "ret void }"])
-        routine, names = native.routine(text, lambda: text), self._arguments
+        return Function(native.routine(text, lambda: text), self._arguments)
 
-        def run(**arguments: Any) -> None:
-            routine((ctypes.c_int64 * len(names))(*(_word(arguments[name]) for name in names)))
 
-        return run
+class Function:
+    """A compiled program, which runs without the GIL. `fixed` holds arguments of every call."""
+
+    def __init__(self, routine: native.Routine, names: list[str], **fixed: Any) -> None:
+        self._routine, self._names, self._fixed = routine, names, fixed
+        self._words = [_word(fixed.get(name, 0)) for name in names]
+        self._open = [(place, name) for place, name in enumerate(names) if name not in fixed]
+
+    def bind(self, **fixed: Any) -> Function:
+        return Function(self._routine, self._names, **self._fixed, **fixed)
+
+    def __call__(self, **arguments: Any) -> None:
+        words = array("q", self._words)
+        for place, name in self._open:
+            words[place] = _word(arguments[name])
+        self._routine(words.buffer_info()[0])
 
 
 def empty(like: Tensor, *shape: int) -> Tensor:
@@ -282,6 +305,8 @@ def _type(kind: str, lanes: int) -> str:
 
 
 def _word(argument: Any) -> int:
+    if type(argument) is int:
+        return argument
     if isinstance(argument, Tensor):
         return argument.data_ptr()
     return int(argument.ctypes.data if isinstance(argument, np.ndarray) else argument)
