@@ -1,6 +1,7 @@
 import pytest
 
 from torchfpk import Model
+from torchfpk.paths.walk import Walk
 from torchfpk.runtime import backend
 
 
@@ -8,6 +9,18 @@ from torchfpk.runtime import backend
 def form(request):
     with backend.using(request.param):
         yield request.param
+
+
+@pytest.fixture(scope="session")
+def follow():
+    """The states, and then each noise's scaled tangent, as (records, states, paths)."""
+
+    def follow(system, starts, increments, clock):
+        looks, noises = clock.record_steps, range(len(system.noises))
+        walk = Walk(system, clock.dt, clock.steps, starts, starts.shape[1], looks, tangents=noises)
+        return walk(starts, increments).values
+
+    return follow
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ from torchfpk import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Draws
 from torchfpk.paths.heun import integrate
-from torchfpk.paths.tangent import tangent_arrays
 from torchfpk.runtime import backend, native
 
 CPU = torch.device("cpu")
@@ -26,18 +25,20 @@ MIXED = {
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 2e-5), (torch.float64, 1e-12)])
 @pytest.mark.parametrize("name", ["mixed", "tuned_damper"])
-def test_the_forms_agree_on_draws_paths_and_tangents(name, dtype, error, system, monkeypatch):
+def test_the_forms_agree_on_draws_paths_and_tangents(
+    name, dtype, error, system, follow, monkeypatch
+):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     given = system(**MIXED) if name == "mixed" else Model.bundled(name).problem.system
     clock, found = Clock(1.5, 30, 5), []
     for form in ("torch", "numba"):
         with backend.using(form) as ran:
             drawn = [draw[..., :700] for draw in Draws(given, clock, 1, dtype, CPU, True)(range(3))]
-            states, tangents = tangent_arrays(given, *drawn, clock, range(len(given.noises)))
+            states, *tangents = follow(given, *drawn, clock)
             plain = integrate(given, *drawn, clock.dt, [0, 15, 20], [1, 0])
         assert set(ran.values()) == {form}
         torch.testing.assert_close(plain, states[[0, 3, 4]][:, [1, 0]], rtol=error, atol=error)
-        found.append([*drawn, states, *tangents.values()])
+        found.append([*drawn, states, *tangents])
     torch.testing.assert_close(*found, rtol=error, atol=error)
 
 

@@ -6,22 +6,26 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.tangent import tangent_records
 from torchfpk.runtime import backend
 
 
-def tangents(system, start, increments, clock):
+@pytest.fixture
+def tangents(follow):
     """D of the first noise on the first path, at each record."""
-    records = tangent_records(system, start, increments, clock, [0])
-    return [
-        torch.stack(record.tangents[0])[:, 0].numpy() * system.noises[0].tangent_scale(t, t)
-        for record, t in zip(records, clock.record_times, strict=True)
-    ]
+
+    def tangents(system, start, increments, clock):
+        records = follow(system, start, increments, clock)[1, :, :, 0].numpy()
+        return [
+            scaled * system.noises[0].tangent_scale(t, t)
+            for scaled, t in zip(records, clock.record_times, strict=True)
+        ]
+
+    return tangents
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("hurst", "slope"), [(0.55, 0.0), (0.9, 0.0), (0.7, 0.5)])
-def test_against_direct_quadrature_on_a_nonlinear_path(hurst, slope, dtype):
+def test_against_direct_quadrature_on_a_nonlinear_path(hurst, slope, dtype, tangents):
     """The path is driven by B = sin(3t). Its flow comes from SciPy, with a Jacobian by hand."""
     end, steps = 3.0, 1500
 
@@ -48,7 +52,7 @@ def test_against_direct_quadrature_on_a_nonlinear_path(hurst, slope, dtype):
     assert np.abs(found[-1] - truth).max() < 1e-4 * np.abs(truth).max()
 
 
-def test_against_the_table_of_the_linear_oscillator():
+def test_against_the_table_of_the_linear_oscillator(tangents):
     system, zeros = Model.bundled("linear").problem.system, torch.zeros(1, 4000, 1).double()
     found = tangents(system, zeros[0, :2], zeros, Clock(20.0, 4000, 200))
     table = [[0.247903, 0.620503], [0.541812, 0.288503], [0.531907, 0.381734]]
@@ -67,7 +71,7 @@ class Work(TorchDispatchMode):
         return result
 
 
-def work(states, steps):
+def work(follow, states, steps):
     names = [f"y{i}" for i in range(states)]
     model = Model(
         state=names,
@@ -80,11 +84,11 @@ def work(states, steps):
     )
     with backend.using("torch"), Work() as counter:
         draws = torch.zeros(states, 16), torch.zeros(1, steps, 16)
-        tangents(model.problem.system, *draws, Clock(1.0, steps, 10))
+        follow(model.problem.system, *draws, Clock(1.0, steps, 10))
     return counter.values
 
 
-def test_the_work_is_linear_in_the_states_of_a_chain_and_in_the_steps():
-    base = work(3, 30)
-    assert 3 < work(12, 30) / base < 4.2
-    assert 9 < work(3, 300) / base < 13  # the kernel gains a mode or two
+def test_the_work_is_linear_in_the_states_of_a_chain_and_in_the_steps(follow):
+    base = work(follow, 3, 30)
+    assert 3 < work(follow, 12, 30) / base < 4.2
+    assert 9 < work(follow, 3, 300) / base < 13  # the kernel gains a mode or two

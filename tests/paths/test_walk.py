@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.heun import integrate
-from torchfpk.paths.tangent import tangent_arrays
 
 CPU = torch.device("cpu")
 
@@ -42,18 +41,16 @@ def test_a_pulse_or_a_switch_within_a_step(force, right, system, form):
     assert found.item() == pytest.approx(right, rel=2e-3)
 
 
-def test_the_tangent_follows_a_parametric_pulse(system, form):
+def test_the_tangent_follows_a_parametric_pulse(system, follow, form):
     """With so long a memory D is the integral of the flow, which the pulse multiplies by e."""
     noise = {"kind": "ou", "tau": 1e4, "std": 1}
     given = system(["x*max(0, 1 - abs(t - 0.503)/0.002)/0.002"], [[1]], noise=[noise])
-    _, tangents = tangent_arrays(
-        given, torch.ones(1, 1), torch.zeros(1, 100, 1), Clock(1.0, 100), [0]
-    )
+    _, *tangents = follow(given, torch.ones(1, 1), torch.zeros(1, 100, 1), Clock(1.0, 100))
     found = tangents[0][-1].item() * given.noises[0].tangent_scale(1.0, 1.0)
     assert found == pytest.approx(0.503 * math.e + 0.497, rel=5e-3)
 
 
-def test_an_escape_keeps_its_side_and_its_time(system, form):
+def test_an_escape_keeps_its_side_and_its_time(system, follow, form):
     """Quadratic damping makes the step unstable on the way out, and scrambles the last signs."""
     given = system(["v", "-x + x^3 + x^5 - 0.3*v*abs(v)"], [[0], [1]], hurst=0.7)
     starts, clock = [[1.2, -1.2, 0.3], [0, 0, 0]], Clock(4.0, 80)
@@ -68,9 +65,7 @@ def test_an_escape_keeps_its_side_and_its_time(system, form):
     slope = lambda t, y: [y[1], -y[0] + y[0] ** 3 + y[0] ** 5 - 0.3 * y[1] ** 2]  # noqa: E731
     escape = solve_ivp(slope, (0, 4), [1.2, 0], events=far, rtol=1e-8).t[-1]
     assert found[:, 0, 0].isfinite().sum() * clock.dt == pytest.approx(escape, abs=2 * clock.dt)
-    states, tangents = tangent_arrays(
-        given, torch.tensor(starts), torch.zeros(1, 80, 3), clock, [0]
-    )
+    states, *tangents = follow(given, torch.tensor(starts), torch.zeros(1, 80, 3), clock)
     assert torch.equal(states.isinf(), found.isinf()) and tangents[0].isfinite().all()
     assert not tangents[0][states.isinf()].any()
 

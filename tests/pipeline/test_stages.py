@@ -45,6 +45,21 @@ def test_the_chunks_do_not_change_the_result(run, monkeypatch):
     assert whole.counts.sum() == 700
 
 
+@pytest.mark.parametrize("name", ["toggle", "tuned_damper"])
+def test_the_threads_do_not_change_the_result(run, name, monkeypatch):
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        found.append(run(name, snapshots=[3], samples=9000, points=41, dtype="float64"))
+    np.testing.assert_allclose(found[0].evolution.pdf, found[1].evolution.pdf, atol=1e-9)
+    np.testing.assert_array_equal(found[0].counts, found[1].counts)
+
+
+def test_the_classical_equation_still_counts_its_paths_at_each_snapshot(run):
+    solution = run("duffing", hurst=0.5, snapshots=[0.3, 0.301, 2], samples=700)
+    assert solution.counts.sum((1, 2)).tolist() == [700] * 3
+
+
 def test_a_box_that_is_found_from_the_paths_holds_the_tails(run):
     solution = run("linear", bounds=None, points=None, snapshots=[2], reference="exact")
     mean, std = solution.reference.moments.values[-1, :, :2].T

@@ -1,6 +1,6 @@
 """From the tangents of one set of paths to the coefficients of one view's equation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.statistics import PathStatistics
 from torchfpk.paths.structure import Structure
+from torchfpk.runtime import threads
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
 
@@ -63,21 +64,32 @@ class Estimation:
         self._truncation = Truncation(closure, task, shorten)
 
     def add_chunk(
-        self, states: Tensor, tangents: Mapping[int, Tensor], first: int, histogram: Bins
+        self,
+        states: Tensor,
+        tangents: Mapping[int, Tensor],
+        first: int,
+        histogram: Bins,
+        only: Sequence[int] | None = None,
     ) -> None:
         """Take states and tangents (records, states, paths), from path number `first` on.
 
-        `histogram` is the caller's own, and gets the positions.
+        `histogram` is the caller's own, and gets the positions. `only` picks some records.
         """
         at_once = _VALUES_AT_ONCE if states.is_cpu else 64 * _VALUES_AT_ONCE
-        stride = max(1, at_once // states.shape[2])
-        for start in range(0, len(states), stride):
-            records = slice(start, start + stride)
+        stride = max(1, at_once // states.shape[2]) if only is None else 1
+        starts = range(0, len(states), stride) if only is None else only
+
+        def add(part: range) -> None:
+            records = slice(starts[part.start], starts[part.start] + stride)
             own = {k: tangents[k][records] for k in self.closure.noises}
             position, targets = self.closure.observe(records, states[records], own)
             self._truncation.add(records, position, targets, own)
             self._estimator.add(records, first, position, targets)
             histogram.add(records, position, position[:, :0])
+
+        # A callable is kept to one thread.
+        shared = states.is_cpu and self.closure.system.expressions
+        threads.spread(add, len(starts), 2 if shared else len(starts) + 1, most=1)
 
     def finish(self) -> TargetStatistics:
         self._statistics = self._truncation.finish()

@@ -23,6 +23,10 @@ class Clock:
         return self.steps // self.stride + 1
 
     @property
+    def record_steps(self) -> range:
+        return range(0, self.steps + 1, self.stride)
+
+    @property
     def record_times(self) -> np.ndarray:
         return np.arange(self.records) * self.stride / self.steps * self.end
 

@@ -92,15 +92,18 @@ class Ensemble:
         return self.walk(chunk, steps, states).values[0]
 
     def walk(
-        self, chunk: Chunk, steps: Sequence[int], states: Sequence[int], coast: int = COAST
+        self,
+        chunk: Chunk,
+        steps: Sequence[int],
+        states: Sequence[int],
+        coast: int = COAST,
+        tangents: tuple[int, ...] = (),
     ) -> Walked:
-        """`at`, with the paths that escape by `coast` steps after the end."""
-        key, clock = (tuple(steps), tuple(states), coast), self.clock
+        """`at`, with the paths that escape by `coast` steps after the end, and some tangents."""
+        key, clock = (tuple(steps), tuple(states), tangents, coast), self.clock
         if key not in self._walks:
             like = torch.empty(0, dtype=self.dtype, device=self.device)
-            self._walks[key] = Walk(
-                self.system, clock.dt, clock.steps, like, self.samples, steps, states, coast=coast
-            )
+            self._walks[key] = Walk(self.system, clock.dt, clock.steps, like, self.samples, *key)
         if self._keep:
             walked = self._walks[key](chunk.starts, chunk.increments)
         else:

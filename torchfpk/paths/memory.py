@@ -1,4 +1,15 @@
-"""The recursion that gives the memory tangent of one noise, in real numbers."""
+"""The recursion that gives the memory tangent D of one noise along a path, in real numbers.
+
+    D_k(t) = integral over (0, t) of Psi(t, s) g_k(Y(s), s) K_k(t - s) ds
+
+K is the noise's autocovariance, and Psi the flow of the linearised equation, noise included. D can
+grow from zero like a root of t, which no interpolation in time can follow, so it is handed on over
+the noise's `tangent_scale`: the *scaled* tangent starts at g_k, is smooth, and for white noise is
+g_k at all times.
+
+Each mode of the kernel is a vector that is carried by products with the sparse Jacobian. No
+matrix is formed or inverted, so the cost is linear in the steps and in the Jacobian's entries.
+"""
 
 from dataclasses import dataclass
 

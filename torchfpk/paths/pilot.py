@@ -142,7 +142,7 @@ def choose_clock(pilot: Pilot, end: float, exact: bool, dt: float | None) -> Clo
 
 
 def _visit(system: System, clock: Clock, drawn: tuple[Tensor, Tensor], **options: int) -> Walked:
-    looks = range(0, clock.steps + 1, clock.stride)
+    looks = clock.record_steps
     walk = Walk(system, clock.dt, clock.steps, drawn[0], _PATHS, looks, None, (), **options)
     return walk(*drawn)
 

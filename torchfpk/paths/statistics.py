@@ -149,7 +149,7 @@ def path_statistics(ensemble: Ensemble, progress: Progress) -> PathStatistics:
     """
     clock, states = ensemble.clock, range(len(ensemble.system.names))
     running = RunningStatistics(clock.record_times, len(states), ensemble.device)
-    route = range(0, clock.steps + 1, clock.stride), states, min(_COAST, clock.steps // 4 + 1)
+    route = clock.record_steps, states, min(_COAST, clock.steps // 4 + 1)
     troubled = set()
     for chunk in ensemble.chunks(CPU_PATHS):
         walked = ensemble.walk(chunk, *route)

@@ -19,7 +19,6 @@ from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.linearization import Linearization
 from torchfpk.paths.statistics import CPU_PATHS, PathStatistics
 from torchfpk.paths.structure import Structure
-from torchfpk.paths.tangent import tangent_arrays
 from torchfpk.problem import System
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
@@ -55,8 +54,9 @@ class PairSolver:
         sample: Sample,
         structure: Structure,
         settings: Settings,
+        snapshots: tuple[float, ...],
     ) -> None:
-        self._grid, self._sample = grid, sample
+        self._grid, self._sample, self._snapshots = grid, sample, snapshots
         self._structure, self._settings = structure, settings
         ensemble, stats = sample.ensemble, sample.stats
         self._estimation = Estimation(
@@ -66,9 +66,12 @@ class PairSolver:
         shape = tuple(min(points - 1, _HISTOGRAM_BINS) for points in grid.points)
         self._histogram = Bins(grid, shape, len(stats.times), 0, ensemble.device)
         self.stein: SteinScore | None = None
+        # The classical equation takes nothing from the paths, which are counted for the result.
+        counted = sorted(set(map(ensemble.clock.nearest_record, snapshots)))
+        self._only = None if self.closure.targets or stats.escaped.any() else counted
 
     def add_chunk(self, states: Tensor, tangents: Mapping[int, Tensor], first: int) -> None:
-        self._estimation.add_chunk(states, tangents, first, self._histogram)
+        self._estimation.add_chunk(states, tangents, first, self._histogram, self._only)
 
     def review(self) -> None:
         """Call on every rank after the last chunk. It sets `stein` if the solver will need it."""
@@ -81,7 +84,6 @@ class PairSolver:
 
     def solve(
         self,
-        snapshots: tuple[float, ...],
         frames: int,
         stopwatch: Stopwatch,
         progress: Progress,
@@ -91,12 +93,12 @@ class PairSolver:
         closure, grid, sample = self.closure, self._grid, self._sample
         ensemble, stats, pair = sample.ensemble, sample.stats, closure.pair
         clock, system = ensemble.clock, ensemble.system
-        equation = self._equation(snapshots, stopwatch, progress)
+        equation = self._equation(stopwatch, progress)
         with stopwatch("solver"):
             stops = equation.stops
             start = choose_start(ensemble, pair, grid, stats, stops).to(device or ensemble.device)
             frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
-            history = History(grid, snapshots, frame_times)
+            history = History(grid, self._snapshots, frame_times)
             outcome = march(equation, self._settings.scheme, start, history, progress)
 
         with stopwatch("checks"):
@@ -148,9 +150,7 @@ class PairSolver:
         inside = torch.stack([self._histogram.counts(r).sum() for r in range(len(stats.times))])
         return stats.escaped[:, 0].sum(1), 1 - inside.cpu().numpy() / stats.samples
 
-    def _equation(
-        self, snapshots: tuple[float, ...], stopwatch: Stopwatch, progress: Progress
-    ) -> Equation:
+    def _equation(self, stopwatch: Stopwatch, progress: Progress) -> Equation:
         closure, structure = self.closure, self._structure
         ensemble, stats = self._sample.ensemble, self._sample.stats
         clock, system = ensemble.clock, ensemble.system
@@ -172,7 +172,7 @@ class PairSolver:
         return Equation(
             self._grid,
             coefficients,
-            _stops(clock, snapshots),
+            _stops(clock, self._snapshots),
             system.breakpoints(clock.end, gap),
             structure.rate,
             bool(closure.targets),
@@ -188,13 +188,12 @@ class PairSolver:
 def follow_tangents(pairs: Sequence[PairSolver], sample: Sample, progress: Progress) -> None:
     """Hand every path's tangent to the views, and its linearisation to those that ask for it."""
     ensemble = sample.ensemble
-    noises = {noise for pair in pairs for noise in pair.closure.noises}
+    noises = tuple(sorted({noise for pair in pairs for noise in pair.closure.noises}))
+    route = ensemble.clock.record_steps, range(len(ensemble.system.names))
     for chunk in ensemble.chunks(CPU_PATHS):
-        found = tangent_arrays(
-            ensemble.system, chunk.starts, chunk.increments, ensemble.clock, noises
-        )
+        states, *tangents = ensemble.walk(chunk, *route, tangents=noises).values
         for pair in pairs:
-            pair.add_chunk(*found, chunk.first)
+            pair.add_chunk(states, dict(zip(noises, tangents, strict=True)), chunk.first)
         progress("tangents", chunk.done)
     for pair in pairs:
         pair.review()

@@ -163,10 +163,10 @@ class Pipeline:
     ) -> list[Solution]:
         """Every view, from one set of paths and their tangents, at the snapshots or at `times`."""
         assert self.structure
-        problem = self.problem
+        problem, snapshots = self.problem, times or self.problem.snapshots
         with self.stopwatch("setup"):
             pairs = [
-                PairSolver(view.observed, grid, sample, self.structure, self.settings)
+                PairSolver(view.observed, grid, sample, self.structure, self.settings, snapshots)
                 for view, grid in zip(problem.views, grids, strict=True)
             ]
         with self.stopwatch("tangents"):
@@ -175,7 +175,6 @@ class Pipeline:
         for pair, grid in zip(pairs, grids, strict=True):
             try:
                 solution = pair.solve(
-                    times or problem.snapshots,
                     0 if times else self.frames,
                     self.stopwatch,
                     self._progress,

@@ -61,7 +61,7 @@ class Crossings:
         self.order = min(weak_order(system, clock.dt, like), *exponents, 1 if exponents else 2, 2)
         self.values = clock.steps * (max(len(self._needed), len(self._watched)) + 8)
 
-        looks = range(0, clock.steps + 1, clock.stride)
+        looks = clock.record_steps
         self._glance = walker(system, clock, like, looks, self._watched)
         self._follow = {
             steps: walker(system, Clock(clock.end, steps), like, range(steps + 1), self._needed)

@@ -113,7 +113,7 @@ def _first_resolved(
 
     A mixture is as narrow as its parts, whatever the distance between them.
     """
-    start, latest, steps = system.initial, 0, range(0, clock.steps + 1, clock.stride)
+    start, latest, steps = system.initial, 0, clock.record_steps
     for mean, covariance in zip(start.means, start.covariances, strict=True):
         part = replace(system, initial=Mixture(np.ones(1), mean[None], covariance[None]))
         (places,) = trial_paths(
