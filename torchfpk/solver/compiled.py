@@ -1,21 +1,26 @@
 """`integrators.advance` with the operator of `operator.py`, as one compiled loop for the CPU.
 
 Fields are flat, with zeros between their rows and around them, so that each pass is one long loop
-that vectorises. The few entries by which a wall or a periodic axis differs from such zero padding
-are added afterwards. One axis is a single row.
+over vectors of nodes. The few entries by which a wall or a periodic axis differs from such zero
+padding are added between the passes. One axis is a single row.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchfpk.runtime import jit
+from torchfpk.runtime import simd
+from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import TINY, Integrator
 from torchfpk.solver.operator import TERMS
 from torchfpk.solver.stencil import Stencil
+
+_TERMS = ("x", "y", "xx", "xy", "yy", "sink")  # the names of TERMS[2]
+_FIELDS = ("density", "acted_on", "stage", "first", "second", "change")
 
 
 class CompiledAdvance:
@@ -25,17 +30,31 @@ class CompiledAdvance:
         self, stencil: Stencil, axes: Sequence[Axis], method: Integrator, like: Tensor
     ) -> None:
         reach, (rows, columns) = stencil.half_width, (1, *like.shape)[-2:]
-        width = 8 * -(-(columns + reach) // 8)
-        terms, _, fields = padded = like.new_zeros(3, 6, rows + 2 * reach, width)
-        self._terms = terms[:, reach:-reach, :columns]
+        width = LANES * -(-(columns + reach) // LANES)
+        padded = like.new_zeros(len(_TERMS) + len(_FIELDS), rows + 2 * reach, width)
+        inner = padded[:, reach:-reach, :columns]
+        self._terms, fields = inner.tensor_split([len(_TERMS)])
         self._places = [TERMS[2].index((0, *orders)[-2:]) for orders in TERMS[len(axes)]]
-        self._density, self._acted_on = fields[:2, reach:-reach, :columns].view(2, *like.shape)
-        flat = padded.flatten(2).numpy()
+        self._density, self._acted_on = fields[:2].view(2, *like.shape)
         self._ratios = np.array([*reversed(method.ratios), 1.0])
-        self._factors, self._steps = self._ratios.astype(flat.dtype), np.zeros(1, np.int64)
-        ends = [_ends(stencil, axis) for axis in (Axis(1), *axes)[-2:]]
-        kernel = _kernel(stencil, flat.dtype)
-        self._run = kernel.bind(*flat, self._factors, self._steps, rows, columns, width, *ends)
+        self._factors = np.zeros(len(self._ratios), padded.numpy().dtype)
+        ends: dict[str, object] = {}
+        for name, axis, stride in zip("xy", (Axis(1), *axes)[-2:], (width, 1), strict=True):
+            places, weights = _ends(stencil, axis)
+            ends |= {
+                f"ends_{name}": len(places),
+                f"places_{name}": places * stride,
+                f"weights_{name}": weights.astype(self._factors.dtype),
+            }
+        self._run = _kernel(stencil, like.dtype).bind(
+            **dict(zip((*_TERMS, *_FIELDS), inner, strict=True)),
+            **ends,
+            factors=self._factors,
+            stages=len(self._factors),
+            rows=rows,
+            columns=columns,
+            width=width,
+        )
 
     def __call__(
         self, terms: Tensor, density: Tensor, dt: float, steps: int
@@ -50,104 +69,111 @@ class CompiledAdvance:
         # Ctrl-C is only seen between calls.
         burst = max(1, 2**24 // density.numel())
         for done in range(0, steps, burst):
-            self._steps[0] = min(burst, steps - done)
-            self._run()
+            self._run(steps=min(burst, steps - done))
         return self._density.clone(), self._acted_on
 
 
-def _ends(stencil: Stencil, axis: Axis) -> np.ndarray:
-    """What zero padding misses: rows of a node, a source, and the weights of both differences."""
-    missed = np.array(
-        [stencil.matrix(m, axis) - stencil.matrix(m, Axis(axis.points)) for m in (1, 2)]
+def _ends(stencil: Stencil, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """What zero padding misses: rows of a node and a source, and of both differences' weights."""
+    missed = np.stack(
+        [stencil.matrix(m, axis) - stencil.matrix(m, Axis(axis.points)) for m in (1, 2)], axis=-1
     )
-    nodes, sources = np.nonzero(missed.any(0))
-    return np.column_stack([nodes, sources, *missed[:, nodes, sources]]).astype(float, order="C")
+    places = np.ascontiguousarray(np.argwhere(missed.any(-1)), np.int64)
+    return places, missed[missed.any(-1)]
 
 
-def _add_ends(
-    total: np.ndarray,
-    field: np.ndarray,
-    ends: np.ndarray,
-    derivative: int,
-    start: int,
-    along: int,
-    across: int,
-    lines: int,
-) -> None:
-    """Add `_ends` on every line. `along` and `across` are the strides in the flat fields."""
-    for entry in ends:
-        node, source = start + int(entry[0]) * along, start + int(entry[1]) * along
-        weight = entry[1 + derivative]
-        for line in range(0, lines * across, across):
-            total[np.uint64(node + line)] += weight * field[np.uint64(source + line)]
+def _difference(stencil: Stencil, derivative: int, at: Callable[[int], Value]) -> Value:
+    """From a field at each offset."""
+    centre, *weights = stencil.weights(derivative)[stencil.half_width :].tolist()
+    pairs = [
+        (at(k) - at(-k) if derivative == 1 else at(k) + at(-k)) * weight
+        for k, weight in enumerate(weights, start=1)
+        if weight
+    ]
+    return sum(pairs[1:], pairs[0] + at(0) * centre if centre else pairs[0])
 
 
-def _at(field: np.ndarray, index: int) -> float:
-    """An unsigned index needs no test for a negative one, which would stop the vectoriser."""
-    return field[np.uint64(index)]
+class _Product:
+    """A coefficient times p along the rows. Neighbours come from registers, which is quicker."""
+
+    def __init__(self, coefficient: Pointer, p: Pointer) -> None:
+        self._at = lambda node: coefficient[node] * p[node]
+        self._before, self._here = Variable(self._at(-LANES)), Variable(self._at(0))
+
+    def slide(self, node: Value) -> Callable[[int], Value]:
+        """The product at each offset from a vector of nodes. Call it for each vector in turn."""
+        before, here, after = self._before.get(), self._here.get(), self._at(node + LANES)
+        self._before.set(here)
+        self._here.set(after)
+        return lambda k: before.shifted(here, LANES + k) if k < 0 else here.shifted(after, k)
+
+
+class _Writer:
+    """L p is `change`, plus the first difference of `first` and the second of `second` along x."""
+
+    def __init__(self, program: simd.Program, stencil: Stencil, kind: str) -> None:
+        self._program, self._kind = program, kind
+        self._difference = partial(_difference, stencil)
+        self._vectors = {name: program.array(name, kind, LANES) for name in (*_TERMS, *_FIELDS)}
+        self._rows, self._columns, self._width = map(program.integer, ("rows", "columns", "width"))
+
+    def along_y(self, p: Pointer) -> None:
+        field = self._vectors
+        sliding = [_Product(field[name], p) for name in ("y", "xy", "yy")]
+        for node in self._program.range(0, self._rows * self._width, LANES):
+            y, xy, yy = (product.slide(node) for product in sliding)
+            here = p[node]
+            field["first"][node] = field["x"][node] * here + self._difference(1, xy)
+            field["second"][node] = field["xx"][node] * here
+            own = field["sink"][node] * here + self._difference(1, y)
+            field["change"][node] = own + self._difference(2, yy)
+
+    def ends(self, p: Pointer) -> None:
+        program, p = self._program, p.single()
+        field = {name: vectors.single() for name, vectors in self._vectors.items()}
+        first, change = field["first"], field["change"]
+        lines = {"y": (self._rows * self._width, self._width), "x": (self._columns, 1)}
+        for name, (stop, across) in lines.items():
+            places = program.array(f"places_{name}", "i64")
+            weights = program.array(f"weights_{name}", self._kind)
+            for entry in program.range(0, program.integer(f"ends_{name}") * 2, 2):
+                once, twice = weights[entry], weights[entry + 1]
+                for line in program.range(0, stop, across):
+                    node, source = places[entry] + line, places[entry + 1] + line
+                    if name == "y":
+                        first[node] += once * field["xy"][source] * p[source]
+                        one, two = (field[term][source] * p[source] for term in ("y", "yy"))
+                    else:
+                        one, two = first[source], field["second"][source]
+                    change[node] += once * one + twice * two
+
+    def along_x(self, p: Pointer, factor: Value, last: Value) -> None:
+        """Finish L p, and take a stage with it. The last of a step goes to the density."""
+        field, width = self._vectors, self._width
+        for node in self._program.range(0, self._rows * width, LANES):
+            first, second = field["first"] + node, field["second"] + node
+            change = field["change"][node] + self._difference(1, lambda k: first[width * k])  # noqa: B023
+            change += self._difference(2, lambda k: second[width * k])  # noqa: B023
+            value = field["density"][node] + change * factor
+            with self._program.when(last):
+                field["acted_on"][node] += p[node] * factor
+                field["density"][node] = value.where(~(value.abs() <= TINY), 0.0)
+            with self._program.when(~last):
+                field["stage"][node] = value
+
+    def input(self, stage: Value) -> Pointer:
+        return self._vectors["stage"].where(stage > 0, self._vectors["density"])
 
 
 @cache
-def _kernel(stencil: Stencil, dtype: np.dtype) -> jit.Kernel:
-    reach, real = stencil.half_width, dtype.type
-    first, second = (stencil.weights(m)[reach:].astype(dtype) for m in (1, 2))
-    near, tiny, zero = stencil.order // 2, real(TINY), real(0)
-
-    def slope(field: np.ndarray, i: int, stride: int) -> float:
-        total = first[1] * (_at(field, i + stride) - _at(field, i - stride))
-        for k in range(2, near + 1):
-            total += first[k] * (_at(field, i + k * stride) - _at(field, i - k * stride))
-        return total
-
-    def curvature(field: np.ndarray, i: int, stride: int) -> float:
-        total = second[0] * _at(field, i)
-        for k in range(1, reach + 1):
-            total += second[k] * (_at(field, i + k * stride) + _at(field, i - k * stride))
-        return total
-
-    def steps_of_an_interval(
-        terms: np.ndarray,
-        products: np.ndarray,
-        fields: np.ndarray,
-        factors: np.ndarray,
-        steps: np.ndarray,
-        rows: int,
-        columns: int,
-        width: int,
-        ends_x: np.ndarray,
-        ends_y: np.ndarray,
-    ) -> None:
-        density, acted_on, stage = fields[0], fields[1], fields[2]
-        x, y, xx, xy, yy = products[0], products[1], products[2], products[3], products[4]
-        change = products[5]
-        start, stop = reach * width, (reach + rows) * width
-        nodes = range(np.uint64(start), np.uint64(stop))
-        for _ in range(steps[0]):
-            for number, factor in enumerate(factors):
-                latest = stage if number else density
-                for term in range(6):
-                    coefficient, product = terms[term], products[term]
-                    for j in nodes:
-                        product[j] = coefficient[j] * latest[j]
-                for i in range(start, stop):
-                    x[np.uint64(i)] += slope(xy, i, 1)
-                _add_ends(x, xy, ends_y, 1, start, 1, width, rows)
-                for i in range(start, stop):
-                    change[np.uint64(i)] += slope(y, i, 1) + curvature(yy, i, 1)
-                for i in range(start, stop):
-                    change[np.uint64(i)] += slope(x, i, width) + curvature(xx, i, width)
-                _add_ends(change, y, ends_y, 1, start, 1, width, rows)
-                _add_ends(change, yy, ends_y, 2, start, 1, width, rows)
-                _add_ends(change, x, ends_x, 1, start, width, 1, columns)
-                _add_ends(change, xx, ends_x, 2, start, width, 1, columns)
-                if number < len(factors) - 1:
-                    for j in nodes:
-                        stage[j] = density[j] + factor * change[j]
-                else:
-                    for j in nodes:
-                        acted_on[j] += factor * latest[j]
-                    for j in nodes:
-                        value = density[j] + factor * change[j]
-                        density[j] = zero if abs(value) <= tiny else value
-
-    return jit.Kernel(steps_of_an_interval)
+def _kernel(stencil: Stencil, dtype: torch.dtype) -> simd.Function:
+    program, kind = simd.Program(), simd.KINDS[dtype]
+    writer, factors = _Writer(program, stencil, kind), program.array("factors", kind)
+    stages = program.integer("stages")
+    for _ in program.range(0, program.integer("steps")):
+        for stage in program.range(0, stages):
+            p = writer.input(stage)
+            writer.along_y(p)
+            writer.ends(p)
+            writer.along_x(p, factors[stage], stage.eq(stages - 1))
+    return program.compile()

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchfpk.grid import Grid
 from torchfpk.solution import Evolution, Moments, Status
 
+_VALUES_AT_ONCE = 2**17  # of densities that are summed together, since each is small
+
 
 def marginal_moments(nodes: np.ndarray, masses: np.ndarray, highest: int) -> np.ndarray:
     """Mean, standard deviation and standardised moments 3 to `highest`; (times, highest).
@@ -35,24 +37,37 @@ class History:
 
     def __init__(self, grid: Grid, snapshots: tuple[float, ...], frames: np.ndarray) -> None:
         self._grid, self._snapshots, self._frames = grid, set(snapshots), set(frames.tolist())
-        self._rows: dict[float, Tensor] = {}
         self._densities: dict[float, Tensor] = {}
+        self._waiting: dict[float, tuple[Tensor, Tensor]] = {}
+        self._rows: dict[float, Tensor] = {}
         self._weights: list[Tensor] = []
 
     def record(self, time: float, density: Tensor, outflow: Tensor) -> None:
-        wide = density.double()
-        sums = [wide]
-        if wide.ndim == 2:
-            self._weights = self._weights or [wide.new_tensor(_weights(x)) for x in self._grid.axes]
-            sums = [(self._weights[1] @ wide.T).view(-1), (self._weights[0] @ wide).view(-1)]
+        """The tensors must not change afterwards."""
         if time in self._snapshots or time in self._frames:
             self._densities[time] = density
-        self._rows[time] = torch.cat([*sums, wide.clamp_max(0).sum().view(1), outflow.view(1)])
+        self._waiting[time] = density, outflow
+        if len(self._waiting) * density.numel() >= _VALUES_AT_ONCE:
+            self._reduce()
+
+    def _reduce(self) -> None:
+        densities, outflows = map(torch.stack, zip(*self._waiting.values(), strict=True))
+        wide = densities.double()
+        sums = [wide]
+        if wide.ndim == 3:
+            self._weights = self._weights or [wide.new_tensor(_weights(x)) for x in self._grid.axes]
+            sums = [(self._weights[1] @ wide.mT).flatten(1), (self._weights[0] @ wide).flatten(1)]
+        negative = wide.clamp_max(0).flatten(1).sum(1)
+        rows = torch.cat([*sums, negative[:, None], outflows[:, None]], dim=1)
+        self._rows.update(zip(self._waiting, rows.unbind(), strict=True))
+        self._waiting.clear()
 
     def finish(
         self, fields: Callable[[float], tuple[Tensor, Tensor]], status: Status, failure: str
     ) -> Evolution:
         """`fields` gives the coefficients a and b at a time."""
+        if self._waiting:
+            self._reduce()
         grid, axes = self._grid, len(self._grid.points)
         kinds = 3 if axes == 2 else 1
         ends = kinds * np.cumsum(grid.points)
