@@ -176,6 +176,16 @@ def test_the_two_forms_of_the_loops_agree():
     np.testing.assert_allclose(found[0].probability, found[1].probability, rtol=1e-6)
 
 
+def test_batches_side_by_side_give_the_same_answer(monkeypatch):
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        found.append(first_passage(line(), "x", 3, 0.015, path_dt=0.25))
+    assert found[0].summary["statistics"]["paths"] > 10**6  # which takes many batches
+    assert_near(found[1], brownian(3, 0))
+    np.testing.assert_allclose(found[0].probability, found[1].probability, rtol=1e-12)
+
+
 def test_a_file_loads_again_without_torch(drifting, tmp_path):
     drifting.save(tmp_path)
     loaded = torchfpk.load(tmp_path)

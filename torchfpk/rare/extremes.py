@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import integrate
 from torchfpk.problem import System
 from torchfpk.rare import ways
 from torchfpk.rare.inputs import Inputs
@@ -38,13 +38,16 @@ class Ends:
         clock: Clock,
     ) -> None:
         self.system, self.clock = system, clock
-        self._observed, self._snapshots, self._depth = observed, np.array(snapshots), depth
+        self._snapshots, self._depth = np.array(snapshots), depth
         self._open = [state for state in observed if state not in system.circles]
         self._watched = ways.watched(system, self._open)
         nearest = [clock.nearest_record(time) for time in snapshots]
         looks = sorted({*nearest, *ways.sparse(torch.arange(clock.records, device="cpu")).tolist()})
         self._leading = [looks.index(record) for record in nearest]
         self._glance = walker(system, clock, like, (k * clock.stride for k in looks), self._watched)
+        self._walker = cache(
+            lambda steps, looks: walker(system, Clock(clock.end, steps), like, looks, observed)
+        )
         led = 2 * len(self._open) * len(snapshots)
         others = len(self._watched) - len(self._open)
         exploring = 2 * len(self._open) * ways.WINDOWS + ways.count_excursions(system, others)
@@ -74,9 +77,8 @@ class Ends:
         steps, end = increments.shape[1], self.clock.end
         before, fraction = brackets(times, np.linspace(0, end, steps + 1))
         needed = np.union1d(before, before + 1)
-        starts = source.starts(stratum.inputs)
-        found = integrate(
-            self.system, starts, increments, end / steps, needed.tolist(), self._observed
+        found = self._walker(steps, tuple(needed.tolist()))(
+            source.starts(stratum.inputs), increments
         )
         return _between(found, np.searchsorted(needed, before), fraction)
 
@@ -205,7 +207,8 @@ class Histograms(Ends):
 def _between(found: Tensor, before: np.ndarray, fraction: np.ndarray) -> Tensor:
     """Straight lines between rows. Next to an escape, the nearer row is taken."""
     share = found.new_tensor(fraction[:, None, None])
-    first, second = found[before], found[before + 1]
+    rows = torch.tensor(before, device=found.device)
+    first, second = found.index_select(0, rows), found.index_select(0, rows + 1)
     if found[-1].isfinite().all():
         return first.lerp_(second, share)
     nearer = torch.where(share < 0.5, first, second)
@@ -215,7 +218,9 @@ def _between(found: Tensor, before: np.ndarray, fraction: np.ndarray) -> Tensor:
 def _bins(values: Tensor, edges: np.ndarray) -> Tensor:
     """The places in an `Axis`'s histogram."""
     place = ((values - edges[0]) / (edges[1] - edges[0])).floor_().clamp_(-1, len(edges) - 1)
-    return place.add_(2).add_(values.sign() * values.isinf()).nan_to_num_(0).long()
+    if not values[-1].isfinite().all():  # what is lost stays lost
+        place.add_(values.sign() * values.isinf()).nan_to_num_(-2)
+    return place.add_(2).long()
 
 
 def _histogram(bins: Tensor, weights: Tensor, part: Tensor, parts: int, size: int) -> Tensor:

@@ -18,7 +18,7 @@ from torchfpk.rare.inputs import VECTOR, Inputs, width
 from torchfpk.rare.replicas import Estimate, Tally, Totals
 from torchfpk.rare.splitting import STATES, Stratum, Ways, split
 from torchfpk.rare.steps import refined
-from torchfpk.runtime import distributed
+from torchfpk.runtime import distributed, threads
 from torchfpk.runtime.progress import Progress
 
 REPLICAS = 16  # at the least
@@ -117,16 +117,11 @@ def sample(
         interrupted = False
         batches = _batches(target, like, chains, paths)
         try:
-            for index in distributed.share(len(batches)):
-                _run(
-                    target,
-                    totals,
-                    derive_seed(seed, Stream.RARE, begun + index),
-                    batches[index],
-                    like,
-                )
+            for wave in _waves(target, like, batches):
+                seeds = [derive_seed(seed, Stream.RARE, begun + index) for index in wave]
+                _run(target, totals, seeds, batches[0], like)
                 done = outcome.estimate.chains if outcome and outcome.target is target else 0
-                progress("rare paths", (done + paths * (index + 1) / len(batches)) / (done + paths))
+                progress("rare paths", (done + paths * wave.stop / len(batches)) / (done + paths))
         except KeyboardInterrupt:
             interrupted = True
         begun += len(batches)
@@ -176,10 +171,28 @@ def _batches(target: Target, like: Tensor, chains: int, paths: int) -> list[tupl
     return [(math.ceil(replicas / count), chains)] * count
 
 
-def _run(target: Target, totals: Totals, seed: int, batch: tuple[int, int], like: Tensor) -> None:
-    replicas, chains = batch
-    source, tally, work = Inputs(target.system, target.clock, seed, like), target.empty(replicas), 0
-    for stratum in split(source, target.ways, replicas, chains):
-        target.add(tally, source, stratum)
-        work += stratum.work
-    totals.add(tally, chains, stratum.probability, work)
+def _waves(target: Target, like: Tensor, batches: list[tuple[int, int]]) -> list[range]:
+    """This rank's batches, in groups that run side by side. A callable is kept to one thread."""
+    mine, size = distributed.share(len(batches)), 1
+    if like.is_cpu and target.system.expressions:
+        size = min(torch.get_num_threads(), batch_paths(target, like) // math.prod(batches[0]))
+    return [mine[first : first + size] for first in range(0, len(mine), size)]
+
+
+def _run(
+    target: Target, totals: Totals, seeds: list[int], batch: tuple[int, int], like: Tensor
+) -> None:
+    """A batch for each seed. They are counted in order, whichever ends first."""
+    (replicas, chains), found = batch, {}
+
+    def run(part: range) -> None:
+        source = Inputs(target.system, target.clock, seeds[part.start], like)
+        tally, work = target.empty(replicas), 0
+        for stratum in split(source, target.ways, replicas, chains):
+            target.add(tally, source, stratum)
+            work += stratum.work
+        found[part.start] = tally, chains, stratum.probability, work
+
+    threads.spread(run, len(seeds), most=1)
+    for index in sorted(found):
+        totals.add(*found[index])

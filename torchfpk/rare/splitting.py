@@ -66,20 +66,26 @@ def split(source: Inputs, ways: Ways, replicas: int, chains: int) -> Iterator[St
     while True:
         stride = _wander(source, ways, visited, scores, levels, stride)
         levels, arrived = _raise(scores, levels, ways)
-        above = scores > levels
-        inside = above.any(1)[:, columns].permute(1, 2, 0).flatten(1)
+        above = _above(scores, levels)
+        inside = above.amax(1).bool()[:, columns].permute(1, 2, 0).flatten(1)
         probability, kept = float(mass.mean()), inside.double().mean(1)
-        left = _pick(visited, *_resample(~inside, columns, source.generator))
-        yield Stratum(left, (mass * (1 - kept))[replica], replica, probability, STATES * paths)
-        mass = mass * kept
-        if not mass.any():
+        places = [_resample(~inside, columns, source.generator)]
+        weights, mass = (mass * (1 - kept))[replica], mass * kept
+        if goes_on := bool(mass.any()):
+            places.append(_resample(inside, columns, source.generator))
+        left, *seeds = _pick(visited, torch.cat(places, 1)).split(paths, 1)
+        yield Stratum(left, weights, replica, probability, STATES * paths)
+        if not goes_on:
             return
-        state, column = _resample(inside, columns, source.generator)
-        for table in (visited, scores):
-            table[0] = _pick(table, state, column)
+        visited[0], scores[0] = seeds[0], _pick(scores, places[1])
         if arrived or probability * float(above.sum((0, 2)).max()) <= ways.floor * STATES * paths:
             yield Stratum(visited[0], mass[replica], replica, float(mass.mean()), 0)
             return
+
+
+def _above(scores: Tensor, levels: Tensor) -> Tensor:
+    """As ones and zeros, which torch reduces many times more quickly than booleans."""
+    return torch.gt(scores, levels, out=torch.empty_like(scores))
 
 
 def _wander(
@@ -100,9 +106,8 @@ def _wander(
         # The strides differ, since the best one is not the same in every part of the set.
         factors = before.new_empty(paths).uniform_(0.6, 1.4, generator=source.generator)
         found = ways.scores(source, source.move(before, (stride * factors).clamp_max(1), after))
-        accepted = (found > levels).any(0)
-        torch.where(accepted, found, scores[state - 1], out=scores[state])
-        refused = (~accepted).to(after.dtype)
+        refused = 1 - _above(found, levels).amax(0)
+        torch.where(refused.bool(), scores[state - 1], found, out=scores[state])
         after.lerp_(before, refused)
         stride = (stride * torch.exp(1 - refused.mean() - _ACCEPTANCE)).clamp_max(1)
     return stride
@@ -115,13 +120,14 @@ def _raise(scores: Tensor, levels: Tensor | None, ways: Ways) -> tuple[Tensor, b
     """
     stride = -(-STATES * scores.shape[2] // max(_RANKED, 256 * len(ways.shares)))
     values = scores[:, :, ::stride].transpose(0, 1).flatten(1).cpu().numpy()
-    ranked, count = np.sort(values), values.shape[1]
-    lowest = -np.inf if levels is None else levels.cpu().numpy()[:, 0]
+    # No level falls. Most values are then equal, which also shortens the sort.
+    ranked = np.sort(values if levels is None else np.maximum(values, levels.cpu().numpy()))
+    count = values.shape[1]
     goal = np.nextafter(values.dtype.type(ways.goal), values.dtype.type(-np.inf))
 
     def candidates(scale: float) -> np.ndarray:
         places = count - 1 - np.ceil(scale * ways.shares * count).astype(int)
-        found = np.maximum(ranked[np.arange(len(ranked)), places], lowest)
+        found = ranked[np.arange(len(ranked)), places]
         if math.isfinite(ways.goal):
             found[0] = min(found[0], goal)
         return found
@@ -135,8 +141,8 @@ def _raise(scores: Tensor, levels: Tensor | None, ways: Ways) -> tuple[Tensor, b
     return scores.new_tensor(found[:, None]), math.isfinite(ways.goal) and found[0] >= goal
 
 
-def _resample(chosen: Tensor, columns: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """A state and a column for each chain, spread evenly over those chosen in its replica.
+def _resample(chosen: Tensor, columns: Tensor, generator: torch.Generator) -> Tensor:
+    """A state and a column for each chain, (2, paths), evenly from those chosen in its replica.
 
     `chosen` is (replicas, chains x STATES). A replica with none has no weight, and borrows paths.
     """
@@ -149,11 +155,11 @@ def _resample(chosen: Tensor, columns: Tensor, generator: torch.Generator) -> tu
     picked.clamp_max_(STATES * chains - 1)
     order = columns.flatten().argsort()
     column = columns[donor].gather(1, picked // STATES)
-    return (picked % STATES).flatten()[order], column.flatten()[order]
+    return torch.stack([picked % STATES, column]).flatten(1)[:, order]
 
 
-def _pick(table: Tensor, state: Tensor, column: Tensor) -> Tensor:
+def _pick(table: Tensor, places: Tensor) -> Tensor:
     """table[state, :, column] with the paths last. As a gather it is several times quicker."""
-    states, rows, paths = table.shape
+    (states, rows, paths), (state, column) = table.shape, places
     flat = table.as_strided((rows, (states - 1) * rows * paths + paths), (paths, 1))
     return flat.gather(1, (state * rows * paths + column).expand(rows, -1))
