@@ -7,7 +7,18 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, errors, noises, peers, rare, released, robustness, scale, speed
+from benchmarks import (
+    accuracy,
+    errors,
+    limits,
+    noises,
+    peers,
+    rare,
+    released,
+    robustness,
+    scale,
+    speed,
+)
 from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
 from torchfpk.cli.job import Job
@@ -21,6 +32,7 @@ STUDIES: dict[str, Study] = {
     "stages": speed.stages,
     "equal_error": speed.equal_error,
     "reference_step": speed.reference_step,
+    "limits": limits.limits,
     "scaling": scale.scaling,
     "memory": scale.memory,
     "states": scale.states,

@@ -36,19 +36,21 @@ def tails(bench: Bench) -> Iterator[Row]:
     settings = replace(bench.settings, estimator=neural.Options(), tail=_DEPTH)
     for model in bench.models("duffing"):
         pipeline.run(model.problem, replace(settings, tail=0.1))  # so that the loops are compiled
-        start = perf_counter()
-        solution = pipeline.run(model.problem, settings)[0]
-        seconds = perf_counter() - start
-        needed = 1 / (_DEPTH * STANDARD_ERROR**2)
-        plain = needed * _seconds_per_path(bench, model, float(solution.statistics["tail_dt"]))
-        yield {
-            "model": model.name,
-            "verified to": next(check.value for check in solution.checks if check.name == "tail"),
-            "rare paths": solution.statistics["tail_paths"],
-            "seconds": seconds,
-            "Monte Carlo seconds, extrapolated": plain,
-            "times quicker": plain / seconds,
-        }
+        for seed in bench.seeds:
+            start = perf_counter()
+            solution = pipeline.run(model.problem, replace(settings, seed=seed))[0]
+            seconds = perf_counter() - start
+            needed = 1 / (_DEPTH * STANDARD_ERROR**2)
+            plain = needed * _seconds_per_path(bench, model, float(solution.statistics["tail_dt"]))
+            yield {
+                "model": model.name,
+                "seed": seed,
+                "verified to": next(c.value for c in solution.checks if c.name == "tail"),
+                "rare paths": solution.statistics["tail_paths"],
+                "seconds": seconds,
+                "Monte Carlo seconds, extrapolated": plain,
+                "times quicker": plain / seconds,
+            }
 
 
 def _seconds_per_path(bench: Bench, model: Model, dt: float) -> float:

@@ -26,7 +26,7 @@ from torchfpk.model import Model
 
 RELEASE = "f215eb9"
 _CHECKOUT = Path(__file__).resolve().parents[1]
-_MONTE_CARLO, _TANGENTS, _REPEATS = 2_000_000, 200_000, 3
+_MONTE_CARLO, _TANGENTS, _REPEATS = 2_000_000, 200_000, 5
 
 _TRANSCENDENTAL = """\
 name: transcendental

@@ -21,6 +21,7 @@ hydra:
       stages          seconds per stage, beside Monte Carlo
       equal_error     error against wall time, beside plain paths with a spline
       reference_step  the bias of Monte Carlo's step
+      limits          how far each hot loop is from the processor's limit
       scaling         ten times the paths, ten times the duration
       memory          peak memory of the largest runs
       states          time and memory of the 20-state frame

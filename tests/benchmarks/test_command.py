@@ -2,7 +2,9 @@ import csv
 
 import pytest
 
+from benchmarks import limits
 from benchmarks.command import STUDIES, main
+from torchfpk import Model
 
 
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
@@ -14,6 +16,13 @@ def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
     total = sum(float(dlm[stage]) for stage in stages)
     assert float(dlm["total"]) == pytest.approx(total)
     assert float(dlm["times faster"]) == pytest.approx(float(monte_carlo["total"]) / total)
+
+
+def test_the_operations_of_a_loop_are_counted_as_it_runs():
+    """By hand, a node takes 6 products, 3 + 2 differences of 5 and 6 pairs, and 6 sums."""
+    found = limits._operations(Model.bundled("duffing"))["right-hand side, 81 x 81"]
+    by_hand = 6 + 3 * (5 + 5 + 4) + 2 * (6 + 7 + 6) + 6
+    assert found / (4 * limits._STEPS * 81 * 96) == pytest.approx(by_hand, abs=3)
 
 
 def test_the_help_names_every_study(capsys):
