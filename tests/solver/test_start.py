@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torchfpk import InputError
-from torchfpk.solver.start import fit_mixture
+from torchfpk.solver.start import _deposit, fit_mixture
 
 LINEAR = {"snapshots": [1.5, 3], "reference": "exact", "samples": 500}
 
@@ -33,6 +33,17 @@ def test_a_snapshot_before_the_handover_keeps_mass_and_mean_and_is_a_warning(run
     np.testing.assert_allclose(found.moments.values[0, :, 0], [1.01, 0], atol=1e-6)
     assert np.isnan(found.moments.values[0, :, 2:]).all()
     assert "histograms of paths" in failed(solution)["resolution"]
+
+
+def test_points_are_shared_among_nodes_round_a_circle_and_lost_over_an_edge():
+    places = [[1.25, 0.5], [-0.5, 2], [7.5, -0.25], [0, 2.75], [1, 50], [np.inf, -np.inf]]
+    nodes, expected = torch.zeros(4, 3, dtype=torch.float64), np.zeros((4, 3))
+    _deposit(nodes, nodes.new_tensor(places).T, periodic=(0,))
+    expected[1:3, :2] = [[0.375], [0.125]]
+    expected[[3, 0], 2] += 0.5
+    expected[[3, 0], 0] += 0.375
+    expected[0, 2] += 0.25
+    np.testing.assert_allclose(nodes, expected, atol=1e-15)
 
 
 def test_a_density_that_is_never_resolved_is_refused(run):

@@ -14,7 +14,7 @@ from torchfpk.grid import Grid
 from torchfpk.runtime import distributed
 
 
-def bin_index(place: Tensor, shape: tuple[int, ...], periodic: tuple[int, ...] = ()) -> Tensor:
+def _bin_index(place: Tensor, shape: tuple[int, ...], periodic: tuple[int, ...] = ()) -> Tensor:
     """The flat bin of each place (d, ...), given in bins. Outside, or not finite, is one more."""
     index, inside = torch.zeros_like(place[0]), torch.ones_like(place[0], dtype=torch.bool)
     for axis, (whole, size) in enumerate(zip(place.floor(), shape, strict=True)):
@@ -68,7 +68,7 @@ class Bins:
             compiled.add_to_bins(sums, self._axes, *values, np.empty(position.shape[2], np.int32))
             return
         place = (position - self._axes[:, :1]) * self._axes[:, 1:2]
-        index = bin_index(place.transpose(0, 1), self.shape, self.periodic)
+        index = _bin_index(place.transpose(0, 1), self.shape, self.periodic)
         add_to_bins(sums, index, position, targets)
 
     def combine_ranks(self) -> None:

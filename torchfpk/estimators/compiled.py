@@ -17,7 +17,7 @@ def chosen(position: Tensor) -> bool:
 
 
 def _find_bins(index: np.ndarray, position: np.ndarray, axes: np.ndarray) -> None:
-    """`bin_index`, with -1 for a path that does not count.
+    """`_bin_index`, with -1 for a path that does not count.
 
     A row of `axes` holds the low end, the bins per unit, their number, and whether it is periodic.
     """

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
-from torchfpk.estimators.bins import bin_index
 from torchfpk.grid import Grid, pair_block
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import BLOCK, Stream, derive_seed
@@ -167,15 +166,26 @@ def _handover(
 
 
 def _deposit(nodes: Tensor, places: Tensor, periodic: tuple[int, ...]) -> None:
-    """Share each point among its nearest nodes, which keeps the mass and the mean."""
-    corner = places.floor()
-    shares = torch.stack([1 - (places - corner), places - corner])
-    sums = nodes.new_zeros(nodes.numel() + 1)
-    for sides in product((0, 1), repeat=nodes.ndim):
-        node = torch.stack([along + side for along, side in zip(corner, sides, strict=True)])
-        share = torch.stack([shares[side, axis] for axis, side in enumerate(sides)]).prod(0)
-        sums.index_add_(0, bin_index(node, nodes.shape, periodic), share)
-    nodes += sums[:-1].view_as(nodes)
+    """Share each point among its nearest nodes, which keeps the mass and the mean.
+
+    Each axis has a spare node below and two above. They take what is outside, or wraps round.
+    """
+    sums = nodes.new_zeros([size + 3 for size in nodes.shape])
+    index, parts = torch.zeros_like(places[0]), [(0, torch.ones_like(places[0]))]
+    for axis, (place, size) in enumerate(zip(places, nodes.shape, strict=True)):
+        place = (place % size if axis in periodic else place).nan_to_num(-1).clamp_(-1, size) + 1
+        corner, stride = place.floor(), sums.stride(axis)
+        index.add_(corner, alpha=stride)
+        above = [(offset + stride, share * (place - corner)) for offset, share in parts]
+        parts = [(k, share - up) for (k, share), (_, up) in zip(parts, above, strict=True)] + above
+    index = index.long()
+    for offset, share in parts:
+        sums.view(-1)[offset:].index_add_(0, index, share)
+    for axis, size in enumerate(nodes.shape):
+        if axis in periodic:
+            sums.narrow(axis, 1, 1).add_(sums.narrow(axis, size + 1, 1))
+        sums = sums.narrow(axis, 1, size)
+    nodes += sums
 
 
 def fit_mixture(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
