@@ -2,11 +2,11 @@
 
 The equation is Duffing's under white noise, the one case that all three solvers can take. It is run
 until it is stationary, and judged by its L1 distance to the closed form. Each solver goes up a
-ladder of grids, and is timed on the first that meets the tolerance.
+ladder of grids, and is timed on the first that meets the tolerance, in turns with the others.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -35,8 +35,8 @@ _PATHS, _STEPS, _CHUNKS = 2**19, 400, (2**12, 2**14, 2**16)  # of Monte Carlo
 _PATIENCE = 10.0  # seconds, after which no finer grid is tried
 
 _T = TypeVar("_T")
-Solved = tuple[np.ndarray, np.ndarray, float]
-"""The nodes along either axis, the density, and the seconds."""
+Solve = Callable[[], tuple[np.ndarray, np.ndarray]]
+"""Gives the nodes along either axis, and the density."""
 
 
 def peers(bench: Bench) -> Iterator[Row]:
@@ -45,29 +45,38 @@ def peers(bench: Bench) -> Iterator[Row]:
     yield from _noise(bench)
     model = Model.bundled("duffing").replace(hurst=0.5, snapshots=[_END])
     yield from _monte_carlo(bench, model)
+    yield from _solvers(bench, model)
+
+
+def _solvers(bench: Bench, model: Model) -> Iterator[Row]:
     exact, case = stationary("duffing", model.to_dict()["params"]), bench.case(model)
 
-    def ours(points: int) -> Solved:
-        solution, seconds = _timed(partial(case.solve, points, audit=False))
-        return solution.axes[0], solution.evolution.pdf[-1], seconds
+    def ours(points: int) -> tuple[np.ndarray, np.ndarray]:
+        solution = case.solve(points, audit=False)
+        return solution.axes[0], solution.evolution.pdf[-1]
 
-    solvers: dict[str, Callable[[int], Solved]] = {
-        "torchfpk": ours,
+    solvers: dict[str, Callable[[int], Solve]] = {
+        "torchfpk": lambda points: partial(ours, points),
         "py-pde": _py_pde,
-        "fplanck": _fplanck,
+        "fplanck": lambda points: partial(_fplanck, points),
     }
-    for name, solver in solvers.items():
+    reached: dict[float, list[tuple[Row, Solve]]] = {tolerance: [] for tolerance in _TOLERANCES}
+    for name, prepare in solvers.items():
         left = list(_TOLERANCES)
         for points in _LADDER:
-            nodes, pdf, seconds = solver(points)
+            (nodes, pdf), seconds = _timed(solve := prepare(points))
             error = float(np.abs(pdf - exact(nodes, nodes)).sum() * (nodes[1] - nodes[0]) ** 2)
-            row: Row = {"package": name, "points": points, "L1": error, "seconds": seconds}
+            row: Row = {"package": name, "points": points, "L1": error}
             while left and error <= left[0]:
-                yield row | {"task": f"L1 <= {left.pop(0):g}"}
+                reached[left.pop(0)].append((row, solve))
             if not left or seconds > _PATIENCE:
                 break
         if left:
-            yield row | {"task": f"L1 <= {left[0]:g}: not reached"}
+            yield row | {"seconds": seconds, "task": f"L1 <= {left[0]:g}: not reached"}
+    for tolerance, entries in reached.items():
+        medians = _in_turns([solve for _, solve in entries])
+        for (row, _), seconds in zip(entries, medians, strict=True):
+            yield row | {"seconds": seconds, "task": f"L1 <= {tolerance:g}"}
 
 
 def _noise(bench: Bench) -> Iterator[Row]:
@@ -153,25 +162,28 @@ def _diffrax(dtype: str) -> Iterator[tuple[float, float]]:
     for size in _CHUNKS:
         chunk = jax.jit(partial(final_x, size))
         keys = list(jax.random.split(jax.random.key(0), _PATHS // size))
-        deviation(chunk, keys[:1])
-        yield _timed(partial(deviation, chunk, keys))
+        work = partial(deviation, chunk, keys)
+        yield work(), _in_turns([work])[0]
 
 
 def _timed(work: Callable[[], _T]) -> tuple[_T, float]:
-    """What `work` returns, and the median seconds of up to seven calls."""
-    times: list[float] = []
-    while len(times) < 7 and sum(times) < _PATIENCE / 2:
-        start = perf_counter()
-        found = work()
-        times.append(perf_counter() - start)
-    return found, float(np.median(times))
+    start = perf_counter()
+    return work(), perf_counter() - start
+
+
+def _in_turns(works: Sequence[Callable[[], object]]) -> list[float]:
+    """The median seconds of each. A drift in the machine's speed meets them all."""
+    start, turns = perf_counter(), list[list[float]]()
+    while len(turns) < 3 or perf_counter() - start < _PATIENCE / 2:
+        turns.append([_timed(work)[1] for work in works])
+    return [float(np.median(times)) for times in zip(*turns, strict=True)]
 
 
 def _start(x: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.exp(-(x**2 + v**2) / (2 * _VARIANCE)) / (2 * math.pi * _VARIANCE)
 
 
-def _py_pde(points: int) -> Solved:
+def _py_pde(points: int) -> Solve:
     """Compiled Euler steps, which on fine grids beat its Runge-Kutta. Compilation is not timed."""
     import pde
 
@@ -188,10 +200,10 @@ def _py_pde(points: int) -> Solved:
         return state.data
 
     advance(dt)
-    return grid.axes_coords[0], *_timed(partial(advance, _END))
+    return lambda: (grid.axes_coords[0], advance(_END))
 
 
-def _fplanck(points: int) -> Solved:
+def _fplanck(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Its scheme needs diffusion along both axes, so x gets a little.
 
     A diffusion D errs like D, and the scheme's drift like (spacing / D)^2. The two are balanced.
@@ -199,7 +211,6 @@ def _fplanck(points: int) -> Solved:
     import fplanck
 
     step = 2 * _HALF / points
-    start = perf_counter()
     with patch.object(np, "product", np.prod, create=True):  # NumPy 2 has dropped that name
         solver = fplanck.fokker_planck(
             temperature=np.array([_SPREAD * step ** (2 / 3), _DIFFUSION]) / fplanck.k,
@@ -209,4 +220,4 @@ def _fplanck(points: int) -> Solved:
             force=lambda x, v: np.array([v, x - x**3 - v]),
         )
     masses = solver.propagate(_start, _END)
-    return solver.axes[0], masses / step**2, perf_counter() - start
+    return solver.axes[0], masses / step**2
