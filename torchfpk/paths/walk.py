@@ -115,7 +115,8 @@ class Walk:
         out = out[..., :paths].contiguous()
         doomed = out.new_empty(0, dtype=torch.int64)
         if lost:
-            which, *given = (torch.cat(parts, dim=-1) for parts in zip(*lost.values(), strict=True))
+            in_order = (lost[first] for first in sorted(lost))
+            which, *given = (torch.cat(parts, dim=-1) for parts in zip(*in_order, strict=True))
             if len(which):
                 out[..., which], escaped = self._again(*(part.double() for part in given))
                 doomed = which[escaped]
