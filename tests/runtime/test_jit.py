@@ -24,7 +24,6 @@ def test_a_kernel_computes_what_its_function_does():
     kernel = jit.Kernel(smooth)
     assert kernel(values, out, 1.5, 2) == pytest.approx(smooth(values.numpy(), right, 1.5, 2))
     assert out == pytest.approx(right)
-    assert jit.Kernel(smooth).is_compiled(values, out, 0.1, 1)
     with pytest.raises(RuntimeError, match="smooth"):
         kernel(values, out, 1.5, 0)
     with pytest.raises(TypeError, match="contiguous"):
@@ -32,10 +31,11 @@ def test_a_kernel_computes_what_its_function_does():
 
 
 def test_a_change_in_a_helpers_constant_is_another_kernel(monkeypatch):
-    arguments = torch.rand(5, 2), np.zeros(5), 1.0, 1
-    jit.Kernel(smooth)(*arguments)
+    arguments = torch.ones(5, 2), np.zeros(5), 1.0, 1
+    before, loaded = jit.Kernel(smooth)(*arguments), len(native._LOADED)
+    assert jit.Kernel(smooth)(*arguments) == before and len(native._LOADED) == loaded
     monkeypatch.setitem(globals(), "WEIGHTS", (0.3, 0.5))
-    assert not jit.Kernel(smooth).is_compiled(*arguments)
+    assert jit.Kernel(smooth)(*arguments) - before == pytest.approx(5 * 0.05, rel=1e-5)
 
 
 def store_seven(built):

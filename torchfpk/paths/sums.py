@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfpk.runtime import simd, threads
-from torchfpk.runtime.simd import LANES
 
+_LANES = 4  # so few that every running sum keeps a register
 _CPU_VALUES = 2**16  # that torch works on at once, to stay in the cache
 _DEVICE_VALUES = 2**26
 
@@ -29,9 +29,9 @@ def power_sums(
             origin.new_zeros(records, states, 10),
             origin.new_empty(*origin.shape, states),
         )
-        kernel, whole = _kernel(values.dtype), paths - paths % LANES
+        kernel, whole = _kernel(values.dtype), paths - paths % _LANES
         # The last paths are read from a copy that fills a vector.
-        rest = simd.whole_vectors(values[..., whole:]) if whole < paths else values
+        rest = simd.whole_vectors(values[..., whole:], _LANES) if whole < paths else values
 
         def fill(part: range) -> None:
             kernel(
@@ -40,7 +40,7 @@ def power_sums(
                 origin=origin,
                 found=found,
                 products=products,
-                scratch=origin.new_empty(states * (whole + LANES)),
+                scratch=origin.new_empty(states * (whole + _LANES)),
                 states=states,
                 paths=paths,
                 start=part.start,
@@ -78,22 +78,22 @@ def _torch_sums(values: Tensor, origin: Tensor, skip: Tensor | None) -> list[Ten
 @cache
 def _kernel(dtype: torch.dtype) -> Callable[..., None]:
     program = simd.Program()
-    values, rest = (program.array(name, simd.KINDS[dtype], LANES) for name in ("values", "rest"))
+    values, rest = (program.array(name, simd.KINDS[dtype], _LANES) for name in ("values", "rest"))
     origin, found, products = (program.array(n, "double") for n in ("origin", "found", "products"))
-    moved = program.array("scratch", "double", LANES)
+    moved = program.array("scratch", "double", _LANES)
     states, paths, start, stop = map(program.integer, ("states", "paths", "start", "stop"))
-    whole, zero = paths & -LANES, program.value(0, "double", LANES)
+    whole, zero = paths & -_LANES, program.value(0, "double", _LANES)
 
     def read(row: simd.Value, column: simd.Value) -> simd.Value:
-        source = (values + (row * paths + column)).where(column < whole, rest + row * LANES)
+        source = (values + (row * paths + column)).where(column < whole, rest + row * _LANES)
         return source[0].cast("fpext", "double")
 
     for record in program.range(start, stop):
         for i in program.range(0, states):
-            row, own = record * states + i, moved + i * (whole + LANES)
+            row, own = record * states + i, moved + i * (whole + _LANES)
             sums = [simd.Variable(zero + (-math.inf if k in (5, 6) else 0)) for k in range(10)]
-            for column in program.range(0, paths, LANES):
-                y, real = read(row, column), program.count(LANES) + column < paths
+            for column in program.range(0, paths, _LANES):
+                y, real = read(row, column), program.count(_LANES) + column < paths
                 # A path that is lost is so in every state.
                 kept = real & (y.abs() < math.inf)
                 own[column] = first = (y - origin[row]).where(kept, 0.0)
@@ -113,8 +113,8 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
                 )
             products[row * states + i] = sums[2].get().sum()
             for j in program.range(0, i):
-                total, other = simd.Variable(zero), moved + j * (whole + LANES)
-                for column in program.range(0, paths, LANES):
+                total, other = simd.Variable(zero), moved + j * (whole + _LANES)
+                for column in program.range(0, paths, _LANES):
                     total.set(total.get() + own[column] * other[column])
                 joint = total.get().sum()
                 products[row * states + j] = products[(record * states + j) * states + i] = joint

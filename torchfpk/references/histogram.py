@@ -2,30 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.problem import Interval
-from torchfpk.runtime import backend, distributed
-from torchfpk.runtime.jit import Kernel
+from torchfpk.runtime import backend, distributed, simd
+from torchfpk.runtime.simd import LANES
 from torchfpk.runtime.threads import spread
-
-_WORTH_COMPILING = 2**19  # positions at once
-
-
-@Kernel
-def _count(counts: Any, times: Any, found: Any, columns: Any, cells: Any) -> None:
-    """`cells` has a row per axis: its lower end, 1 / the width of a cell, and their number."""
-    for row in range(len(times)):
-        for path in range(found.shape[2]):
-            index = 0
-            for axis in range(len(columns)):
-                place = (found[row, columns[axis], path] - cells[axis, 0]) * cells[axis, 1] + 1
-                index = index * int(cells[axis, 2]) + int(min(max(place, 0), cells[axis, 2] - 1))
-            counts[times[row], index] += 1
 
 
 class Histogram:
@@ -40,7 +26,7 @@ class Histogram:
         like: Tensor,
     ) -> None:
         """`columns` says which of the states that `add` is given lie along the axes."""
-        self._shape, self._columns = [cells + 2 for cells in shape], np.array(columns)
+        self._shape, self._columns = [cells + 2 for cells in shape], np.array(columns, np.int64)
         width = np.diff(bounds)[:, 0] / shape
         cells = [np.array(bounds)[:, 0], 1 / width, np.array(self._shape)]
         self._cells = like.new_tensor(np.stack(cells, axis=1))
@@ -48,19 +34,23 @@ class Histogram:
 
     def add(self, times: Sequence[int], found: Tensor) -> None:
         """Count paths (times, states, paths) at some distinct times. None may be NaN."""
-        rows, found = np.array(times), found.contiguous()
-        fixed, on_host = (self._columns, self._cells), found.device.type == "cpu"
-        repays = on_host and (
-            found.numel() > _WORTH_COMPILING
-            or _count.is_compiled(self._counts, rows, found, *fixed)
-        )
-        if backend.compiled("histogram", on_host, repays):
+        if backend.compiled("histogram", found.is_cpu, True):
+            whole = simd.whole_vectors(found.to(self._cells))
+            kernel = _kernel(len(self._columns), whole.dtype)
 
             def count(part: range) -> None:
-                own = slice(part.start, part.stop)
-                _count(self._counts, rows[own], found[own], *fixed)
+                for row in part:
+                    kernel(
+                        counts=self._counts[times[row]],
+                        found=whole[row],
+                        stride=whole.stride(1),
+                        paths=found.shape[2],
+                        columns=self._columns,
+                        cells=self._cells,
+                        scratch=np.empty(whole.shape[2], np.int32),
+                    )
 
-            return spread(count, len(rows), least=8)
+            return spread(count, len(times), least=1 + 2**17 // (1 + found.shape[2]))
         low, scale, size = self._cells.T[:, :, None]
         for time, states in zip(times, found, strict=True):
             cells = (
@@ -72,6 +62,27 @@ class Histogram:
     def finish(self) -> np.ndarray:
         """The counts of all ranks, (times, *cells)."""
         return distributed.total(self._counts).cpu().numpy().reshape(-1, *self._shape)
+
+
+@cache
+def _kernel(axes: int, dtype: torch.dtype) -> simd.Function:
+    """`cells` has a row per axis: its lower end, 1 / the width of a cell, and their number."""
+    program, kind = simd.Program(), simd.KINDS[dtype]
+    found, cells = program.array("found", kind, LANES), program.array("cells", kind)
+    counts, columns = (program.array(name, "i64") for name in ("counts", "columns"))
+    indices = program.array("scratch", "i32", LANES)
+    stride, paths = map(program.integer, ("stride", "paths"))
+    for path in program.range(0, paths, LANES):
+        index = program.value(0, "i32")
+        for axis in range(axes):
+            low, scale, size = (cells[3 * axis + k] for k in range(3))
+            place = (found[columns[axis] * stride + path] - low) * scale + 1.0
+            cell = place.fmax(0.0).clamp_max(size - 1.0).cast("fptosi", "i32")
+            index = index * size.cast("fptosi", "i32") + cell
+        indices[path] = index
+    for path in program.range(0, paths):
+        counts[indices.single()[path].cast("sext", "i64")] += 1
+    return program.compile()
 
 
 def inside(counts: np.ndarray, axes: int) -> np.ndarray:

@@ -64,10 +64,6 @@ class Kernel:
 
         return call
 
-    def is_compiled(self, *arguments: Any) -> bool:
-        """Whether a call with arguments of these types would start at once."""
-        return native.is_compiled(self._key + repr(_pack(arguments)[0]))
-
     @cached_property
     def _key(self) -> str:
         return repr((sys.version_info[:2], Path(__file__).read_bytes(), _describe(self.function)))

@@ -47,12 +47,6 @@ def routine(key: str, assembly: Callable[[], str]) -> Routine:
         return _LOADED[name][0]
 
 
-def is_compiled(key: str) -> bool:
-    """Whether `routine` would have nothing to compile."""
-    with _LOCK:
-        return _name(key) in _LOADED or _read(_name(key)) is not None
-
-
 @cache
 def processor() -> tuple[str, str]:
     """This processor's name and features, as LLVM spells them."""
