@@ -33,6 +33,6 @@ def test_the_map_is_the_samplers_for_given_and_for_drawn_normals(given, form):
     drawn, synthesis = normals(2, given.width, range(16, 48)), Synthesis(given, torch.float64, CPU)
     drawn[:3] = 1.5
     right, found = Sampler(given, torch.float64, CPU)(drawn.T).T, drawn.new_empty(given.steps, 32)
-    synthesis.draw(found, drawn[:3], normals, 2, 16)
+    synthesis.draw(found, normals, 2, 16, drawn[:3])
     torch.testing.assert_close(found, right, rtol=0, atol=1e-12)
     torch.testing.assert_close(synthesis(drawn[:, :21]), right[:, :21], rtol=0, atol=1e-12)

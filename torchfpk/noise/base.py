@@ -10,6 +10,7 @@ import numpy as np
 
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.kernel import Kernel
+from torchfpk.noise.recursion import Recursion
 
 if TYPE_CHECKING:
     import torch
@@ -52,6 +53,10 @@ class Noise(ABC):
     @abstractmethod
     def embedding(self, steps: int, dt: float) -> Embedding:
         """The linear map from standard normals to the increments of B over equal steps."""
+
+    def recursion(self, steps: int, dt: float) -> Recursion | None:
+        """A quicker map to increments of the same law, if there is one."""
+        return None
 
     def sampler(self, steps: int, dt: float, dtype: torch.dtype, device: torch.device) -> Sampler:
         """That map on a device."""

@@ -1,18 +1,22 @@
 """Fractional Gaussian noise, whose covariance and weights have closed forms."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from torchfpk.noise.base import Noise
+from torchfpk.noise.embedding import TOLERANCE as _LAG_TOLERANCE
 from torchfpk.noise.embedding import Embedding, half_circle, shortest_circle
 from torchfpk.noise.kernel import Kernel
+from torchfpk.noise.recursion import Recursion, factorise
 
 TOLERANCE = 2e-5  # on the relative error of every weight
 _SUM_TOLERANCE = 5e-4  # on that of their sums, which nearly cancel for H < 1/2
 _ALIASED = 2.5e-3  # the share of an oscillator's variance that the step may add
+_LONGEST_RECURSION = 2**14  # steps; they are factorised one by one
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,14 @@ class Fractional(Noise):
         assert embedding is not None  # this circle is semi-definite for every H
         return embedding
 
+    def recursion(self, steps: int, dt: float) -> Recursion | None:
+        """Rough noise has none: the sum of its covariances nearly cancels, and would be lost."""
+        if self.hurst <= 0.5 or steps > _LONGEST_RECURSION:
+            return None
+        # The first steps of one recursion serve many clocks.
+        unit = _fit_recursion(self.hurst, max(256, 2 ** (steps - 1).bit_length()))
+        return replace(unit, gains=unit.gains[:steps] * dt**self.hurst) if unit else None
+
     def kernel(self, steps: int, dt: float) -> Kernel:
         return replace(fit_kernel(self.hurst, steps), unit=dt ** (2 * self.hurst - 1))
 
@@ -89,7 +101,7 @@ def exact_weights(hurst: float, lags: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def fit_kernel(hurst: float, steps: int) -> Kernel:
     """The shortest sum that meets the tolerances at every lag up to `steps`."""
     reach = max(steps, 64)
-    lags = np.unique(np.geomspace(1, reach, 400).round())
+    lags = _lags(reach)
     # The weights are proportional to H - 1/2 in the limit, and lose their digits on the way.
     safe = hurst if abs(hurst - 0.5) > 1e-6 else 0.5 + 1e-6
     targets = [
@@ -98,11 +110,7 @@ def fit_kernel(hurst: float, steps: int) -> Kernel:
     ]
     sums = ((lags + 1) ** (2 * hurst) - lags ** (2 * hurst)) / 2  # of `newest` and `inner`
     strictness = TOLERANCE / _SUM_TOLERANCE / sums
-    for modes in range(6, 80):
-        # Rounding first makes the recursion in float32 the very one that is fitted.
-        rates = np.geomspace(0.3 / reach, 3.0, modes - 2)
-        decay = np.r_[1.0, np.exp(-rates), 0.0].astype(np.float32).astype(float)
-        basis = decay ** (lags[:, None] - 1)
+    for decay, basis in _bases(reach, range(6, 80)):
         designs = [basis / target[:, None] for target in targets]
         wanted = [np.ones(len(lags))] * 2
         if hurst < 0.5:
@@ -113,6 +121,31 @@ def fit_kernel(hurst: float, steps: int) -> Kernel:
         if max(errors) < TOLERANCE:
             return Kernel(0.5, decay, *fits)
     raise ArithmeticError(f"No sum of exponentials fits the kernel for H={hurst}, {steps} steps.")
+
+
+@lru_cache(maxsize=32)
+def _fit_recursion(hurst: float, steps: int) -> Recursion | None:
+    """At every lag it is as close as an embedding, and as close as a kernel's weight."""
+    covariance, _ = exact_weights(hurst, _lags(steps))
+    allowed = np.minimum(_LAG_TOLERANCE, TOLERANCE * covariance) / 2  # with room between the lags
+    for decay, basis in _bases(steps, range(10, 32)):
+        weights, error = _least_squares(basis / allowed[:, None], covariance / allowed)
+        if error < 1:
+            return factorise(decay, weights, steps)
+    return None
+
+
+def _lags(reach: int) -> np.ndarray:
+    return np.unique(np.geomspace(1, reach, 400).round())
+
+
+def _bases(reach: int, counts: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ever more modes' decays per step, and what is left of them at `_lags`, (lags, modes)."""
+    for modes in counts:
+        # Rounding first makes the recursion in float32 the very one that is fitted.
+        rates = np.geomspace(0.3 / reach, 3.0, modes - 2)
+        decay = np.r_[1.0, np.exp(-rates), 0.0].astype(np.float32).astype(float)
+        yield decay, decay ** (_lags(reach)[:, None] - 1)
 
 
 def _least_squares(design: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float]:

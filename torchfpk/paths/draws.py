@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.noise.base import Noise
 from torchfpk.noise.embedding import Embedding, half_circle
 from torchfpk.paths.balance import BLOCK, balanced_normals
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.normals import Normals
+from torchfpk.paths.recursive import Recursive
 from torchfpk.paths.synthesis import Synthesis
 from torchfpk.problem import System
 from torchfpk.runtime import backend, simd
@@ -55,13 +57,16 @@ class Draws:
         self._normals, self._steps = Normals(seed, dtype, device), clock.steps
         self._compiled = backend.compiled("noise", device.type == "cpu", True)
         # Balance the start and the slowest modes of each noise, to which a system responds most.
-        modes = max(0, BLOCK // 2 - len(system.names)) // len(system.noises) if balanced else 0
-        embeddings = [noise.embedding(clock.steps, clock.dt) for noise in system.noises]
+        noises = system.noises
+        modes = max(0, BLOCK // 2 - len(system.names)) // len(noises) if balanced else 0
+        self._slow: list[int] = []
+        if modes:
+            circles = [_by_frequency(noise.embedding(clock.steps, clock.dt)) for noise in noises]
+            self._slow = [min(modes, circle.width) for circle in circles]
         self._noises = [
-            Synthesis(_by_frequency(embedding) if modes else embedding, dtype, device)
-            for embedding in embeddings
+            Synthesis(circles[k], dtype, device) if modes else quickest(noise, clock, dtype, device)
+            for k, noise in enumerate(noises)
         ]
-        self._slow = [min(modes, noise.width) for noise in self._noises]
         start = system.initial
         roots = covariance_roots(start.covariances)
         self._spreading = np.flatnonzero(roots.any((0, 1))).tolist()
@@ -79,7 +84,7 @@ class Draws:
         """The same for a multiple of 16 paths. Balanced ones must be whole blocks."""
         states = len(self._means)
         drawn = self._normals(_START, states + 1, paths)
-        normals, luck, slow = drawn[:-1], drawn[-1], [drawn[:0]] * len(self._noises)
+        normals, luck, slow = drawn[:-1], drawn[-1], list[Tensor]()
         if any(self._slow):
             independent = self._normals(_BALANCE, 2 * (states + sum(self._slow)), paths)
             leading = balanced_normals(independent, self._compiled)
@@ -90,8 +95,19 @@ class Draws:
             starts += self._roots[axis][:, component] * normals[axis]
         increments = simd.empty(drawn, len(self._noises), self._steps, len(paths))
         for k, noise in enumerate(self._noises):
-            noise.draw(increments[k], slow[k], self._normals, _FIRST_NOISE + k, paths.start)
+            noise.draw(
+                increments[k], self._normals, _FIRST_NOISE + k, paths.start, *slow[k : k + 1]
+            )
         return starts, increments
+
+
+def quickest(
+    noise: Noise, clock: Clock, dtype: torch.dtype, device: torch.device
+) -> Recursive | Synthesis:
+    """What draws a noise's increments, where the meaning of each normal does not matter."""
+    if recursion := noise.recursion(clock.steps, clock.dt):
+        return Recursive(recursion, dtype, device)
+    return Synthesis(noise.embedding(clock.steps, clock.dt), dtype, device)
 
 
 def _by_frequency(embedding: Embedding) -> Embedding:

@@ -6,7 +6,7 @@ standard deviations. Tensors and compiled code follow the same functions, and ag
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,7 @@ ROWS = 2 * _GROUP  # that are written at once: two chains of operations overlap
 _WORD = 0xFFFFFFFF
 _CPU_VALUES = 2**16  # that torch works on at once, to stay in the cache
 _DEVICE_VALUES = 2**24
+_BATCH = {"cpu": 2**20, "cuda": 2**26}  # normals
 
 
 def philox(counter: list[Any], key: list[Any]) -> list[Any]:
@@ -113,6 +114,16 @@ class Normals:
                 )
                 found.view(groups, _GROUP, -1)[group] = torch.stack(normals, dim=1)
         return found[:rows, : len(paths)]
+
+
+def batches(
+    normals: Normals, source: int, rows: int, first: int, out: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
+    """Some columns of `out` at a time, and their normals. Its first is path number `first`."""
+    batch, paths = max(LANES, _BATCH.get(out.device.type, 2**24) // rows), out.shape[1]
+    for start in range(0, paths, batch):
+        stop = min(start + batch, paths)
+        yield slice(start, stop), normals(source, rows, range(first + start, first + stop))
 
 
 @cache

@@ -9,12 +9,11 @@ from torch import Tensor
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.sampler import Sampler
 from torchfpk.paths import fourier
-from torchfpk.paths.normals import ROWS, Normals, NormalWriter
+from torchfpk.paths.normals import ROWS, Normals, NormalWriter, batches
 from torchfpk.runtime import backend, simd, threads
 from torchfpk.runtime.simd import LANES
 
 _DENSE = 8  # of the dense part, which are summed at once
-_NORMALS_AT_ONCE = {"cpu": 2**20, "cuda": 2**26}
 
 
 class Synthesis:
@@ -60,20 +59,20 @@ class Synthesis:
         self._run(out, whole, seed=0, source=0, first=0)
         return out[:, : normals.shape[1]]
 
-    def draw(self, out: Tensor, leading: Tensor, normals: Normals, source: int, first: int) -> None:
+    def draw(
+        self, out: Tensor, normals: Normals, source: int, first: int, leading: Tensor | None = None
+    ) -> None:
         """Fill (steps, paths) for whole vectors of paths, from number `first` on.
 
         `leading` (rows, paths) takes the place of the first rows of the source's normals.
         """
+        leading = out[:0] if leading is None else leading
         if not self._sampler:
             self._run(out, leading, seed=normals.seed, source=source, first=first)
             return
-        batch = max(LANES, _NORMALS_AT_ONCE.get(out.device.type, 2**24) // self.width)
-        for start in range(0, out.shape[1], batch):
-            stop = min(start + batch, out.shape[1])
-            drawn = normals(source, self.width, range(first + start, first + stop))
-            drawn[: len(leading)] = leading[:, start:stop]
-            out[:, start:stop] = self(drawn)
+        for own, drawn in batches(normals, source, self.width, first, out):
+            drawn[: len(leading)] = leading[:, own]
+            out[:, own] = self(drawn)
 
     def _run(self, out: Tensor, leading: Tensor, **counter: int) -> None:
         def fill(part: range) -> None:

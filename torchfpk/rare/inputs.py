@@ -11,9 +11,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, covariance_roots, derive_seed
+from torchfpk.paths.draws import Stream, covariance_roots, derive_seed, quickest
 from torchfpk.paths.normals import Normals
-from torchfpk.paths.synthesis import Synthesis
 from torchfpk.problem import System
 
 VECTOR = 32  # paths come in such multiples, so that each half fills the compiled loops' vectors
@@ -31,10 +30,7 @@ class Inputs:
         self.width, self.like = width(system, clock), like
         self.generator = torch.Generator(like.device).manual_seed(derive_seed(seed, Stream.RARE))
         self._normals, self._drawn = Normals(seed, like.dtype, like.device), 0
-        self._noises = [
-            Synthesis(noise.embedding(clock.steps, clock.dt), like.dtype, like.device)
-            for noise in system.noises
-        ]
+        self._noises = [quickest(noise, clock, like.dtype, like.device) for noise in system.noises]
         self._states, self._steps = len(system.names), clock.steps
         self._signs = like.new_tensor([[1], [-1]])
         start = system.initial
@@ -60,7 +56,7 @@ class Inputs:
         self._drawn += half
         fresh[:head] = self._normals(0, head, range(first, self._drawn))
         for k, rows in enumerate(self.increments(fresh)):
-            self._noises[k].draw(rows, fresh[:0], self._normals, k + 1, first)
+            self._noises[k].draw(rows, self._normals, k + 1, first)
         halves = torch.mul(inputs, (1 - stride * stride).sqrt(), out=out).view(-1, 2, half)
         halves.addcmul_(fresh[:, None], stride.view(2, half) * self._signs)
         return out
