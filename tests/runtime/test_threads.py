@@ -62,3 +62,18 @@ def test_an_error_or_ctrl_c_stops_every_thread_and_is_passed_on(error):
     assert len(begun) == 3 and time.monotonic() < deadline
     threads.spread(begun.append, 3)
     assert len(begun) == 6
+
+
+@pytest.mark.skipif(not threads._openmp(), reason="torch's threads cannot be reached")
+@pytest.mark.parametrize("three_threads", ["torch's"], indirect=True)
+def test_little_work_does_not_end_the_threads_that_it_leaves_idle():
+    everyone, seen = threading.Barrier(3, timeout=30), set()
+
+    def meet(part):
+        seen.add(threading.get_native_id())
+        everyone.wait()
+
+    for _ in range(3):
+        threads.spread(meet, 3)
+        threads.spread(lambda part: None, 2)
+    assert len(seen) == 3

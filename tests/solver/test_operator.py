@@ -79,6 +79,19 @@ def test_the_compiled_steps_are_those_of_torch(name, box):
         np.testing.assert_allclose(compiled(terms, density, 0.02, steps), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("ends", [{}, {"periodic": True}, {"walls": (True, True)}])
+def test_the_threads_do_not_change_a_bit_of_the_steps(ends, monkeypatch):
+    stencil, axes = Stencil(10, softened=True), (Axis(83, **ends), Axis(75, **ends))
+    terms, density = random_equation(stencil, axes)
+    found = []
+    for built, running in ((1, 1), (3, 3), (3, 1), (3, 2), (2, 3)):
+        monkeypatch.setattr(torch, "get_num_threads", lambda n=built: n)
+        compiled = CompiledAdvance(stencil, axes, INTEGRATORS["stabilized"], density)
+        monkeypatch.setattr(torch, "get_num_threads", lambda n=running: n)
+        found += [torch.stack(compiled(terms, density, 0.002, 40)) for _ in range(2)]
+    assert all(torch.equal(each, found[0]) for each in found[1:])
+
+
 @pytest.mark.parametrize("high", [False, True])
 def test_beside_a_wall_the_differences_of_a_line_are_exact(high):
     axis, inside = Axis(30, walls=(not high, high)), slice(15, 29) if high else slice(1, 15)

@@ -13,7 +13,7 @@ import struct
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partialmethod
+from functools import partial, partialmethod
 from typing import Any
 
 import numpy as np
@@ -143,32 +143,32 @@ class Pointer:
     """An address, which counts in numbers of one kind. Indexing reads or writes `lanes` of them."""
 
     def __init__(self, address: Value, kind: str, lanes: int) -> None:
-        self._address, self._program, self.kind, self.lanes = address, address.program, kind, lanes
+        self.address, self._program, self.kind, self.lanes = address, address.program, kind, lanes
 
     def __add__(self, offset: Value | int) -> Pointer:
-        line = f"getelementptr {self.kind}, {self._address}, {self._program.value(offset, 'i64')}"
+        line = f"getelementptr {self.kind}, {self.address}, {self._program.value(offset, 'i64')}"
         return Pointer(self._program.emit(line, "ptr"), self.kind, self.lanes)
 
     def __getitem__(self, offset: Value | int) -> Value:
-        line = f"load {_type(self.kind, self.lanes)}, {(self + offset)._address}, align 4"
+        line = f"load {_type(self.kind, self.lanes)}, {(self + offset).address}, align 4"
         return self._program.emit(line, self.kind, self.lanes)
 
     def __setitem__(self, offset: Value | int, value: Any) -> None:
         stored = self._program.value(value, self.kind).spread(self.lanes)
-        self._program.write(f"store {stored}, {(self + offset)._address}, align 4")
+        self._program.write(f"store {stored}, {(self + offset).address}, align 4")
 
     def single(self) -> Pointer:
         """The same address, for one number at a time."""
-        return Pointer(self._address, self.kind, 1)
+        return Pointer(self.address, self.kind, 1)
 
     def where(self, condition: Value, other: Pointer) -> Pointer:
-        return Pointer(self._address.where(condition, other._address), self.kind, self.lanes)
+        return Pointer(self.address.where(condition, other.address), self.kind, self.lanes)
 
     def prefetch(self, offset: Value | int) -> None:
         """Start to fetch a vector that will be wanted soon. The address need not be valid."""
         self._program.declared.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
         for lane in range(0, self.lanes, _LINE // (4 if self.kind == "float" else 8)):
-            address = (self + offset + lane)._address
+            address = (self + offset + lane).address
             self._program.write(f"call void @llvm.prefetch.p0({address}, i32 0, i32 2, i32 1)")
 
 
@@ -239,6 +239,18 @@ class Program:
         counter.set(index + step)
         self.write(f"br label %{label}\n{label}.end:")
 
+    def leave(self, condition: Value) -> None:
+        """Return if a condition holds."""
+        label = f"r{len(self._lines)}"
+        self.write(f"br {condition}, label %{label}, label %{label}.end")
+        self.write(f"{label}:\nret void\n{label}.end:")
+
+    def wait(self, condition: Callable[[], Value]) -> None:
+        """Spin until a condition holds."""
+        label = f"w{len(self._lines)}"
+        self.write(f"br label %{label}\n{label}:")
+        self.write(f"br {condition()}, label %{label}.end, label %{label}\n{label}.end:")
+
     def call(self, intrinsic: str, values: list[Value], lanes: int) -> Value:
         kind, whole = values[0].kind, _type(values[0].kind, lanes)
         function = f"{whole} @llvm.{intrinsic}.{f'v{lanes}' * (lanes > 1)}{_SUFFIX[kind]}"
@@ -273,6 +285,10 @@ class Function:
 
     def bind(self, **fixed: Any) -> Function:
         return Function(self._routine, self._names, **self._fixed, **fixed)
+
+    def through(self, launch: Callable[[native.Routine, int], None]) -> Function:
+        """The same, with its routine and the address of its arguments handed to `launch`."""
+        return Function(partial(launch, self._routine), self._names, **self._fixed)
 
     def __call__(self, **arguments: Any) -> None:
         words = array("q", self._words)

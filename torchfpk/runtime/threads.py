@@ -3,7 +3,8 @@
 After each of its operations, torch's OpenMP threads spin for milliseconds while they wait for the
 next. Threads of our own would have to share the cores with them, so where libgomp's documented
 entry is at hand the work goes to those very threads. They start at once, and torch runs an
-operation that one of them calls on that thread alone.
+operation that one of them calls on that thread alone. All of them are always called, since
+libgomp ends those that a smaller team leaves out, and torch would have to start them again.
 """
 
 import ctypes
@@ -13,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import count
 from typing import Any
 
 import torch
@@ -59,6 +61,14 @@ def spread(
         raise errors[0]
 
 
+def together(routine: Any, address: int) -> None:
+    """Run machine code on every thread that is at hand, if only this one. None needs the GIL."""
+    if _ERRORS.get() is None and _openmp():
+        _openmp().GOMP_parallel(routine, ctypes.c_void_p(address), torch.get_num_threads(), 0)
+    else:
+        routine(address)
+
+
 def _next(parts: deque[range]) -> range | None:
     try:
         return parts.popleft()
@@ -72,14 +82,15 @@ def _openmp() -> Any:
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     library = ctypes.CDLL(torch._C.__file__)
-    return library if hasattr(library, "GOMP_parallel_start") else None
+    return library if hasattr(library, "GOMP_parallel") else None
 
 
 def _on_openmp(member: Callable[[], None], threads: int) -> None:
     begin, end = _openmp().GOMP_parallel_start, _openmp().GOMP_parallel_end
-    entry = _Member(lambda _: member())
+    arrivals = count(1)
+    entry = _Member(lambda _: member() if next(arrivals) < threads else None)
     try:  # Ctrl-C is seen when a call returns, and a team that has begun must be ended
-        begin(entry, None, threads)
+        begin(entry, None, torch.get_num_threads())
         member()
     finally:
         end()

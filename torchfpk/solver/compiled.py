@@ -2,7 +2,7 @@
 
 Fields are flat, with zeros between their rows and around them, so that each pass is one long loop
 over vectors of nodes. The few entries by which a wall or a periodic axis differs from such zero
-padding are added between the passes. One axis is a single row.
+padding are added between the passes. One axis is a single row. Threads share the rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import simd
+from torchfpk.runtime import simd, team
 from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import TINY, Integrator
@@ -21,6 +21,7 @@ from torchfpk.solver.stencil import Stencil
 
 _TERMS = ("x", "y", "xx", "xy", "yy", "sink")  # the names of TERMS[2]
 _FIELDS = ("density", "acted_on", "stage", "first", "second", "change")
+_NODES_PER_THREAD = 2000  # at the least, or the threads wait for longer than they gain
 
 
 class CompiledAdvance:
@@ -46,15 +47,19 @@ class CompiledAdvance:
                 f"places_{name}": places * stride,
                 f"weights_{name}": weights.astype(self._factors.dtype),
             }
-        self._run = _kernel(stencil, like.dtype).bind(
+        threads = min(torch.get_num_threads(), like.numel() // _NODES_PER_THREAD)
+        parts = max(min(threads, rows // (2 * reach)), 1)
+        kernel = _kernel(stencil, like.dtype).bind(
             **dict(zip((*_TERMS, *_FIELDS), inner, strict=True)),
             **ends,
             factors=self._factors,
             stages=len(self._factors),
+            cuts=np.linspace(0, rows, parts + 1).round().astype(np.int64) * width,
             rows=rows,
             columns=columns,
             width=width,
         )
+        self._run = team.on_threads(kernel, parts)
 
     def __call__(
         self, terms: Tensor, density: Tensor, dt: float, steps: int
@@ -96,9 +101,9 @@ def _difference(stencil: Stencil, derivative: int, at: Callable[[int], Value]) -
 class _Product:
     """A coefficient times p along the rows. Neighbours come from registers, which is quicker."""
 
-    def __init__(self, coefficient: Pointer, p: Pointer) -> None:
+    def __init__(self, coefficient: Pointer, p: Pointer, start: Value) -> None:
         self._at = lambda node: coefficient[node] * p[node]
-        self._before, self._here = Variable(self._at(-LANES)), Variable(self._at(0))
+        self._before, self._here = Variable(self._at(start - LANES)), Variable(self._at(start))
 
     def slide(self, node: Value) -> Callable[[int], Value]:
         """The product at each offset from a vector of nodes. Call it for each vector in turn."""
@@ -116,11 +121,12 @@ class _Writer:
         self._difference = partial(_difference, stencil)
         self._vectors = {name: program.array(name, kind, LANES) for name in (*_TERMS, *_FIELDS)}
         self._rows, self._columns, self._width = map(program.integer, ("rows", "columns", "width"))
+        self.entries = {name: program.integer(f"ends_{name}") for name in "xy"}
 
-    def along_y(self, p: Pointer) -> None:
+    def along_y(self, p: Pointer, start: Value, stop: Value) -> None:
         field = self._vectors
-        sliding = [_Product(field[name], p) for name in ("y", "xy", "yy")]
-        for node in self._program.range(0, self._rows * self._width, LANES):
+        sliding = [_Product(field[name], p, start) for name in ("y", "xy", "yy")]
+        for node in self._program.range(start, stop, LANES):
             y, xy, yy = (product.slide(node) for product in sliding)
             here = p[node]
             field["first"][node] = field["x"][node] * here + self._difference(1, xy)
@@ -136,7 +142,7 @@ class _Writer:
         for name, (stop, across) in lines.items():
             places = program.array(f"places_{name}", "i64")
             weights = program.array(f"weights_{name}", self._kind)
-            for entry in program.range(0, program.integer(f"ends_{name}") * 2, 2):
+            for entry in program.range(0, self.entries[name] * 2, 2):
                 once, twice = weights[entry], weights[entry + 1]
                 for line in program.range(0, stop, across):
                     node, source = places[entry] + line, places[entry + 1] + line
@@ -147,10 +153,10 @@ class _Writer:
                         one, two = first[source], field["second"][source]
                     change[node] += once * one + twice * two
 
-    def along_x(self, p: Pointer, factor: Value, last: Value) -> None:
+    def along_x(self, p: Pointer, start: Value, stop: Value, factor: Value, last: Value) -> None:
         """Finish L p, and take a stage with it. The last of a step goes to the density."""
         field, width = self._vectors, self._width
-        for node in self._program.range(0, self._rows * width, LANES):
+        for node in self._program.range(start, stop, LANES):
             first, second = field["first"] + node, field["second"] + node
             change = field["change"][node] + self._difference(1, lambda k: first[width * k])  # noqa: B023
             change += self._difference(2, lambda k: second[width * k])  # noqa: B023
@@ -169,11 +175,17 @@ class _Writer:
 def _kernel(stencil: Stencil, dtype: torch.dtype) -> simd.Function:
     program, kind = simd.Program(), simd.KINDS[dtype]
     writer, factors = _Writer(program, stencil, kind), program.array("factors", kind)
-    stages = program.integer("stages")
+    stages, cuts = program.integer("stages"), program.array("cuts", "i64")
+    threads = team.Team(program)
     for _ in program.range(0, program.integer("steps")):
         for stage in program.range(0, stages):
             p = writer.input(stage)
-            writer.along_y(p)
-            writer.ends(p)
-            writer.along_x(p, factors[stage], stage.eq(stages - 1))
+            for part in threads.phase():
+                writer.along_y(p, cuts[part], cuts[part + 1])
+            with program.when(writer.entries["x"] + writer.entries["y"] > 0):
+                for part in threads.phase():
+                    with program.when(part.eq(0)):
+                        writer.ends(p)
+            for part in threads.phase():
+                writer.along_x(p, cuts[part], cuts[part + 1], factors[stage], stage.eq(stages - 1))
     return program.compile()
