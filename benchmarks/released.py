@@ -1,7 +1,8 @@
 """This checkout beside the first release, through the public API and the command.
 
-Every measurement has a new process. The checkout runs twice: cold, with an empty cache of compiled
-code, and then warm. Monte Carlo shares a run with the paths, which do the compiling for both.
+Every measurement has a new process. The checkout runs cold, with an empty cache of compiled code,
+and then warm, before and after each run of the release, so that a drift in the machine's speed
+meets both. Monte Carlo shares a run with the paths, which do some of the compiling for both.
 With `model=`, only that model is timed, in all, with the given `samples` and `estimator`.
 """
 
@@ -26,7 +27,7 @@ from torchfpk.model import Model
 
 RELEASE = "f215eb9"
 _CHECKOUT = Path(__file__).resolve().parents[1]
-_MONTE_CARLO, _TANGENTS, _REPEATS = 2_000_000, 200_000, 5
+_MONTE_CARLO, _TANGENTS, _REPEATS, _TURNS = 2_000_000, 200_000, 5, 3
 
 _TRANSCENDENTAL = """\
 name: transcendental
@@ -96,8 +97,8 @@ def _solver_and_training(race: "_Race") -> Iterator[Row]:
         ("dlm", "solver", "solver"),
         ("neural", "estimator", "training"),
     ):
-        calls = [{"estimator": estimator, "seed": seed, "audit": False} for seed in range(_REPEATS)]
-        yield _row("vanderpol", task, _seconds(race.solve("vanderpol", calls), stage))
+        calls = [{"estimator": estimator, "seed": seed, "audit": False} for seed in range(_TURNS)]
+        yield _row("vanderpol", task, _seconds(race.solve("vanderpol", calls, _TURNS), stage))
 
 
 def _commands(race: "_Race") -> Iterator[Row]:
@@ -112,12 +113,9 @@ def _commands(race: "_Race") -> Iterator[Row]:
 
 
 def _seconds(runs: Summaries, *stages: str) -> dict[str, float]:
-    """The median over the calls. Only the first call of the cold process is cold."""
+    """The median over the calls."""
     return {
-        side: median(
-            sum(summary["seconds"].get(stage, 0.0) for stage in stages)
-            for summary in (summaries[:1] if side == "cold" else summaries)
-        )
+        side: median(sum(each["seconds"].get(stage, 0.0) for stage in stages) for each in summaries)
         for side, summaries in runs.items()
     }
 
@@ -157,14 +155,15 @@ class _Race:
         (path := self.scratch / "model.yaml").write_text(json.dumps(fields), encoding="utf-8")
         return str(path)
 
-    def solve(self, source: str, calls: Sequence[dict[str, Any]]) -> Summaries:
+    def solve(self, source: str, calls: Sequence[dict[str, Any]], turns: int = 1) -> Summaries:
         """`source` is a bundled model's name, or a file. A call holds the keywords of `solve`."""
         self.empty_cache()
         calls = [call | {"device": self._device} for call in calls]
-        return {
-            side: json.loads(self._python(side, ["-c", _SOLVE], json.dumps([source, made])))
-            for side, made in (("cold", calls[:1]), ("released", calls), ("warm", calls))
-        }
+        found: Summaries = {}
+        for side in ("cold", "warm", *["released", "warm"] * turns):
+            given = json.dumps([source, calls[:1] if side == "cold" else calls])
+            found.setdefault(side, []).extend(json.loads(self._python(side, ["-c", _SOLVE], given)))
+        return found
 
     def command(self, side: str, arguments: list[str]) -> float:
         script, start = str(self._tree(side) / "scripts" / "run.py"), perf_counter()
