@@ -5,9 +5,12 @@ For such an equation a Runge-Kutta step is a polynomial in dt L, evaluated here 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchfpk.runtime.pointwise import pointwise
 
 TINY = 1e-24  # far below round-off in the mass; smaller values would bring slow subnormal numbers
 
@@ -52,13 +55,19 @@ def stiffness(
     `peaks` are those of the first and second difference. Euler amplifies any wave that diffusion
     does not damp, so its step is also held to where that takes longer than one unit of time.
     """
-    first, second = peaks
-    sizes = diffusion.abs()
-    along, damping = sizes[::2], sizes[0] * second
-    if len(drift) == 2:
-        damping.add_(sizes[1], alpha=first**2).add_(sizes[2], alpha=second)
+    return _stiffness(drift, diffusion, *peaks, method=method)[0]
+
+
+@pointwise
+def _stiffness(
+    a: list[Any], b: list[Any], first: Any, second: Any, method: Integrator
+) -> list[Any]:
+    along = [entry.abs() for entry in b[::2]]
+    damping = sum(along) * second + sum(mixed.abs() * (first * first) for mixed in b[1::2])
     if not method.imaginary:
-        growth = (drift.square() / (along + first**-2)).sum(0)
-        return torch.maximum(damping, growth) / method.real
-    turning = drift.abs().sum(0).mul_(first / method.imaginary)
-    return damping.div_(method.real).square_().addcmul_(turning, turning).sqrt_()
+        pairs = zip(a, along, strict=True)
+        growth = sum(speed * speed / (size + 1 / (first * first)) for speed, size in pairs)
+        return [damping.clamp_min(growth) / method.real]
+    real = damping * (1 / method.real)
+    imaginary = sum(speed.abs() for speed in a) * (first / method.imaginary)
+    return [(real * real + imaginary * imaginary).sqrt()]

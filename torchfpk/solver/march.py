@@ -132,7 +132,7 @@ class _Stepper:
             raise _Diverged
         self.overstep = max(self.overstep, stiffest * length / steps)
         after, acted_on = self._advance(terms, density, length / steps, steps)
-        lost = ((terms * self._leak).flatten(1) @ acted_on.flatten()).sum()
+        lost = torch.dot((terms * acted_on).flatten(), self._leak.flatten())
         readings = [torch.dist(after, density, 1), after.clamp_max(0).sum()]
         change, negative = torch.stack(readings).tolist()
         self.time = stop

@@ -8,12 +8,14 @@ across an absorbing edge, where `leak` accounts for it.
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchfpk.runtime.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.stencil import Stencil
 
@@ -41,10 +43,11 @@ def absorption(stencil: Stencil, axes: Sequence[Axis], like: Tensor) -> Tensor:
     return like.new_tensor(normal * stencil.weights(1)[stencil.half_width + 1])
 
 
-def term_coefficients(drift: Tensor, diffusion: Tensor, absorbing: Tensor) -> Tensor:
+@pointwise
+def term_coefficients(drift: list[Any], diffusion: list[Any], absorbing: list[Any]) -> list[Any]:
     """c from a, from b_11 or (b_11, b_12 + b_21, b_22), and from `absorption`."""
-    sink = (drift * absorbing).clamp_max_(0).sum(0, keepdim=True)
-    return torch.cat([-drift, diffusion, sink])
+    sink = sum((a * inward).clamp_max(0) for a, inward in zip(drift, absorbing, strict=True))
+    return [*(-a for a in drift), *diffusion, sink]
 
 
 def leak(stencil: Stencil, axes: Sequence[Axis], like: Tensor) -> Tensor:

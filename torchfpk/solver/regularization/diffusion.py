@@ -1,11 +1,13 @@
 """How much diffusion the regularisation adds at each node: lam. Lengths are in cells."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.runtime.pointwise import pointwise
 from torchfpk.solver.boundary import Axis, AxisMatrices
 from torchfpk.solver.regularization.extent import Extent
 
@@ -42,15 +44,17 @@ class ArtificialDiffusion:
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
         self._sampled = sampled
         first, last = extents[0].width, extents[-1].width
-        metric = like.new_tensor([first / last, 1, last / first])[:, None, None]
+        self._aspect = float(first / last)
+        metric = like.new_tensor([first / last, last / first])[:, None, None]
         self._metric = metric if len(axes) == 2 else metric[0]
         self._least = 1e-9 + estimated_drift * _DRIFT_FLOOR * first * last
 
     def __call__(self, positive: Tensor, diffusion: Tensor) -> Tensor:
         """lam (axes, *points) from p >= 0, and from b as the operator takes it."""
-        negative, trace = _negative_part(diffusion / self._metric)
+        axes = positive.ndim
+        negative, squares, trace = _negative_part(diffusion, self._aspect).split([axes, axes, 1])
         # A blur of the square follows the peaks from above.
-        envelope = self._blur(negative.square().add_(1e-18)).sqrt_().mul_(self._margin)
+        envelope = self._blur(squares).sqrt_().mul_(self._margin)
         if self._sampled:
             # Where b + lam fell to nothing, mass would pile up in a ridge that no grid resolves.
             # The shortfall is made up smoothly, since a kink in lam excites the shortest waves.
@@ -58,18 +62,19 @@ class ArtificialDiffusion:
             envelope.add_(self._blur((aim * negative - envelope).clamp_min_(0)), alpha=_REFILL)
             negative *= least
         envelope.clamp_min_(negative)
-        floor = _FLOOR * torch.dot(trace.abs_().view(-1), positive.view(-1)) + self._least
-        return envelope.add_(floor).mul_(self._metric[::2])
+        floor = _FLOOR * torch.dot(trace.view(-1), positive.view(-1)) + self._least
+        return envelope.add_(floor).mul_(self._metric)
 
 
-def _negative_part(diffusion: Tensor) -> tuple[Tensor, Tensor]:
-    """The diagonal of a matrix that dominates the negative part of b, and the trace of b."""
-    if len(diffusion) == 1:
-        return diffusion.neg().clamp_min_(0), diffusion[0]
-    first, mixed, second = diffusion
-    trace, skew, mixed = first + second, first - second, mixed.abs()
-    gap = (skew * skew).addcmul_(mixed, mixed).sqrt_()
-    # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
-    share = (gap - trace).clamp_min_(0).div_(gap.mul(4).add_(1e-30))
-    gap += mixed
-    return torch.stack([gap - skew, gap + skew]).mul_(share), trace
+@pointwise
+def _negative_part(b: list[Any], aspect: Any) -> list[Any]:
+    """The diagonal of a matrix that dominates the negative part of b, its squares, and |trace|."""
+    trace, diagonal = b[0], [(-b[0]).clamp_min(0)]
+    if len(b) > 1:
+        first, mixed, second = b[0] / aspect, b[1].abs(), b[2] * aspect
+        trace, skew = first + second, first - second
+        gap = (skew * skew + mixed * mixed).sqrt()
+        # The negative part is n e e^T, which diag(n |e_i| (|e_1| + |e_2|)) dominates.
+        share = (gap - trace).clamp_min(0) / (gap * 4 + 1e-30)
+        diagonal = [(gap + mixed - skew) * share, (gap + mixed + skew) * share]
+    return [*diagonal, *(entry * entry + 1e-18 for entry in diagonal), trace.abs()]

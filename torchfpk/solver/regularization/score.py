@@ -13,11 +13,13 @@ on as a quadratic where there is no mass. A Gaussian is fitted exactly.
 from collections.abc import Sequence
 from functools import reduce
 from math import comb
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.runtime.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
 from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders
@@ -32,6 +34,19 @@ _EXTRAPOLATION = (1e-10, 1e-3)  # limits on the weight of the third differences,
 def _orders(total: int, axes: int) -> Orders:
     """Every derivative of a total order."""
     return ((total,),) if axes == 1 else tuple((n, total - n) for n in range(total + 1))
+
+
+@pointwise
+def _weights(strength: list[Any], density: list[Any], per_strength: Any, *widest: Any) -> list[Any]:
+    """Those of the slopes, and then of the highest derivatives."""
+    slopes = [lam * density[0] for lam in strength]
+    # `reach` holds the squares, in proportion to lam, which makes the sum a binomial one.
+    reach = [(lam * per_strength).clamp_max(w) for lam, w in zip(strength, widest, strict=True)]
+    ratio, square = reach[0] / reach[-1], reach[-1] * reach[-1]
+    highest = [slopes[-1] * (square * square)]
+    for n in range(1, len(_orders(_DEGREE, len(strength)))):
+        highest.append(highest[-1] * ratio * ((_DEGREE + 1 - n) / n))
+    return slopes + highest
 
 
 class ScoreFit:
@@ -51,11 +66,11 @@ class ScoreFit:
         # The last term only fixes the constant, which the gradient does not see.
         terms = [(comb(3, o[0]), o) for o in _orders(3, len(axes))] + [(1e-6, (0,) * len(axes))]
         roughness = sum(w * reduce(np.outer, map(Basis.roughness, bases, o)) for w, o in terms)
-        self._roughness, self._per_gap, widest = (
+        self._roughness, self._per_gap = (
             like.new_tensor(values, dtype=torch.float64)
-            for values in (roughness, [b.gap**-2 for b in bases], [e.width**2 for e in extents])
+            for values in (roughness, [b.gap**-2 for b in bases])
         )
-        self._widest = widest.view(-1, *[1] * len(axes))
+        self._widest = [float(extent.width**2) for extent in extents]
 
     def __call__(self, density: Tensor, strength: Tensor, flux: Tensor, unsound: Tensor) -> Tensor:
         """grad(phi) from p >= 0, and from lam_i and lam_i d_i p, each (axes, *points).
@@ -63,15 +78,7 @@ class ScoreFit:
         Tails lighter than `unsound`, the mass that is lost or negative, are extrapolated.
         """
         splines, axes = self._splines, len(strength)
-        strength = strength.double()
-        weights = strength.new_empty(axes + len(self._highest), *density.shape)
-        torch.mul(strength, density, out=weights[:axes])
-        # `reach` holds the squares, in proportion to lam, which makes the sum a binomial one.
-        reach = torch.minimum(self._reach * strength, self._widest)
-        ratio, terms = reach[0] / reach[-1], weights[axes:].unbind()
-        torch.mul(weights[axes - 1], reach[-1].square().square_(), out=terms[0])
-        for n in range(1, len(terms)):
-            torch.mul(terms[n - 1], ratio, out=terms[n]).mul_((_DEGREE + 1 - n) / n)
+        weights = _weights(strength.double(), density.double()[None], self._reach, *self._widest)
         whole = weights[:axes].flatten(1).sum(1) @ self._per_gap
         packed = splines.overlaps(weights, self._slopes + self._highest)
         packed.addcmul_(self._roughness, whole * (2 * unsound).clamp(*_EXTRAPOLATION))

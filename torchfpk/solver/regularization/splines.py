@@ -109,7 +109,7 @@ class Splines:
         return solved + np.nan if failed else solved
 
     def _contract(self, fields: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return x.flatten(0, 1).T @ (fields.reshape(len(x), x.shape[1], -1) @ y).flatten(0, 1)
+        return x.mT.bmm(fields.reshape(len(x), x.shape[1], -1).bmm(y)).sum(0)
 
     def _factors(self, orders: Orders, products: bool) -> tuple[Tensor, Tensor]:
         """Per axis, (fields, points, splines or pairs of them)."""
