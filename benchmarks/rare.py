@@ -25,7 +25,7 @@ _DEPTH = 1e-8
 _PLAIN_PATHS = 2_000_000
 _LEVEL, _ACCURACY = 2.1162, 0.1  # Duffing's |x| reaches this with a probability of about 1e-6
 _SUBSETS = {0.1: 3000, 0.5: 1000}  # the share kept, OpenTURNS's default first, and samples a stage
-_SECONDS = 20.0, 45.0  # of repeated runs: ours, and each of OpenTURNS's
+_SECONDS = 60.0, 120.0  # of repeated runs: ours, and each of OpenTURNS's
 
 
 def tails(bench: Bench) -> Iterator[Row]:

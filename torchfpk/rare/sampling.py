@@ -168,6 +168,8 @@ def _batches(target: Target, like: Tensor, chains: int, paths: int) -> list[tupl
     suits = min(fits, _CPU_PATHS) if like.device.type == "cpu" else fits
     replicas = math.ceil(paths / chains)
     count = math.ceil(replicas / max(suits // chains, 1))
+    if like.is_cpu and paths >= _CPU_PATHS // 2:
+        count += count % 2  # so that two threads have a batch each
     return [(math.ceil(replicas / count), chains)] * count
 
 
