@@ -110,7 +110,7 @@ def sample(
     target, factor, spent = make(clock), 1, 0
     require_room(target, like)
     totals, outcome, begun = Totals(target.empty(0)), None, 0
-    # A small batch spends its time on calls, so a demanding run does not begin with one.
+    # A small batch spends its time on calls, so a demanding run has none, in any round.
     first = max(REPLICAS * target.chains, min(int(_FIRST / demand.error**2), _CPU_PATHS // 2))
     chains, paths = first // REPLICAS, first
     while True:
@@ -156,7 +156,8 @@ def sample(
             return outcome
         # A first estimate of the error is rough, so a long way is not gone in one round.
         lacking = min(1.05 * (error / demand.error) ** 2 - 1, _GROWTH)
-        paths = int(min(max(lacking / 2, min(lacking, 1), 0.2) * estimate.chains, left))
+        growth = max(lacking / 2, min(lacking, 1), 0.2)
+        paths = int(min(max(growth * estimate.chains, first), left))
         suits = error**2 * estimate.chains / _REPLICA_VARIANCE
         chains = int(max(min(suits, paths / REPLICAS), target.chains))
 
