@@ -7,10 +7,11 @@ only the matrix products count.
 """
 
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from time import perf_counter
 from timeit import repeat
 from unittest.mock import patch
@@ -24,7 +25,6 @@ from torchfpk.comparison.table import Row
 from torchfpk.estimators import neural
 from torchfpk.estimators.training import Examples, train
 from torchfpk.model import Model
-from torchfpk.paths import compiled, normals, synthesis
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.draws import Draws
 from torchfpk.paths.walk import Walk
@@ -37,8 +37,10 @@ from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.stencil import Stencil
 
 _STEPS, _BLOCKS, _POINTS, _TRAINING_STEPS = 480, 3, 81, 100
-_CHAINS, _ROUNDS = 12, 10**7  # of multiply-adds: enough side by side to hide their latency
+_ROUNDS = 10**7
+_CHAINS = 6, 12  # of multiply-adds: as many as fit in the registers of AVX2, and of AVX-512
 _MOVES = ("load", "shufflevector", "insertelement", "bitcast", "trunc")
+_CACHED = type(cache(int))
 
 Loops = dict[str, tuple[Callable[[], object], int]]
 """By name: a piece of work, and the number of units in it."""
@@ -50,7 +52,7 @@ def limits(bench: Bench) -> Iterator[Row]:
     with _one_thread(), torch_modes(), backend.using("numba"):
         operations = _operations(model)
         for name, (work, units) in _loops(model).items():
-            seconds, peak = _seconds(work), _peak()
+            seconds, peak = _seconds(work), max(map(_peak, _CHAINS))
             yield {
                 "loop": name,
                 "ns": 1e9 * seconds / units,
@@ -100,17 +102,13 @@ def _operations(model: Model) -> dict[str, int]:
                 self.write(f"atomicrmw add {counter}, i64 {words} monotonic")
             return super().emit(instruction, kind, lanes)
 
-    def forget() -> None:
-        for kernel in (compiled._kernel, normals._kernel, synthesis._kernel, stepper._kernel):
-            kernel.cache_clear()
-
     found = {}
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         stack.enter_context(patch.dict(os.environ, TORCHFPK_CACHE=folder))
         stack.enter_context(patch.object(simd, "Program", Counting))
-        stack.callback(forget)
-        forget()
+        stack.callback(_forget_kernels)
+        _forget_kernels()
         for name, (work, _) in _loops(model).items():
             count[0] = 0
             with FlopCounterMode(display=False) as products:
@@ -119,18 +117,27 @@ def _operations(model: Model) -> dict[str, int]:
     return found
 
 
-def _peak() -> float:
+def _forget_kernels() -> None:
+    """Empty every cache of the package: a counting kernel that stayed in one would be timed."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("torchfpk."):
+            for value in vars(module).values():
+                if isinstance(value, _CACHED):
+                    value.cache_clear()
+
+
+def _peak(chains: int) -> float:
     """Operations per second."""
     program = simd.Program()
     data = program.array("data", "float", simd.LANES)
-    factor, sums = data[0], [simd.Variable(data[k * simd.LANES]) for k in range(_CHAINS)]
+    factor, sums = data[0], [simd.Variable(data[k * simd.LANES]) for k in range(chains)]
     for _ in program.range(0, _ROUNDS):
         for total in sums:
             total.set(factor.fma(factor, total.get()))
     for k, total in enumerate(sums):
         data[k * simd.LANES] = total.get()
-    run = partial(program.compile(), data=np.zeros(_CHAINS * simd.LANES, np.float32))
-    return 2 * simd.LANES * _CHAINS * _ROUNDS / _seconds(run)
+    run = partial(program.compile(), data=np.zeros(chains * simd.LANES, np.float32))
+    return 2 * simd.LANES * chains * _ROUNDS / _seconds(run)
 
 
 def _seconds(work: Callable[[], object]) -> float:

@@ -5,6 +5,7 @@ import pytest
 from benchmarks import limits
 from benchmarks.command import STUDIES, main
 from torchfpk import Model
+from torchfpk.paths import compiled, recursive
 
 
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
@@ -23,6 +24,12 @@ def test_the_operations_of_a_loop_are_counted_as_it_runs():
     found = limits._operations(Model.bundled("duffing"))["right-hand side, 81 x 81"]
     by_hand = 6 + 3 * (5 + 5 + 4) + 2 * (6 + 7 + 6) + 6
     assert found / (4 * limits._STEPS * 81 * 96) == pytest.approx(by_hand, abs=3)
+
+
+def test_no_counting_loop_is_left_to_be_timed():
+    limits._operations(Model.bundled("duffing"))
+    for kernel in (recursive._kernel, compiled._kernel):
+        assert kernel.cache_info().currsize == 0
 
 
 def test_the_help_names_every_study(capsys):
