@@ -26,7 +26,8 @@ FINEST = 16  # the most by which the step is divided
 _CPU_BYTES, _CPU_PATHS = 2**29, 2**12  # of a batch
 _FEWEST_PATHS = 64
 _REPLICA_VARIANCE = 0.25  # relative; above it a replica's law is too skewed for Student's interval
-_FIRST = 21  # chains, times the squared error, that a probability of 1e-6 needs at the least
+_FIRST = 42  # chains, times the squared error: with these a probability of 1e-6 seldom needs more
+_STAGES = 9  # that lead down to that probability
 _GROWTH = 16  # of the work from one round to the next
 
 
@@ -110,8 +111,11 @@ def sample(
     target, factor, spent = make(clock), 1, 0
     require_room(target, like)
     totals, outcome, begun = Totals(target.empty(0)), None, 0
-    # A small batch spends its time on calls, so a demanding run has none, in any round.
-    first = max(REPLICAS * target.chains, min(int(_FIRST / demand.error**2), _CPU_PATHS // 2))
+    # A small batch spends its time on calls, so a demanding run has none, in any round. And a first
+    # round that barely sufficed would end just those runs that happen to underrate their error.
+    ample = min(_FIRST / demand.error**2, _CPU_PATHS, demand.paths / (_STAGES * STATES))
+    first = max(REPLICAS * target.chains, int(ample))
+    least = max(REPLICAS * target.chains, first // 2)
     chains, paths = first // REPLICAS, first
     while True:
         interrupted = False
@@ -157,7 +161,7 @@ def sample(
         # A first estimate of the error is rough, so a long way is not gone in one round.
         lacking = min(1.05 * (error / demand.error) ** 2 - 1, _GROWTH)
         growth = max(lacking / 2, min(lacking, 1), 0.2)
-        paths = int(min(max(growth * estimate.chains, first), left))
+        paths = int(min(max(growth * estimate.chains, least), left))
         suits = error**2 * estimate.chains / _REPLICA_VARIANCE
         chains = int(max(min(suits, paths / REPLICAS), target.chains))
 
