@@ -22,14 +22,15 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.bench import Bench
 from torchfpk.comparison.table import Row
+from torchfpk.compiled import simd
 from torchfpk.estimators import neural
 from torchfpk.estimators.training import Examples, train
 from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Draws
-from torchfpk.paths.walk import Walk
-from torchfpk.runtime import backend, simd
+from torchfpk.runtime import backend
 from torchfpk.runtime.device import torch_modes
+from torchfpk.sampling.draws import Draws
+from torchfpk.sampling.integrator import Walk
 from torchfpk.solver import compiled as stepper
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import INTEGRATORS
@@ -130,7 +131,7 @@ def _peak(chains: int) -> float:
     """Operations per second."""
     program = simd.Program()
     data = program.array("data", "float", simd.LANES)
-    factor, sums = data[0], [simd.Variable(data[k * simd.LANES]) for k in range(chains)]
+    factor, sums = data[0], [simd.Register(data[k * simd.LANES]) for k in range(chains)]
     for _ in program.range(0, _ROUNDS):
         for total in sums:
             total.set(factor.fma(factor, total.get()))

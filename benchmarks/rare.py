@@ -16,10 +16,10 @@ from torchfpk.errors import InputError
 from torchfpk.estimators import neural
 from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
 from torchfpk.pipeline.tail import STANDARD_ERROR
 from torchfpk.runtime import backend
 from torchfpk.runtime.device import DTYPES, resolve_device, synchronize, torch_modes
+from torchfpk.sampling.ensemble import Ensemble
 
 _DEPTH = 1e-8
 _PLAIN_PATHS = 2_000_000

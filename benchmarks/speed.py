@@ -13,8 +13,8 @@ from torchfpk.comparison import trials as comparison
 from torchfpk.comparison.case import Trial
 from torchfpk.comparison.table import Row
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws
 from torchfpk.paths.heun import heun
+from torchfpk.sampling.draws import BLOCK, Draws
 
 _BASELINE_PATHS = (2_000, 20_000, 200_000, 2_000_000)
 _STEP_BLOCKS = 1024

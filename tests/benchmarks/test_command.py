@@ -5,7 +5,8 @@ import pytest
 from benchmarks import limits
 from benchmarks.command import STUDIES, main
 from torchfpk import Model
-from torchfpk.paths import compiled, recursive
+from torchfpk.compiled import heun as compiled
+from torchfpk.paths import recursive
 
 
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):

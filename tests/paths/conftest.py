@@ -1,8 +1,8 @@
 import pytest
 
 from torchfpk import Model
-from torchfpk.paths.walk import Walk
 from torchfpk.runtime import backend
+from torchfpk.sampling.integrator import Walk
 
 
 @pytest.fixture(params=["torch", "numba"])

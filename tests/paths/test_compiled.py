@@ -2,10 +2,11 @@ import pytest
 import torch
 
 from torchfpk import Model
+from torchfpk.compiled import native
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Draws
 from torchfpk.paths.heun import integrate
-from torchfpk.runtime import backend, native
+from torchfpk.runtime import backend
+from torchfpk.sampling.draws import Draws
 
 CPU = torch.device("cpu")
 MIXED = {

@@ -6,9 +6,9 @@ from scipy import stats
 from torchfpk import Model
 from torchfpk.paths.balance import balanced_normals
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws
-from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.normals import Normals
+from torchfpk.sampling.draws import BLOCK, Draws
+from torchfpk.sampling.ensemble import Ensemble
 
 CPU = torch.device("cpu")
 

@@ -5,7 +5,7 @@ import torch
 
 from torchfpk import InputError
 from torchfpk.paths.heun import integrate
-from torchfpk.paths.pilot import choose_clock, fly_pilot
+from torchfpk.sampling.pilot import choose_clock, fly_pilot
 
 CPU = torch.device("cpu")
 

@@ -4,11 +4,11 @@ import torch
 
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.linearization import Linearization
-from torchfpk.paths.statistics import path_statistics
 from torchfpk.runtime import backend
 from torchfpk.runtime.progress import silent
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.linearization import Linearization
+from torchfpk.sampling.statistics import path_statistics
 
 MIXTURE = [
     {"weight": 0.5, "mean": [1, 0], "cov": 0.1},

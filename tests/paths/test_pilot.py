@@ -4,9 +4,9 @@ import torch
 
 from torchfpk import EscapeError, InputError, Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.heun import integrate
-from torchfpk.paths.pilot import choose_clock, fly_pilot
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.pilot import choose_clock, fly_pilot
 
 CPU = torch.device("cpu")
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torchfpk.paths.pilot import fly_pilot
-from torchfpk.paths.precision import precision
+from torchfpk.sampling.pilot import fly_pilot
+from torchfpk.sampling.precision import precision
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,11 @@ import torch
 from scipy import stats
 
 from torchfpk import EscapeError
-from torchfpk.paths import statistics
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.statistics import RunningStatistics, path_statistics
 from torchfpk.runtime.progress import silent
+from torchfpk.sampling import statistics
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.statistics import RunningStatistics, path_statistics
 
 
 def test_chunks_far_from_the_origin_give_the_moments_of_the_whole():

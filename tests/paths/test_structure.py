@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchfpk import InputError, Model
-from torchfpk.paths.pilot import fly_pilot
-from torchfpk.paths.structure import probe
+from torchfpk.sampling.pilot import fly_pilot
+from torchfpk.sampling.structure import probe
 
 
 def structure(name="duffing", **fields):

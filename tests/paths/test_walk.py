@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
 from torchfpk.paths.heun import integrate
+from torchfpk.sampling.ensemble import Ensemble
 
 CPU = torch.device("cpu")
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torchfpk import InputError, Model, pipeline
-from torchfpk.paths import ensemble
+from torchfpk.sampling import ensemble
 from torchfpk.settings import Settings
 
 

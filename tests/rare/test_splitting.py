@@ -6,7 +6,7 @@ from scipy.stats import norm
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.rare.inputs import Inputs
-from torchfpk.rare.splitting import Ways, split
+from torchfpk.rare.splitting import ReactionCoordinates, split
 
 REPLICAS, CHAINS = 32, 128
 
@@ -45,7 +45,7 @@ def test_a_move_keeps_the_law_of_fractional_noise():
 
 
 def test_the_weights_are_those_of_the_whole_law():
-    ways = Ways(lambda s, z: s.increments(z).sum(1), np.ones(1), 1e-9)
+    ways = ReactionCoordinates(lambda s, z: s.increments(z).sum(1), np.ones(1), 1e-9)
     inputs, weights, replica = weighted(source(), ways)
     np.testing.assert_allclose(torch.bincount(replica, weights), 1, rtol=1e-12)
     end = inputs[2:].sum(0)
@@ -59,7 +59,9 @@ def test_a_way_that_leads_at_first_does_not_hide_the_one_that_arrives():
         easy, hard = 3 * z[0].tanh(), 4 * (inputs.increments(z).sum((0, 1)) - 4)
         return torch.stack([torch.maximum(easy, hard), hard])
 
-    inputs, weights, replica = weighted(source(), Ways(scores, np.array([0.8, 0.2]), 1e-16, 4.0))
+    inputs, weights, replica = weighted(
+        source(), ReactionCoordinates(scores, np.array([0.8, 0.2]), 1e-16, 4.0)
+    )
     assert_probability(inputs[2:].sum(0) > 5, weights, replica, norm.sf(5))
 
 
@@ -67,13 +69,15 @@ def test_a_rare_component_of_the_start_is_climbed_to():
     parts = [{"weight": w, "mean": [m]} for w, m in ((1e-7, 5), (0.7, 0), (0.3 - 1e-7, 1))]
     inputs = source(initial={"mixture": parts})
     found, weights, replica = weighted(
-        inputs, Ways(lambda s, z: s.rarity(z)[None], np.ones(1), 1e-7)
+        inputs, ReactionCoordinates(lambda s, z: s.rarity(z)[None], np.ones(1), 1e-7)
     )
     for mean, weight in ((5, 1e-7), (1, 0.3)):
         assert_probability(inputs.starts(found)[0] == mean, weights, replica, weight)
 
 
 def test_a_score_that_never_rises_ends_the_splitting():
-    _, weights, _ = weighted(source(), Ways(lambda s, z: 0 * z[:1], np.ones(1), 1e-16, 1.0))
+    _, weights, _ = weighted(
+        source(), ReactionCoordinates(lambda s, z: 0 * z[:1], np.ones(1), 1e-16, 1.0)
+    )
     assert len(weights) == REPLICAS * CHAINS
     assert weights.sum() == pytest.approx(REPLICAS)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from torchfpk.compiled.stepper import CompiledAdvance
 from torchfpk.solver.boundary import Axis
-from torchfpk.solver.compiled import CompiledAdvance
 from torchfpk.solver.integrators import INTEGRATORS, advance
 from torchfpk.solver.operator import FORMS, TERMS, absorption, leak, term_coefficients
 from torchfpk.solver.stencil import ORDERS, Stencil

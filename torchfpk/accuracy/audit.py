@@ -6,8 +6,8 @@ import numpy as np
 
 from torchfpk.accuracy.distance import l1_distance
 from torchfpk.accuracy.tally import Tally
-from torchfpk.references.histogram import inside
 from torchfpk.references.metrics import cell_probabilities, marginal, pooled
+from torchfpk.sampling.histogram import inside
 from torchfpk.solution import Check, Evolution, Solution
 
 WARNING_L1 = 0.05

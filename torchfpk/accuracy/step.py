@@ -14,12 +14,12 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.walk import Walk, wrap
 from torchfpk.problem import Problem
-from torchfpk.references.histogram import Histogram, inside
 from torchfpk.references.metrics import L1_CELLS
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.histogram import Histogram, inside
+from torchfpk.sampling.integrator import Walk, wrap
 
 _HALVINGS = 4
 _LOOKS = 4  # times at which the two are compared

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from torchfpk.accuracy.tails_fit import smooth_densities
 from torchfpk.grid import Grid
-from torchfpk.rare.extremes import BINS, Axis
+from torchfpk.rare.histograms import BINS, WeightedMarginal
 from torchfpk.solution import Evolution, Moments
 from torchfpk.solver.history import marginal_moments
 
@@ -24,7 +24,7 @@ _TINY = 1e-300
 class Mender:
     """Holds what the paths say on one grid, and mends any evolution on its dense times."""
 
-    def __init__(self, grid: Grid, joint: np.ndarray, axes: dict[int, Axis]) -> None:
+    def __init__(self, grid: Grid, joint: np.ndarray, axes: dict[int, WeightedMarginal]) -> None:
         self._grid, self._joint, self._axes = grid, joint, axes
         self._densities = {
             axis: smooth_densities(a.edges, a.masses[:, 2:-2], a.squares[:, 2:-2], grid.axes[axis])
@@ -97,7 +97,7 @@ class Mender:
         ]
         return np.stack(sides, axis=1)
 
-    def _group_factor(self, axis: Axis, group: int) -> np.ndarray | float:
+    def _group_factor(self, axis: WeightedMarginal, group: int) -> np.ndarray | float:
         share = axis.groups[group, 0].sum()
         return _mean_at_nodes(axis.groups[group] / share, axis.masses) if share else 1.0
 

@@ -3,14 +3,19 @@
 import numpy as np
 
 from torchfpk.accuracy.cumulative import LowerTail
-from torchfpk.rare.extremes import Axis
+from torchfpk.rare.histograms import WeightedMarginal
 from torchfpk.solution import Evolution
 
 _STEEPEST = 30.0  # fall from one edge to the next, beyond which what lies between is not known
 
 
 def verified_depths(
-    evolution: Evolution, axis: int, nodes: np.ndarray, paths: Axis, factor: float, wanted: float
+    evolution: Evolution,
+    axis: int,
+    nodes: np.ndarray,
+    paths: WeightedMarginal,
+    factor: float,
+    wanted: float,
 ) -> np.ndarray:
     """Per snapshot and side, the probability down to which one marginal is right within `factor`.
 

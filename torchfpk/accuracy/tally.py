@@ -6,9 +6,9 @@ import numpy as np
 
 from torchfpk import limits
 from torchfpk.grid import Grid
-from torchfpk.references.histogram import Histogram, inside
 from torchfpk.references.metrics import marginal
-from torchfpk.references.plain import PlainPaths
+from torchfpk.sampling.histogram import Histogram, inside
+from torchfpk.sampling.plain import PlainPaths
 
 BINS = {1: 1000, 2: 200}  # per axis, by the number of axes; the measures' cells divide both
 

@@ -24,8 +24,8 @@ from torchfpk.estimators.regression import Regression
 from torchfpk.expressions.evaluation import entry
 from torchfpk.grid import Grid
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Entry, System
+from torchfpk.sampling.statistics import PathStatistics
 
 # How far through an interval its coefficients are taken. The very middle is often a round number,
 # at which a formula in time can be 0/0.

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchfpk.runtime import backend, jit
+from torchfpk.compiled import jit
+from torchfpk.runtime import backend
 
 _REPAYS = 2048  # paths in a chunk; with fewer, the torch form is a small part of any run
 _ZERO, _ONE = np.float32(0), np.float32(1)  # a plain float would widen the arithmetic

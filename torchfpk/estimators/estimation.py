@@ -13,13 +13,13 @@ from torchfpk.estimators.closure import Closure
 from torchfpk.estimators.truncation import TargetStatistics, Truncation, reach
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.statistics import PathStatistics
-from torchfpk.paths.structure import Structure
 from torchfpk.runtime import threads
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.statistics import PathStatistics
+from torchfpk.sampling.structure import Structure
 
 _VALUES_AT_ONCE = 2**16  # records times paths; a CPU's cache holds that many, and a GPU wants more
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchfpk.grid import pair_block
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import System
+from torchfpk.sampling.statistics import PathStatistics
 
 # Standard deviations. A guess of exactly 0 could sit on a formula's 0/0; but under a mirror no odd
 # fit can undo the offset, so it must be far below the sampling error.

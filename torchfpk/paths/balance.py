@@ -10,7 +10,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import simd, threads
+from torchfpk.compiled import simd
+from torchfpk.runtime import threads
 
 BLOCK = 256
 
@@ -48,13 +49,13 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
         program.integer, ("dimensions", "stride", "start", "stop")
     )
     for column in program.range(start * BLOCK, stop * BLOCK, BLOCK):
-        have, want = (simd.Variable(program.value(0, kind, BLOCK)) for _ in range(2))
+        have, want = (simd.Register(program.value(0, kind, BLOCK)) for _ in range(2))
         for row in program.range(0, dimensions):
             drawn = normals[row * stride + column]
             centred = drawn - drawn.sum() * (1 / BLOCK)
             for earlier in program.range(0, row):
                 overlaps[earlier] = (centred * frame[earlier * BLOCK]).sum()
-            rest = simd.Variable(centred)
+            rest = simd.Register(centred)
             for back in program.range(1, row + 1):  # the latest are still in the nearest cache
                 rest.set(rest.get() - frame[(row - back) * BLOCK] * overlaps[row - back])
             frame[row * BLOCK] = unit = rest.get() * (1.0 / (rest.get() * rest.get()).sum().sqrt())

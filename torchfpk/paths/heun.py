@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torchfpk.paths.eager import State
-from torchfpk.paths.walk import Walk
 from torchfpk.problem import System
+from torchfpk.sampling.integrator import Walk
 
 _VALUES_AT_ONCE = 2**26
 

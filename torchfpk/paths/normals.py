@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import backend, elementary, simd, threads
-from torchfpk.runtime.simd import LANES
+from torchfpk.compiled import elementary, simd
+from torchfpk.compiled.simd import LANES
+from torchfpk.runtime import backend, threads
 
 _GROUP = 4  # rows that come from one counter
 ROWS = 2 * _GROUP  # that are written at once: two chains of operations overlap

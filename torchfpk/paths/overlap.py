@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.paths.lowering import Lowering, Point
+from torchfpk.compiled import simd
+from torchfpk.compiled.lowering import Lowering, Point
+from torchfpk.compiled.simd import LANES
 from torchfpk.paths.scheme import Slopes, carry_doubled, fused, step_slopes
 from torchfpk.problem import System
-from torchfpk.runtime import simd, threads
-from torchfpk.runtime.simd import LANES
+from torchfpk.runtime import threads
 
 MOST_COMPILED_STATES = 8  # the code grows as their cube
 
@@ -124,8 +125,8 @@ def _kernel(system: System, dtype: torch.dtype) -> tuple[Callable[..., None], Lo
 
     rows = (1 + size) * size
     for column in program.range(start * LANES, stop * LANES, LANES):
-        known = [simd.Variable(value) for value in read(out, column, rows, apart=paths)]
-        record = simd.Variable(column)
+        known = [simd.Register(value) for value in read(out, column, rows, apart=paths)]
+        record = simd.Register(column)
         for first in program.range(0, steps, stride):
             for step in program.range(first, first + stride):
                 linear, *overlap = np.array([v.get() for v in known], object).reshape(-1, size, 1)

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import simd
+from torchfpk.compiled.simd import LANES
 from torchfpk.noise.recursion import Recursion, advance
 from torchfpk.paths.normals import ROWS, Normals, NormalWriter, batches
-from torchfpk.runtime import backend, simd, threads
-from torchfpk.runtime.simd import LANES
+from torchfpk.runtime import backend, threads
 
 _SPAN = 64  # steps, which the torch form takes in one product
 
@@ -69,7 +70,7 @@ def _spans(recursion: Recursion) -> np.ndarray:
 
 
 @cache
-def _kernel(count: int, dtype: torch.dtype) -> simd.Function:
+def _kernel(count: int, dtype: torch.dtype) -> simd.CompiledFunction:
     program, kind = simd.Program(), simd.KINDS[dtype]
     writer = NormalWriter(program)
     out, normals = (program.array(name, kind, LANES) for name in ("out", "scratch"))
@@ -77,7 +78,7 @@ def _kernel(count: int, dtype: torch.dtype) -> simd.Function:
     steps, stride, start, stop = map(program.integer, ("steps", "stride", "start", "stop"))
     for column in program.range(start * LANES, stop * LANES, LANES):
         writer.write(normals, LANES, 0, steps, column)
-        modes = [simd.Variable(program.value(0, kind, LANES)) for _ in range(count)]
+        modes = [simd.Register(program.value(0, kind, LANES)) for _ in range(count)]
         for step in program.range(0, steps):
             before, own = [mode.get() for mode in modes], gains + step * (1 + count)
             out[step * stride + column], after = advance(before, normals[step * LANES], decay, own)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import fourier, simd
+from torchfpk.compiled.simd import LANES
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.sampler import Sampler
-from torchfpk.paths import fourier
 from torchfpk.paths.normals import ROWS, Normals, NormalWriter, batches
-from torchfpk.runtime import backend, simd, threads
-from torchfpk.runtime.simd import LANES
+from torchfpk.runtime import backend, threads
 
 _DENSE = 8  # of the dense part, which are summed at once
 
@@ -92,7 +92,7 @@ class Synthesis:
 
 
 @cache
-def _kernel(dtype: torch.dtype) -> simd.Function:
+def _kernel(dtype: torch.dtype) -> simd.CompiledFunction:
     program, kind = simd.Program(), simd.KINDS[dtype]
     writer, transform = NormalWriter(program), fourier.Transform(program, kind)
     out, leading, normals = (program.array(n, kind, LANES) for n in ("out", "leading", "scratch"))
@@ -109,7 +109,7 @@ def _kernel(dtype: torch.dtype) -> simd.Function:
         transform.write(normals + rank * LANES)
         for first in program.range(0, steps.where(rank > 0, 0), _DENSE):
             rows = [normals + places[first + k] for k in range(_DENSE)]
-            sums = [simd.Variable(row[0].where(transform.half > 0, 0.0)) for row in rows]
+            sums = [simd.Register(row[0].where(transform.half > 0, 0.0)) for row in rows]
             for index in program.range(0, rank):
                 normal, weights = normals[index * LANES], factor + (first * rank + index * _DENSE)
                 for k, total in enumerate(sums):

@@ -15,13 +15,13 @@ from torchfpk.estimators.estimation import Estimation, between_records
 from torchfpk.expressions.trees import is_timed
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.linearization import Linearization
-from torchfpk.paths.statistics import CPU_PATHS, PathStatistics
-from torchfpk.paths.structure import Structure
 from torchfpk.problem import System
 from torchfpk.runtime.progress import Progress
 from torchfpk.runtime.stopwatch import Stopwatch
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.linearization import Linearization
+from torchfpk.sampling.statistics import CPU_PATHS, PathStatistics
+from torchfpk.sampling.structure import Structure
 from torchfpk.settings import Settings
 from torchfpk.solution import Solution
 from torchfpk.solver.diagnosis import beyond_a_grid

@@ -11,17 +11,17 @@ from scipy.special import expit, logit, stdtrit
 from torchfpk.errors import EscapeError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.pilot import Pilot, fly_pilot
-from torchfpk.paths.precision import precision
 from torchfpk.problem import Problem
 from torchfpk.rare.crossings import FLOOR, Crossings
 from torchfpk.rare.replicas import UNSEEN, Estimate
 from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
 from torchfpk.rare.steps import landing_clock
-from torchfpk.references.plain import choose_step
 from torchfpk.runtime import backend
 from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
 from torchfpk.runtime.progress import Progress, silent
+from torchfpk.sampling.pilot import Pilot, fly_pilot
+from torchfpk.sampling.plain import choose_step
+from torchfpk.sampling.precision import precision
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Status
 

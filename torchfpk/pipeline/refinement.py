@@ -9,11 +9,11 @@ from torchfpk.accuracy.audit import WARNING_L1, with_escapes
 from torchfpk.accuracy.tally import Tally
 from torchfpk.errors import TorchfpkError
 from torchfpk.grid import Grid
-from torchfpk.paths.draws import Stream
 from torchfpk.pipeline.fitting import Fitter
 from torchfpk.pipeline.pair import Sample
 from torchfpk.pipeline.stages import Pipeline
-from torchfpk.references.plain import PlainPaths
+from torchfpk.sampling.draws import Stream
+from torchfpk.sampling.plain import PlainPaths
 from torchfpk.solution import Solution, interrupted
 
 _FIRST = 60.0  # paths times tolerance^2, with which a right density is shown to be so

@@ -8,7 +8,6 @@ from torchfpk.accuracy.replicates import combine
 from torchfpk.accuracy.tally import Tally
 from torchfpk.errors import EscapeError, TorchfpkError
 from torchfpk.grid import Grid
-from torchfpk.paths.draws import Stream
 from torchfpk.pipeline.pair import Sample
 from torchfpk.pipeline.refinement import Refinement
 from torchfpk.pipeline.stages import Pipeline
@@ -18,6 +17,7 @@ from torchfpk.references.metrics import all_errors
 from torchfpk.runtime import backend
 from torchfpk.runtime.device import torch_modes
 from torchfpk.runtime.progress import Progress, silent
+from torchfpk.sampling.draws import Stream
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Solution, complete, interrupted
 

@@ -14,20 +14,20 @@ from torchfpk.errors import InputError
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.derivatives import filled, is_zero
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.pilot import choose_clock, fly_pilot
-from torchfpk.paths.precision import precision
-from torchfpk.paths.statistics import path_statistics, refuse_coarse_numbers
-from torchfpk.paths.structure import Structure, is_linear, probe
 from torchfpk.pipeline.pair import PairSolver, Sample, follow_tangents
 from torchfpk.problem import Problem
 from torchfpk.references.exact import exact_references
 from torchfpk.references.montecarlo import monte_carlo
-from torchfpk.references.plain import PlainPaths, choose_step, plan_passes
 from torchfpk.runtime.device import DTYPES, resolve_device
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.runtime.stopwatch import Stopwatch
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.pilot import choose_clock, fly_pilot
+from torchfpk.sampling.plain import PlainPaths, choose_step, plan_passes
+from torchfpk.sampling.precision import precision
+from torchfpk.sampling.statistics import path_statistics, refuse_coarse_numbers
+from torchfpk.sampling.structure import Structure, is_linear, probe
 from torchfpk.settings import Paths, Settings
 from torchfpk.solution import Reference, Solution, interrupted
 from torchfpk.solver.domain import choose_grid

@@ -10,14 +10,14 @@ from torchfpk import limits
 from torchfpk.accuracy.tails import Mender
 from torchfpk.accuracy.tails_depth import verified_depths
 from torchfpk.grid import Grid
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.pilot import Pilot
 from torchfpk.pipeline.passage import first_steps
 from torchfpk.problem import Problem, View
-from torchfpk.rare.extremes import Histograms
+from torchfpk.rare.histograms import Histograms
 from torchfpk.rare.reach import Reach, find_reach
 from torchfpk.rare.sampling import Demand, Outcome, sample
 from torchfpk.runtime.progress import Progress
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.pilot import Pilot
 from torchfpk.settings import Settings
 from torchfpk.solution import Check, Solution, interrupted
 

@@ -15,8 +15,8 @@ from torchfpk.paths.clock import Clock
 from torchfpk.problem import System
 from torchfpk.rare import peaks, ways
 from torchfpk.rare.inputs import Inputs
-from torchfpk.rare.replicas import Estimate, Tally
-from torchfpk.rare.splitting import Stratum, Ways
+from torchfpk.rare.replicas import Estimate, Sums
+from torchfpk.rare.splitting import ReactionCoordinates, Stratum
 from torchfpk.rare.steps import brackets, doubled, sigma_at_start, walker, weak_order
 
 FLOOR = 1e-16  # a level that is less probable than this is not pursued
@@ -76,12 +76,12 @@ class Crossings:
 
         exploring = ways.WINDOWS + ways.count_excursions(system, len(self._watched))
         shares = np.r_[1 - _EXPLORING, np.full(exploring, _EXPLORING / exploring)]
-        self.ways = Ways(self._scores, shares, FLOOR, float(levels[-1]))
+        self.ways = ReactionCoordinates(self._scores, shares, FLOOR, float(levels[-1]))
 
-    def empty(self, replicas: int) -> Tally:
+    def empty(self, replicas: int) -> Sums:
         """Pooled, per level: the paths that left the equations' domain before they reached it."""
         shape = (2, replicas, len(self.times), len(self._levels))
-        return Tally(self._levels.new_zeros(shape), (torch.zeros_like(self._levels),))
+        return Sums(self._levels.new_zeros(shape), (torch.zeros_like(self._levels),))
 
     def aim(self, estimate: Estimate) -> np.ndarray:
         wanted = np.zeros(estimate.value.shape, dtype=bool)
@@ -90,7 +90,7 @@ class Crossings:
             self.ways = replace(self.ways, goal=float(self._levels[wanted.sum() - 1]))
         return wanted
 
-    def add(self, tally: Tally, source: Inputs, stratum: Stratum) -> None:
+    def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
         starts, increments = source.starts(stratum.inputs), source.increments(stratum.inputs)
         for coarse, events in enumerate(tally.events):
             noise = doubled(increments) if coarse else increments

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, covariance_roots, derive_seed, quickest
 from torchfpk.paths.normals import Normals
 from torchfpk.problem import System
+from torchfpk.sampling.draws import Stream, covariance_roots, derive_seed, quickest
 
 VECTOR = 32  # paths come in such multiples, so that each half fills the compiled loops' vectors
 

@@ -13,7 +13,7 @@ _SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Sums:
     """The sums of weights that one batch of replicas adds to, in float64."""
 
     events: Tensor  # (2, replicas, ...), with the step and with twice the step
@@ -38,12 +38,12 @@ class Estimate:
 class Totals:
     """Running sums over replicas, each of which counts in proportion to its chains."""
 
-    def __init__(self, empty: Tally) -> None:
+    def __init__(self, empty: Sums) -> None:
         moments = empty.events.new_zeros(3, 3, *empty.events.shape[2:])
         self._sums = [moments.new_zeros(4), moments, *empty.pooled]
         self._unseen = 1.0
 
-    def add(self, tally: Tally, chains: int, deepest: float, work: int) -> None:
+    def add(self, tally: Sums, chains: int, deepest: float, work: int) -> None:
         """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
         fine, coarse = tally.events
         sums, replicas = torch.stack([fine, coarse, coarse - fine]), len(fine)

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, derive_seed
 from torchfpk.problem import System
 from torchfpk.rare.inputs import VECTOR, Inputs, width
-from torchfpk.rare.replicas import Estimate, Tally, Totals
-from torchfpk.rare.splitting import STATES, Stratum, Ways, split
+from torchfpk.rare.replicas import Estimate, Sums, Totals
+from torchfpk.rare.splitting import STATES, ReactionCoordinates, Stratum, split
 from torchfpk.rare.steps import refined
 from torchfpk.runtime import distributed, threads
 from torchfpk.runtime.progress import Progress
+from torchfpk.sampling.draws import Stream, derive_seed
 
 REPLICAS = 16  # at the least
 FINEST = 16  # the most by which the step is divided
@@ -36,7 +36,7 @@ class Course(Protocol):
 
     system: System
     clock: Clock
-    ways: Ways
+    ways: ReactionCoordinates
     chains: int  # that a replica needs at the least
     values: int  # that are held per path, beside its input
 
@@ -46,10 +46,10 @@ class Target(Course, Protocol):
 
     order: float  # of their bias in the step
 
-    def empty(self, replicas: int) -> Tally:
+    def empty(self, replicas: int) -> Sums:
         """Zeros."""
 
-    def add(self, tally: Tally, source: Inputs, stratum: Stratum) -> None:
+    def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
         """Add a stratum's weights to the events that its paths are in."""
 
     def aim(self, estimate: Estimate) -> np.ndarray:

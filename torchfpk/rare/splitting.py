@@ -27,7 +27,7 @@ _RANKED = 2**12  # states that are sorted to set the levels
 
 
 @dataclass(frozen=True, eq=False)
-class Ways:
+class ReactionCoordinates:
     """Where the paths are to go, and how far."""
 
     scores: Callable[[Inputs, Tensor], Tensor]  # (ways, paths), never NaN
@@ -47,7 +47,9 @@ class Stratum:
     work: int  # paths integrated since the stratum before
 
 
-def split(source: Inputs, ways: Ways, replicas: int, chains: int) -> Iterator[Stratum]:
+def split(
+    source: Inputs, ways: ReactionCoordinates, replicas: int, chains: int
+) -> Iterator[Stratum]:
     """The strata of some replicas, each with a multiple of `inputs.VECTOR` chains.
 
     Replicas share their levels and their stride. They never share a path or a draw.
@@ -90,7 +92,7 @@ def _above(scores: Tensor, levels: Tensor) -> Tensor:
 
 def _wander(
     source: Inputs,
-    ways: Ways,
+    ways: ReactionCoordinates,
     visited: Tensor,
     scores: Tensor,
     levels: Tensor | None,
@@ -113,7 +115,7 @@ def _wander(
     return stride
 
 
-def _raise(scores: Tensor, levels: Tensor | None, ways: Ways) -> tuple[Tensor, bool]:
+def _raise(scores: Tensor, levels: Tensor | None, ways: ReactionCoordinates) -> tuple[Tensor, bool]:
     """The next levels, (ways, 1), and whether the first has reached the goal.
 
     The ways overlap, so their shares are scaled until together they keep KEPT.

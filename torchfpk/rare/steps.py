@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.walk import Walk
 from torchfpk.problem import System
 from torchfpk.rare.peaks import roughness
+from torchfpk.sampling.integrator import Walk
 
 _PATHS = 100_000  # that even a short run integrates
 _MISPLACED = 0.01  # of a double step, by which a snapshot may miss its end

@@ -12,10 +12,10 @@ from scipy.ndimage import gaussian_filter
 
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.statistics import RunningStatistics
-from torchfpk.references.histogram import Histogram, inside
 from torchfpk.references.metrics import CELLS, cell_errors, moment_errors, pooled
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.histogram import Histogram, inside
+from torchfpk.sampling.statistics import RunningStatistics
 from torchfpk.solution import Moments, Reference
 
 _FINER = 2  # the paths are counted in cells this much finer than those that are judged

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchfpk.grid import Grid
-from torchfpk.paths.draws import Stream
-from torchfpk.paths.statistics import RunningStatistics
 from torchfpk.problem import Problem
-from torchfpk.references.histogram import Histogram, inside
 from torchfpk.references.metrics import CELLS
-from torchfpk.references.plain import PlainPaths
 from torchfpk.runtime.progress import Progress
+from torchfpk.sampling.draws import Stream
+from torchfpk.sampling.histogram import Histogram, inside
+from torchfpk.sampling.plain import PlainPaths
+from torchfpk.sampling.statistics import RunningStatistics
 from torchfpk.solution import Moments, Reference
 
 _MOMENT_TIMES = 40

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import System
+from torchfpk.sampling.statistics import PathStatistics
 
 _FAR = 20.0  # standard deviations; a Gaussian needs a box of 11
 _HEAVY = 12.0  # a kurtosis; a Gaussian's is 3

@@ -10,10 +10,10 @@ from scipy.special import erfinv, ndtri
 
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Interval, Problem, System, View
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.trial_paths import trial_paths
 from torchfpk.solver.walls import Transect
 

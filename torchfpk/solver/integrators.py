@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfpk.runtime.pointwise import pointwise
+from torchfpk.compiled.pointwise import pointwise
 
 TINY = 1e-24  # far below round-off in the mass; smaller values would bring slow subnormal numbers
 

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from torchfpk import limits
+from torchfpk.compiled.stepper import CompiledAdvance
 from torchfpk.grid import Grid
 from torchfpk.runtime import backend
 from torchfpk.runtime.progress import Progress
 from torchfpk.solution import Evolution, Status
 from torchfpk.solver.boundary import Axis, Walls, axes_of
-from torchfpk.solver.compiled import CompiledAdvance
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import INTEGRATORS, advance, stiffness
 from torchfpk.solver.operator import FORMS, absorption, leak, term_coefficients

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchfpk.runtime.pointwise import pointwise
+from torchfpk.compiled.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.stencil import Stencil
 

@@ -16,11 +16,11 @@ from torch import Tensor
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.pilot import escape_error
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import Mixture, System
+from torchfpk.sampling.draws import BLOCK, Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.pilot import escape_error
+from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.diagnosis import beyond_a_grid
 from torchfpk.solver.trial_paths import trial_paths
 

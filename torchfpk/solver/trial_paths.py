@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws
 from torchfpk.paths.heun import integrate
 from torchfpk.problem import System
+from torchfpk.sampling.draws import BLOCK, Draws
 
 
 def trial_paths(

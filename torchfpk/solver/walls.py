@@ -12,8 +12,8 @@ import torch
 
 from torchfpk.grid import Grid
 from torchfpk.paths.derivatives import filled
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.problem import System
+from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.boundary import Walls
 
 _LOOKS = 7

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from torchfpk.grid import Grid
-from torchfpk.paths.linearization import LinearizedRecord
-from torchfpk.paths.statistics import PathStatistics
+from torchfpk.sampling.linearization import LinearizedRecord
+from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.regularization.stein import SteinScore
 
 GRID = Grid(((-4.0, 4.0), (-30.0, 30.0)), (41, 61))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime.pointwise import pointwise
+from torchfpk.compiled.pointwise import pointwise
 from torchfpk.solver.boundary import Axis, AxisMatrices
 from torchfpk.solver.regularization.extent import Extent
 

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime.pointwise import pointwise
+from torchfpk.compiled.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
 from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from torchfpk.estimators.closure import Closure
 from torchfpk.grid import Grid
-from torchfpk.paths.linearization import LinearizedRecord
-from torchfpk.paths.statistics import PathStatistics
 from torchfpk.runtime import distributed
+from torchfpk.sampling.linearization import LinearizedRecord
+from torchfpk.sampling.statistics import PathStatistics
 
 _STRONG = 0.1  # backward diffusion over variance, per time scale, that calls for this score
 _LOOKS = 16

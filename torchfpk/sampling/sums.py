@@ -7,7 +7,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import simd, threads
+from torchfpk.compiled import simd
+from torchfpk.runtime import threads
 
 _LANES = 4  # so few that every running sum keeps a register
 _CPU_VALUES = 2**16  # that torch works on at once, to stay in the cache
@@ -91,7 +92,7 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
     for record in program.range(start, stop):
         for i in program.range(0, states):
             row, own = record * states + i, moved + i * (whole + _LANES)
-            sums = [simd.Variable(zero + (-math.inf if k in (5, 6) else 0)) for k in range(10)]
+            sums = [simd.Register(zero + (-math.inf if k in (5, 6) else 0)) for k in range(10)]
             for column in program.range(0, paths, _LANES):
                 y, real = read(row, column), program.count(_LANES) + column < paths
                 # A path that is lost is so in every state.
@@ -113,7 +114,7 @@ def _kernel(dtype: torch.dtype) -> Callable[..., None]:
                 )
             products[row * states + i] = sums[2].get().sum()
             for j in program.range(0, i):
-                total, other = simd.Variable(zero), moved + j * (whole + _LANES)
+                total, other = simd.Register(zero), moved + j * (whole + _LANES)
                 for column in program.range(0, paths, _LANES):
                     total.set(total.get() + own[column] * other[column])
                 joint = total.get().sum()

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfpk.errors import InputError
 from torchfpk.paths.eager import State
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.pilot import domain_error, escape_error
-from torchfpk.paths.sums import power_sums
 from torchfpk.runtime import backend, distributed
 from torchfpk.runtime.progress import Progress
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.pilot import domain_error, escape_error
+from torchfpk.sampling.sums import power_sums
 from torchfpk.solution import Moments
 
 CPU_PATHS = 4096

@@ -13,9 +13,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import simd
+from torchfpk.compiled.heun import CompiledWalk
 from torchfpk.expressions.algebra import Call
 from torchfpk.paths.balance import BLOCK
-from torchfpk.paths.compiled import CompiledWalk
 from torchfpk.paths.derivatives import filled, functions, nodes
 from torchfpk.paths.eager import EagerWalk
 from torchfpk.paths.edges import find_edges
@@ -24,7 +25,7 @@ from torchfpk.paths.route import Route
 from torchfpk.paths.schedule import schedule
 from torchfpk.paths.scheme import HUGE
 from torchfpk.problem import System
-from torchfpk.runtime import backend, simd, threads
+from torchfpk.runtime import backend, threads
 
 COAST = 8  # steps, in which a path that is blowing up overflows
 _FINER = 8  # times the moves, for a path that was lost

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Stream, derive_seed
-from torchfpk.paths.ensemble import Ensemble
-from torchfpk.paths.pilot import STIFF, Pilot, domain_error
 from torchfpk.problem import Problem
 from torchfpk.runtime import distributed
+from torchfpk.sampling.draws import Stream, derive_seed
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.pilot import STIFF, Pilot, domain_error
 
 RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import simd, team
-from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
+from torchfpk.compiled import simd, team
+from torchfpk.compiled.simd import LANES, Pointer, Register, Value
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import TINY, Integrator
 from torchfpk.solver.operator import TERMS
@@ -103,7 +103,7 @@ class _Product:
 
     def __init__(self, coefficient: Pointer, p: Pointer, start: Value) -> None:
         self._at = lambda node: coefficient[node] * p[node]
-        self._before, self._here = Variable(self._at(start - LANES)), Variable(self._at(start))
+        self._before, self._here = Register(self._at(start - LANES)), Register(self._at(start))
 
     def slide(self, node: Value) -> Callable[[int], Value]:
         """The product at each offset from a vector of nodes. Call it for each vector in turn."""
@@ -172,7 +172,7 @@ class _Writer:
 
 
 @cache
-def _kernel(stencil: Stencil, dtype: torch.dtype) -> simd.Function:
+def _kernel(stencil: Stencil, dtype: torch.dtype) -> simd.CompiledFunction:
     program, kind = simd.Program(), simd.KINDS[dtype]
     writer, factors = _Writer(program, stencil, kind), program.array("factors", kind)
     stages, cuts = program.integer("stages"), program.array("cuts", "i64")

@@ -22,14 +22,14 @@ from torch import Tensor
 
 from torchfpk.noise.base import Noise
 from torchfpk.paths.derivatives import dense, differentiate, filled
-from torchfpk.paths.draws import covariance_roots
 from torchfpk.paths.eager import State, linearised
-from torchfpk.paths.ensemble import Chunk, Ensemble
 from torchfpk.paths.overlap import MOST_COMPILED_STATES, End, advance, follow_compiled
-from torchfpk.paths.statistics import PathStatistics
-from torchfpk.paths.walk import Walk
 from torchfpk.problem import System
 from torchfpk.runtime import backend
+from torchfpk.sampling.draws import covariance_roots
+from torchfpk.sampling.ensemble import Chunk, Ensemble
+from torchfpk.sampling.integrator import Walk
+from torchfpk.sampling.statistics import PathStatistics
 
 _VALUES_AT_ONCE = 2**26
 

@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import native
+from torchfpk.compiled import native
 
 LANES = 16
 KINDS = {torch.float32: "float", torch.float64: "double"}
@@ -172,7 +172,7 @@ class Pointer:
             self._program.write(f"call void @llvm.prefetch.p0({address}, i32 0, i32 2, i32 1)")
 
 
-class Variable:
+class Register:
     """A value that changes in a loop."""
 
     def __init__(self, first: Value) -> None:
@@ -231,7 +231,7 @@ class Program:
 
     def range(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
         """A loop, for use in a `for` statement, whose body is recorded once."""
-        counter, label = Variable(self.value(start, "i64")), f"l{len(self._lines)}"
+        counter, label = Register(self.value(start, "i64")), f"l{len(self._lines)}"
         self.write(f"br label %{label}\n{label}:")
         index = counter.get()
         self.write(f"br {index < stop}, label %{label}.body, label %{label}.end\n{label}.body:")
@@ -269,13 +269,13 @@ class Program:
         self._head.append(f"%a{len(self._head)} = alloca {whole}")
         return f"%a{len(self._head) - 1}"
 
-    def compile(self) -> Function:
+    def compile(self) -> CompiledFunction:
         start = f"define void @{native.ENTRY}(ptr %words) nounwind {{"
         text = "\n".join([*sorted(self.declared), start, *self._head, *self._lines, "ret void }"])
-        return Function(native.routine(text, lambda: text), self._arguments)
+        return CompiledFunction(native.routine(text, lambda: text), self._arguments)
 
 
-class Function:
+class CompiledFunction:
     """A compiled program, which runs without the GIL. `fixed` holds arguments of every call."""
 
     def __init__(self, routine: native.Routine, names: list[str], **fixed: Any) -> None:
@@ -283,12 +283,12 @@ class Function:
         self._words = [_word(fixed.get(name, 0)) for name in names]
         self._open = [(place, name) for place, name in enumerate(names) if name not in fixed]
 
-    def bind(self, **fixed: Any) -> Function:
-        return Function(self._routine, self._names, **self._fixed, **fixed)
+    def bind(self, **fixed: Any) -> CompiledFunction:
+        return CompiledFunction(self._routine, self._names, **self._fixed, **fixed)
 
-    def through(self, launch: Callable[[native.Routine, int], None]) -> Function:
+    def through(self, launch: Callable[[native.Routine, int], None]) -> CompiledFunction:
         """The same, with its routine and the address of its arguments handed to `launch`."""
-        return Function(partial(launch, self._routine), self._names, **self._fixed)
+        return CompiledFunction(partial(launch, self._routine), self._names, **self._fixed)
 
     def __call__(self, **arguments: Any) -> None:
         words = array("q", self._words)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from torchfpk.compiled import elementary, simd
 from torchfpk.expressions.functions import UNARY
-from torchfpk.runtime import elementary, simd
 
 SIZES = np.r_[np.geomspace(1e-20, 1e4, 1990), np.linspace(0.01, 7, 1000), 0, 1, np.inf, np.nan]
 POINTS = np.r_[SIZES, -SIZES, 1e30, -1e30, 1e-40, 0.5]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from torchfpk.compiled.pointwise import pointwise
 from torchfpk.runtime import backend
-from torchfpk.runtime.pointwise import pointwise
 
 
 @pointwise

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from torchfpk.compiled import elementary
+from torchfpk.compiled.simd import Pointer, Value
 from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable
 from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.calculus import derivative
@@ -19,8 +21,6 @@ from torchfpk.expressions.trees import separate_time, states_in, walk
 from torchfpk.paths.derivatives import trees
 from torchfpk.paths.scheme import Field, Slopes, finite_slope
 from torchfpk.problem import System
-from torchfpk.runtime import elementary
-from torchfpk.runtime.simd import Pointer, Value
 
 
 class Lowering:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfpk.runtime import native
+from torchfpk.compiled import native
 
 _Signature = tuple[tuple[str, int | None], ...]  # a dtype, and an array's number of axes
 

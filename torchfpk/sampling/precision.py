@@ -3,8 +3,8 @@
 import torch
 
 from torchfpk.paths.derivatives import filled
-from torchfpk.paths.pilot import Pilot
 from torchfpk.problem import System
+from torchfpk.sampling.pilot import Pilot
 
 _TOLERANCE = 3e-3  # on a state's error from rounding, over how much it varies
 

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.runtime import backend, simd
-from torchfpk.runtime.simd import LANES
+from torchfpk.compiled import simd
+from torchfpk.compiled.simd import LANES
+from torchfpk.runtime import backend
 
 Formula = Callable[..., Sequence[Any]]
 
@@ -45,7 +46,7 @@ def pointwise(formula: Formula) -> Callable[..., Tensor]:
 @cache
 def _kernel(
     formula: Formula, dtype: torch.dtype, sizes: tuple[int, ...], scalars: int, **fixed: Any
-) -> tuple[simd.Function, int]:
+) -> tuple[simd.CompiledFunction, int]:
     """And the number of fields that it writes."""
     program, kind = simd.Program(), simd.KINDS[dtype]
     stacks = {program.array(f"stack{k}", kind, LANES): size for k, size in enumerate(sizes)}

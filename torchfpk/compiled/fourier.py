@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfpk.runtime import simd
-from torchfpk.runtime.simd import LANES
+from torchfpk.compiled import simd
+from torchfpk.compiled.simd import LANES
 
 _RADICES = (4, 2, 3, 5)  # in the order of the passes
 _POINT = 2 * LANES

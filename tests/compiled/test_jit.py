@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchfpk.runtime import jit, native
+from torchfpk.compiled import jit, native
 
 WEIGHTS = (0.25, 0.5)
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import BLOCK, Draws
 from torchfpk.paths.eager import State
 from torchfpk.paths.heun import heun
-from torchfpk.paths.walk import COAST, Walk, Walked, wrap
 from torchfpk.problem import System
 from torchfpk.runtime import distributed
+from torchfpk.sampling.draws import BLOCK, Draws
+from torchfpk.sampling.integrator import COAST, Walk, Walked, wrap
 
 _CHUNK_BYTES = 2**28
 _KEEP_BYTES = 2**26

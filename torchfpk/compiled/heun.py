@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import simd
+from torchfpk.compiled.lowering import Lowering, Point
+from torchfpk.compiled.simd import LANES, Pointer, Register, Value
 from torchfpk.paths import scheme
 from torchfpk.paths.edges import Edge
-from torchfpk.paths.lowering import Lowering, Point
 from torchfpk.paths.route import Route
 from torchfpk.paths.scheme import Barrier, Slopes, fused
 from torchfpk.problem import System
-from torchfpk.runtime import simd
-from torchfpk.runtime.simd import LANES, Pointer, Value, Variable
 
 _Carry = Callable[[list[Value]], list[Value]]
 
@@ -125,7 +125,7 @@ class _Modes:
                 target[mode * width + i * self._lanes] = z
 
     def scaled(self, move: Value, row: Value, column: list[Any]) -> list[Value]:
-        sums = [Variable(self._program.value(0, self._modes.kind, self._lanes)) for _ in column]
+        sums = [Register(self._program.value(0, self._modes.kind, self._lanes)) for _ in column]
         for mode in self._program.range(0, self._counted):
             vector = self._half(move) + mode * (self._size * self._lanes)
             _assign(sums, [total.get() + vector[i * self._lanes] for i, total in enumerate(sums)])
@@ -156,7 +156,7 @@ def _kernel(
     watched: bool,
     dtype: torch.dtype,
     lanes: int,
-) -> tuple[simd.Function, Lowering]:
+) -> tuple[simd.CompiledFunction, Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
     noises = len(system.noises)
@@ -172,8 +172,8 @@ def _kernel(
 
     for column in program.range(0, paths, lanes):
         start = [starts.at(i, column)[0] for i in range(size)]
-        state = [Variable(y) for y in start]
-        seen = [Variable(value) for value in scheme.start_watch(start)] if watched else []
+        state = [Register(y) for y in start]
+        seen = [Register(value) for value in scheme.start_watch(start)] if watched else []
         for own in modes.values():
             own.clear()
         for move in program.range(0, moves):
@@ -225,6 +225,6 @@ def _put(place: Pointer, value: Value) -> None:
     place.prefetch(place.lanes)
 
 
-def _assign(variables: list[Variable], values: list[Value]) -> None:
+def _assign(variables: list[Register], values: list[Value]) -> None:
     for variable, value in zip(variables, values, strict=True):
         variable.set(value)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchfpk.references.histogram import Histogram
 from torchfpk.runtime import backend
+from torchfpk.sampling.histogram import Histogram
 
 
 @pytest.mark.parametrize("form", ["torch", "numba"])

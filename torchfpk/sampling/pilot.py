@@ -14,13 +14,13 @@ from torchfpk import limits
 from torchfpk.errors import EscapeError
 from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.draws import Draws, Stream, derive_seed
 from torchfpk.paths.edges import find_edges
 from torchfpk.paths.envelope import envelope_steps
 from torchfpk.paths.scheme import HUGE
-from torchfpk.paths.smoothness import hidden_slope
-from torchfpk.paths.walk import Walk, Walked
 from torchfpk.problem import System
+from torchfpk.sampling.draws import Draws, Stream, derive_seed
+from torchfpk.sampling.integrator import Walk, Walked
+from torchfpk.sampling.smoothness import hidden_slope
 
 _LOOKS = 32  # times at which the pilot is looked at
 _PATHS = 64

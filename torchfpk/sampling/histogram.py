@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import simd
+from torchfpk.compiled.simd import LANES
 from torchfpk.problem import Interval
-from torchfpk.runtime import backend, distributed, simd
-from torchfpk.runtime.simd import LANES
+from torchfpk.runtime import backend, distributed
 from torchfpk.runtime.threads import spread
 
 
@@ -65,7 +66,7 @@ class Histogram:
 
 
 @cache
-def _kernel(axes: int, dtype: torch.dtype) -> simd.Function:
+def _kernel(axes: int, dtype: torch.dtype) -> simd.CompiledFunction:
     """`cells` has a row per axis: its lower end, 1 / the width of a cell, and their number."""
     program, kind = simd.Program(), simd.KINDS[dtype]
     found, cells = program.array("found", kind, LANES), program.array("cells", kind)

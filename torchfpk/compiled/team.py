@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from torchfpk.runtime import simd, threads
-from torchfpk.runtime.simd import Pointer, Value
+from torchfpk.compiled import simd
+from torchfpk.compiled.simd import Pointer, Value
+from torchfpk.runtime import threads
 
 _APART = 16  # words between two counters, which must not share a line of the cache
 
@@ -25,7 +26,7 @@ class Team:
         self._counters = program.array("counters", "i64")
         self._own = self._atomic("add", self._counters + 1, program.value(1, "i64"))
         program.leave(self._own >= self.parts)
-        self._phase = simd.Variable(program.value(0, "i64"))
+        self._phase = simd.Register(program.value(0, "i64"))
 
     def phase(self) -> Iterator[Value]:
         """A loop over the parts that fall to this thread. It ends when every part is done."""
@@ -46,7 +47,7 @@ class Team:
         return self._program.emit(line, "i64")
 
 
-def on_threads(function: simd.Function, parts: int) -> Callable[..., None]:
+def on_threads(function: simd.CompiledFunction, parts: int) -> Callable[..., None]:
     """A program that has a `Team`, with a thread for each part as far as there are any."""
     counters = np.zeros((1 + parts) * _APART, np.int64)
     bound = function.bind(counters=counters, parts=parts)

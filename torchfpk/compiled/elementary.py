@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfpk.runtime.simd import Value
+from torchfpk.compiled.simd import Value
 
 _PI = Decimal("3.14159265358979323846264338327950288419716939937510582")
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import simd
 from torchfpk.noise.base import Noise
 from torchfpk.noise.embedding import Embedding, half_circle
 from torchfpk.paths.balance import BLOCK, balanced_normals
@@ -19,7 +20,7 @@ from torchfpk.paths.normals import Normals
 from torchfpk.paths.recursive import Recursive
 from torchfpk.paths.synthesis import Synthesis
 from torchfpk.problem import System
-from torchfpk.runtime import backend, simd
+from torchfpk.runtime import backend
 
 _START, _BALANCE, _FIRST_NOISE = range(3)  # sources of normals
 

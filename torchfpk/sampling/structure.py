@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchfpk.errors import InputError
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions
-from torchfpk.paths.pilot import Pilot
 from torchfpk.problem import Mixture, System
+from torchfpk.sampling.pilot import Pilot
 
 _ROUND_OFF = 1e-9
 
