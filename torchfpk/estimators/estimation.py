@@ -13,9 +13,7 @@ from torchfpk.estimators.closure import Closure
 from torchfpk.estimators.truncation import TargetStatistics, Truncation, reach
 from torchfpk.grid import Grid
 from torchfpk.paths.clock import Clock
-from torchfpk.runtime import threads
-from torchfpk.runtime.progress import Progress
-from torchfpk.runtime.stopwatch import Stopwatch
+from torchfpk.runtime import monitor, threads
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
@@ -95,13 +93,13 @@ class Estimation:
         self._statistics = self._truncation.finish()
         return self._statistics
 
-    def fit(self, stopwatch: Stopwatch, progress: Progress) -> Coefficients:
-        with stopwatch("estimator"):
-            fitted = self._estimator.fit(self._statistics.squares, progress)
+    def fit(self) -> Coefficients:
+        with monitor.timed("estimator"):
+            fitted = self._estimator.fit(self._statistics.squares, monitor.report)
 
         @lru_cache(maxsize=2)
         def means(record: int) -> Tensor:
-            with stopwatch("estimator"):
+            with monitor.timed("estimator"):
                 return fitted(record)
 
         def coefficients(start: float, stop: float) -> tuple[Tensor, Tensor]:

@@ -99,7 +99,7 @@ class PairSolver:
             start = choose_start(ensemble, pair, grid, stats, stops).to(device or ensemble.device)
             frame_times = stops[np.searchsorted(stops, np.linspace(0, clock.end, frames))]
             history = History(grid, self._snapshots, frame_times)
-            outcome = march(equation, self._settings.scheme, start, history, progress)
+            outcome = march(equation, self._settings.scheme, start, history)
 
         with stopwatch("checks"):
             evolution, bins = outcome.evolution, self._estimation.bins
@@ -158,7 +158,7 @@ class PairSolver:
             self._histogram.combine_ranks()
             if self.stein:
                 self.stein.combine_ranks()
-        coefficients = self._estimation.fit(stopwatch, progress)
+        coefficients = self._estimation.fit()
         score = self.stein
         stein = partial(between_records, lru_cache(maxsize=2)(score), clock) if score else None
         gap = clock.dt * clock.stride

@@ -17,8 +17,7 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.compiled.stepper import CompiledAdvance
 from torchfpk.grid import Grid
-from torchfpk.runtime import backend
-from torchfpk.runtime.progress import Progress
+from torchfpk.runtime import backend, monitor
 from torchfpk.solution import Evolution, Status
 from torchfpk.solver.boundary import Axis, Walls, axes_of
 from torchfpk.solver.history import History
@@ -206,11 +205,7 @@ def _choose_advance(
 
 
 def march(
-    equation: Equation,
-    options: Regularized | Plain,
-    start: Start,
-    history: History,
-    progress: Progress,
+    equation: Equation, options: Regularized | Plain, start: Start, history: History
 ) -> Outcome:
     """Solve up to the last stop, or until it diverges or is interrupted."""
     stepper = _Stepper(equation, options, start)
@@ -224,7 +219,7 @@ def march(
             stepper.run_to(stop)
             if stop in recorded:
                 history.record(stop, stepper.density, stepper.outflow)
-                progress("solver", stop / equation.stops[-1])
+                monitor.report("solver", stop / equation.stops[-1])
     except _Diverged:
         status = "diverged"
         failure = (
