@@ -22,7 +22,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.bench import Bench
 from torchfpk.comparison.table import Row
-from torchfpk.compiled import simd
+from torchfpk.compiled import simd, stepper
 from torchfpk.estimators import neural
 from torchfpk.estimators.training import Examples, train
 from torchfpk.model import Model
@@ -30,14 +30,13 @@ from torchfpk.paths.clock import Clock
 from torchfpk.runtime import backend
 from torchfpk.runtime.device import torch_modes
 from torchfpk.sampling.draws import Draws
-from torchfpk.sampling.integrator import Walk
-from torchfpk.solver import compiled as stepper
+from torchfpk.sampling.integrator import Integrator
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.integrators import INTEGRATORS
 from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.stencil import Stencil
 
-_STEPS, _BLOCKS, _POINTS, _TRAINING_STEPS = 480, 3, 81, 100
+_STEPS, _PATHS, _POINTS, _TRAINING_STEPS = 480, 768, 81, 100
 _ROUNDS = 10**7
 _CHAINS = 6, 12  # of multiply-adds: as many as fit in the registers of AVX2, and of AVX-512
 _MOVES = ("load", "shufflevector", "insertelement", "bitcast", "trunc")
@@ -66,11 +65,11 @@ def limits(bench: Bench) -> Iterator[Row]:
 def _loops(model: Model) -> Loops:
     system, like = model.problem.system, torch.empty(0, dtype=torch.float32)
     clock, noises = Clock(model.problem.snapshots[-1], _STEPS, 3), range(len(system.noises))
-    draw = partial(Draws(system, clock, 0, like.dtype, like.device), range(_BLOCKS))
+    draw = partial(Draws(system, clock, 0, like), range(_PATHS))
     starts, increments = draw()
     paths = starts.shape[1]
-    walk = partial(Walk, system, clock.dt, _STEPS, like, paths)
-    plain, tangent = walk([_STEPS]), walk(clock.record_steps, tangents=noises)
+    plain = Integrator(system, clock, like, [_STEPS])
+    tangent = Integrator(system, clock, like, tangents=noises)
 
     scheme, density = Regularized(), like.new_ones(_POINTS, _POINTS)
     method, axes = INTEGRATORS[scheme.integrator], (Axis(_POINTS),) * 2

@@ -25,7 +25,7 @@ from torchfpk.comparison.table import Row
 from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.noise.fractional import Fractional
-from torchfpk.runtime.device import DTYPES, resolve_device, synchronize
+from torchfpk.runtime.device import DTYPES, resolve_device
 
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
 _LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
@@ -94,7 +94,7 @@ def _noise(bench: Bench) -> Iterator[Row]:
         start = perf_counter()
         for _ in range(200):
             draw()
-        synchronize(device)
+        torch.get_device_module(device).synchronize(device)
         rate = 200 * paths * steps / (perf_counter() - start)
         yield {"package": name, "task": "noise", "increments per second": rate}
 

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from time import perf_counter
 
 import numpy as np
+import torch
 from scipy.linalg import cholesky, toeplitz
 
 from benchmarks.bench import Bench
@@ -18,7 +19,7 @@ from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.pipeline.tail import STANDARD_ERROR
 from torchfpk.runtime import backend
-from torchfpk.runtime.device import DTYPES, resolve_device, synchronize, torch_modes
+from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
 from torchfpk.sampling.ensemble import Ensemble
 
 _DEPTH = 1e-8
@@ -57,13 +58,13 @@ def _seconds_per_path(bench: Bench, model: Model, dt: float) -> float:
     settings, problem = bench.settings, model.problem
     device, end = resolve_device(settings.device), problem.snapshots[-1]
     clock = Clock(end, round(end / dt))
+    like = torch.empty(0, dtype=DTYPES[settings.dtype], device=device)
     with torch_modes(), backend.using(settings.backend):
         for paths in (_PLAIN_PATHS // 20, _PLAIN_PATHS):
             start = perf_counter()
-            ensemble = Ensemble(problem.system, clock, paths, 0, DTYPES[settings.dtype], device)
-            for chunk in ensemble.chunks():
-                ensemble.at(chunk, [clock.steps], problem.views[0].observed)
-            synchronize(device)
+            ensemble = Ensemble(problem.system, clock, paths, 0, like)
+            for chunk in ensemble.paths([clock.steps], problem.views[0].observed):
+                chunk.states.cpu()  # which waits for the device
     return (perf_counter() - start) / paths
 
 

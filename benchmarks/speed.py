@@ -8,13 +8,14 @@ import numpy as np
 import torch
 
 from benchmarks.bench import NONLINEAR, Bench
-from torchfpk import pipeline
 from torchfpk.comparison import trials as comparison
 from torchfpk.comparison.case import Trial
 from torchfpk.comparison.table import Row
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import heun
-from torchfpk.sampling.draws import BLOCK, Draws
+from torchfpk.paths.normals import BLOCK
+from torchfpk.pipeline.plan import make_plan
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.integrator import Integrator
 
 _BASELINE_PATHS = (2_000, 20_000, 200_000, 2_000_000)
 _STEP_BLOCKS = 1024
@@ -96,19 +97,17 @@ def reference_step(bench: Bench) -> Iterator[Row]:
     own, in standard errors of `reference.samples` paths, at the worst of eight times.
     """
     for model in bench.models("vanderpol", "duffing"):
-        with pipeline.torch_modes():
-            run = pipeline.Pipeline(model.problem, replace(bench.settings, dtype="float64"))
-            system, end = model.problem.system, model.problem.snapshots[-1]
-            fine = Clock(end, 64 * math.ceil(run.reference_steps / 16))
-            draws = Draws(system, fine, bench.settings.seed, run.dtype, run.device)
-            squares: dict[int, list[torch.Tensor]] = {1: [], 4: [], 8: []}
-            for first in range(0, _STEP_BLOCKS, 32):
-                starts, increments = draws(range(first, first + 32))
+        plan = make_plan(model.problem, replace(bench.settings, dtype="float64"))
+        system, samples = model.problem.system, _STEP_BLOCKS * BLOCK
+        fine = Clock(plan.clock.end, 64 * math.ceil(plan.reference_steps / 16))
+        squares: dict[int, list[torch.Tensor]] = {1: [], 4: [], 8: []}
+        with plan.stage("paths"):
+            like = plan.like("paths", samples)
+            for inputs in Ensemble(system, fine, samples, bench.settings.seed, like).inputs():
                 for factor, found in squares.items():
-                    coarse = increments.unflatten(1, (-1, factor)).sum(2)
-                    path = list(heun(system, starts, coarse, factor * fine.dt))
-                    stride = coarse.shape[1] // 8
-                    found.append(torch.stack([torch.stack(y) for y in path[stride::stride]]) ** 2)
+                    steps = [k * fine.steps // factor // 8 for k in range(1, 9)]
+                    integrator = Integrator(system, fine.coarser(factor), like, steps)
+                    found.append(integrator(*inputs).states ** 2)
         truth = torch.cat(squares[1], dim=-1)
         error = truth.std(-1) / math.sqrt(bench.settings.reference.samples)
         for factor in (4, 8):

@@ -1,7 +1,7 @@
 """How a problem is solved: everything that is not the model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchfpk.errors import InputError
@@ -17,7 +17,7 @@ _DEEPEST_TAIL = 1e-16
 
 
 @dataclass(frozen=True)
-class Paths:
+class NoEquation:
     """`solver=paths`: no equation, but a smooth density from `samples` plain paths."""
 
     name: ClassVar[str] = "paths"
@@ -28,7 +28,7 @@ def _chosen(key: str, value: object = None) -> Any:
     from torchfpk import estimators
     from torchfpk.solver.schemes import Plain, Regularized
 
-    solvers = {"regularized": Regularized, "plain": Plain, "paths": Paths}
+    solvers = {"regularized": Regularized, "plain": Plain, "paths": NoEquation}
     kinds, options = solvers if key == "solver" else estimators.available(), _group(key, value)
     name = options.pop("name", "regularized" if key == "solver" else "dlm")
     choice(name, key, kinds)
@@ -68,7 +68,7 @@ class Settings:
     """A validated set of settings. docs/settings.md describes each."""
 
     estimator: "EstimatorOptions" = None  # type: ignore[assignment]
-    solver: "Regularized | Plain | Paths" = None  # type: ignore[assignment]
+    solver: "Regularized | Plain | NoEquation" = None  # type: ignore[assignment]
     reference: ReferenceOptions = field(default_factory=ReferenceOptions)
     paths: PathOptions = field(default_factory=PathOptions)
     samples: int = 2000
@@ -110,7 +110,7 @@ class Settings:
     @property
     def scheme(self) -> "Regularized | Plain":
         """The options of the equation's solver, where there is an equation."""
-        assert not isinstance(self.solver, Paths)
+        assert not isinstance(self.solver, NoEquation)
         return self.solver
 
     @classmethod
@@ -123,11 +123,24 @@ class Settings:
         return build(cls, values)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data that `from_dict` turns back into these settings."""
-        values = asdict(self)
+        """Plain data for the record. Any other object, such as a module, is only named."""
+        values = _plain(self)
         for key in ("estimator", "solver"):
             values[key] = {"name": getattr(self, key).name, **values[key]}
         return values
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    named = value if hasattr(value, "__qualname__") else type(value)
+    return f"{named.__module__}.{named.__qualname__}"
 
 
 def _group(key: str, value: object) -> dict[str, Any]:

@@ -76,24 +76,27 @@ class Solution:
     """The density of one pair, with everything needed to judge it."""
 
     names: tuple[str, ...]
-    axes: tuple[np.ndarray, ...]  # (n1,), (n2,), uniform
+    grid: "Grid"  # which may be finer than the one that the run began with
     evolution: Evolution  # the mean over the replicates, if there are any
-    replicates: tuple[Evolution, ...]  # empty, or R >= 2 complete solves on the same axes
     path_moments: Moments  # of the sampled paths, on times of their own
     bin_edges: tuple[np.ndarray, ...]  # (m1 + 1,), (m2 + 1,)
     counts: np.ndarray  # (S, m1, m2), paths in each bin
     checks: tuple[Check, ...]
-    seconds: dict[str, float]  # "total", and a key per stage; "reference" is not in the total
     statistics: dict[str, float | int | str]  # steps and sizes that the program chose
+    replicates: tuple[Evolution, ...] = ()  # none, or R >= 2 complete solves on the same grid
+    seconds: dict[str, float] = field(default_factory=dict)  # "total", and a key per stage
     reference: Reference | None = None
     errors: dict[str, list[float]] = field(default_factory=dict)  # measure -> one per snapshot
     estimated_errors: dict[str, list[float]] = field(default_factory=dict)  # the same, by audit
-    periodic: tuple[int, ...] = ()  # the axes that are
     displacements: tuple[int, ...] = ()  # the axes whose velocity is the other state
 
-    def grid_on(self, box: "Grid") -> "Grid":
-        """Its grid, which may be finer than the one that the run began with."""
-        return replace(box, points=tuple(len(axis) for axis in self.axes))
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return self.grid.axes
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return self.grid.periodic
 
 
 def complete(solutions: list[Solution]) -> bool:
@@ -104,3 +107,7 @@ def interrupted(solution: Solution, when: str) -> Solution:
     """The same solution, marked as stopped by Ctrl-C."""
     evolution = replace(solution.evolution, status="interrupted", failure=f"Interrupted {when}.")
     return replace(solution, evolution=evolution)
+
+
+def with_check(solution: Solution, check: Check) -> Solution:
+    return replace(solution, checks=(*solution.checks, check))

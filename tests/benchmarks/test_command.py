@@ -6,7 +6,7 @@ from benchmarks import limits
 from benchmarks.command import STUDIES, main
 from torchfpk import Model
 from torchfpk.compiled import heun as compiled
-from torchfpk.paths import recursive
+from torchfpk.compiled import recursion as recursive
 
 
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):

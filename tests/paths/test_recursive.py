@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy.linalg import cholesky, toeplitz
 
+from torchfpk.compiled.recursion import Recursive
 from torchfpk.noise.fractional import Fractional
 from torchfpk.noise.recursion import advance, factorise
 from torchfpk.paths.normals import Normals
-from torchfpk.paths.recursive import Recursive
 
 CPU = torch.device("cpu")
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
+from torchfpk.compiled.synthesis import Synthesis
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.sampler import Sampler
 from torchfpk.paths.normals import Normals
-from torchfpk.paths.synthesis import Synthesis
 
 CPU = torch.device("cpu")
 

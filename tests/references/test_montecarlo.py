@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchfpk.sampling.plain import plan_passes
+from torchfpk.sampling.montecarlo import plan_passes
 
 
 @pytest.mark.parametrize(

@@ -16,13 +16,18 @@ _FACTOR = 2.0  # within which a tail counts as right
 _SIGMAS = 2.5  # of the counts, that must fit inside that factor
 
 
+def audit_paths(samples: int) -> int:
+    """How many check a solution from `samples` paths. They tell an L1 error to about 0.01."""
+    return 50_000 + samples // 2
+
+
 def audited(solution: Solution, tally: Tally, view: int, step_error: float) -> Solution:
     """The solution with its estimated errors. `step_error` is what the tally's paths may be off."""
-    evolution, grid = solution.evolution, tally.grids[view]
+    evolution = solution.evolution
     if not len(evolution.times):
         return solution
     bins = len(tally.in_box(view, 0))
-    cells = cell_probabilities(evolution.pdf, solution.grid_on(grid), bins)
+    cells = cell_probabilities(evolution.pdf, solution.grid, bins)
     errors = [
         l1_distance(pooled(found), pooled(tally.in_box(view, row)), tally.samples)
         for found, row in zip(cells, tally.paths.rows(list(evolution.times)), strict=True)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from torchfpk.accuracy.distance import l1_distance
-from torchfpk.accuracy.logspline import Fit, deviance, fit_logspline
+from torchfpk.accuracy.logspline import SplineFit, deviance, fit_logspline
 from torchfpk.grid import Grid
 from torchfpk.references.metrics import along_axes, cell_probabilities, pooled, resample
 from torchfpk.solver.start import RESOLVED
@@ -25,7 +25,7 @@ _RIPPLE = 5.0  # below this multiple of its most negative value, a density is no
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class DensityEstimate:
     """A density that can be put on any grid over the box."""
 
     method: str
@@ -68,21 +68,21 @@ def best_estimate(
     grid: Grid,
     equation: np.ndarray | None = None,
     splines: int | None = None,
-    like: Estimate | None = None,
-) -> Estimate:
+    like: DensityEstimate | None = None,
+) -> DensityEstimate:
     """From the counts in equal bins over the box, and the equation's density on `grid`."""
     bins, guesses = len(counts), like.penalties if like else {}
     splines = splines or count_splines(samples, counts.ndim)
     fit = partial(fit_logspline, counts, splines, grid.periodic)
     if _narrowest(counts) < RESOLVED:
-        return Estimate(
+        return DensityEstimate(
             PATHS, partial(_deposited, counts / samples), counts / samples, counts, samples
         )
 
     alone = fit(penalty=guesses.get(PATHS))
     smooth = partial(_unblurred, alone, bins, samples)
     penalties = {PATHS: alone.penalty}
-    best = Estimate(
+    best = DensityEstimate(
         PATHS, smooth, alone.expected / samples, counts, samples, alone.spread / samples, penalties
     )
     if equation is None:
@@ -128,7 +128,7 @@ def best_estimate(
     )
 
 
-def on_nodes(estimate: Estimate, grid: Grid) -> np.ndarray:
+def on_nodes(estimate: DensityEstimate, grid: Grid) -> np.ndarray:
     """The density at the nodes. One too sharp for them, or for their ends, keeps its mass."""
     pdf = estimate.at(grid)
     held = pdf.sum() * grid.cell_area
@@ -144,7 +144,7 @@ def _places(grid: Grid, bins: int) -> list[np.ndarray]:
     return [(y - a) * bins / (b - a) for y, (a, b) in zip(grid.axes, grid.bounds, strict=True)]
 
 
-def _unblurred(fit: Fit, bins: int, samples: int, grid: Grid) -> np.ndarray:
+def _unblurred(fit: SplineFit, bins: int, samples: int, grid: Grid) -> np.ndarray:
     """The density at the nodes. The fit is to its means over bins, which Sheppard's term undoes."""
     places = _places(grid, bins)
     middle, blur = fit.exponent(places), 1.0

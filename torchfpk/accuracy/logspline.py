@@ -27,7 +27,7 @@ _DRAWS = 8  # from the posterior, for its trace and its spread
 _ITERATIONS = 40
 
 
-class _Axis:
+class _Basis:
     """Splines on the bins that hold paths, and on a margin round them."""
 
     def __init__(self, counts: np.ndarray, splines: int, periodic: bool) -> None:
@@ -61,14 +61,14 @@ class _Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class SplineFit:
     """g on a histogram of one or two axes."""
 
     expected: np.ndarray  # the fitted count in each bin
     spread: np.ndarray  # (draws, *bins), how posterior draws differ from that
     freedom: float  # the effective number of parameters
     penalty: float
-    _axes: tuple[_Axis, _Axis]
+    _axes: tuple[_Basis, _Basis]
     _coefficients: np.ndarray
 
     def exponent(self, places: Sequence[np.ndarray]) -> np.ndarray:
@@ -94,15 +94,15 @@ def fit_logspline(
     periodic: Sequence[int] = (),
     base: np.ndarray | None = None,
     penalty: float | None = None,
-) -> Fit:
+) -> SplineFit:
     """Fit the counts, with up to `splines` per axis.
 
     `base` is an expected count in each bin, and `penalty` a first guess, as from a like fit.
     """
     table = counts.reshape(len(counts), -1).astype(float)
     x, y = axes = (
-        _Axis(marginal(table, 0), splines, 0 in periodic),
-        _Axis(marginal(table, 1), splines, 1 in periodic),
+        _Basis(marginal(table, 0), splines, 0 in periodic),
+        _Basis(marginal(table, 1), splines, 1 in periodic),
     )
     window = np.ix_(x.bins, y.bins)
     seen = table[window]
@@ -160,7 +160,7 @@ def fit_logspline(
     rows, columns = np.ix_(x.bins[x.own], y.bins[y.own])
     expected[rows, columns] = fitted[x.own, y.own]
     spread[:, rows, columns] = (fitted * draws)[:, x.own, y.own]
-    return Fit(
+    return SplineFit(
         expected.reshape(counts.shape),
         spread.reshape(_DRAWS, *counts.shape),
         freedom * fitted[x.own, y.own].sum() / fitted.sum(),
@@ -170,7 +170,7 @@ def fit_logspline(
     )
 
 
-def _banded(bands: np.ndarray, x: _Axis, y: _Axis) -> np.ndarray:
+def _banded(bands: np.ndarray, x: _Basis, y: _Basis) -> np.ndarray:
     """From (x offsets * x count, y offsets * y count) to LAPACK's storage of the lower bands."""
     blocks = bands.reshape(len(x.offsets), x.count, len(y.offsets), y.count)
     lower = np.zeros((x.offsets[-1] * y.count + y.offsets[-1] + 1, x.count * y.count), order="F")

@@ -1,6 +1,6 @@
 """A density whose tails are taken from weighted paths, from where its own stop agreeing with them.
 
-Each marginal is mended at every dense time. The joint density at a snapshot is then raked to its
+Each marginal is corrected at every dense time. The joint density at a snapshot is then raked to its
 marginals: multiplied by one function of each state, which leaves its dependence as it is.
 """
 
@@ -21,8 +21,8 @@ _RAKINGS = 300
 _TINY = 1e-300
 
 
-class Mender:
-    """Holds what the paths say on one grid, and mends any evolution on its dense times."""
+class TailCorrection:
+    """Holds what the paths say on one grid, and corrects any evolution on its dense times."""
 
     def __init__(self, grid: Grid, joint: np.ndarray, axes: dict[int, WeightedMarginal]) -> None:
         self._grid, self._joint, self._axes = grid, joint, axes
@@ -46,9 +46,9 @@ class Mender:
                 kept, alike = (_kept(own, paths, limit) for limit in (_AGREEMENT, _LIKENESS))
                 if group is not None:
                     paths = paths * self._group_factor(self._axes[axis], group)
-            mended = kept * own.clip(0) + (1 - kept) * paths
-            scale = self._mass[:, None] / (mended.sum(1, keepdims=True) * step + _TINY)
-            marginals.append(mended * scale)
+            corrected = kept * own.clip(0) + (1 - kept) * paths
+            scale = self._mass[:, None] / (corrected.sum(1, keepdims=True) * step + _TINY)
+            marginals.append(corrected * scale)
             likeness.append(alike)
             if evolution.upward:
                 rates = 0.0

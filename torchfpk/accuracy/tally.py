@@ -1,6 +1,6 @@
 """Plain paths, counted in fine bins over each view's box. More can be added at any time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from torchfpk import limits
 from torchfpk.grid import Grid
 from torchfpk.references.metrics import marginal
 from torchfpk.sampling.histogram import Histogram, inside
-from torchfpk.sampling.plain import PlainPaths
+from torchfpk.sampling.montecarlo import MonteCarlo
 
 BINS = {1: 1000, 2: 200}  # per axis, by the number of axes; the measures' cells divide both
 
@@ -16,7 +16,7 @@ BINS = {1: 1000, 2: 200}  # per axis, by the number of axes; the measures' cells
 class Tally:
     """`counts[view]` is (times, *bins), with a bin more at each end for what is beyond the box."""
 
-    def __init__(self, paths: PlainPaths, grids: Sequence[Grid]) -> None:
+    def __init__(self, paths: MonteCarlo, grids: Sequence[Grid]) -> None:
         self.paths, self.grids, self.samples = paths, grids, 0
         self._shapes = [[BINS[len(grid.points)]] * len(grid.points) for grid in grids]
         limits.require(
@@ -27,7 +27,7 @@ class Tally:
         )
         self.counts = [np.zeros((len(paths.times), *[1] * len(s)), int) for s in self._shapes]
 
-    def add(self, samples: int, progress: Callable[[float], None]) -> None:
+    def add(self, samples: int, stage: str) -> None:
         """Count a new batch. One that is interrupted leaves the tally as it was."""
         paths = self.paths
         histograms = [
@@ -36,7 +36,7 @@ class Tally:
             )
             for grid, shape, view in zip(self.grids, self._shapes, paths.problem.views, strict=True)
         ]
-        for each, found in paths.visit(samples, progress):
+        for each, found in paths.batch(samples, stage):
             for histogram in histograms:
                 histogram.add(paths.rows(list(each.times.values())), found)
         counts = [old + new.finish() for old, new in zip(self.counts, histograms, strict=True)]

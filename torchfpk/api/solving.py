@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from inspect import signature
 from numbers import Integral
 from typing import Any
 
@@ -77,72 +78,37 @@ def solve(
         DivergenceError: If the solver diverges. It carries the partial result.
         Interrupted: On Ctrl-C while the solver steps. It carries the partial result.
     """
-    model = _prepare(model, points)
-    if len(model.problem.views) > 1:
+    return _results(single=True, **locals())[0]
+
+
+def solve_pairs(model: Model | str, **settings: Any) -> list[Result]:
+    """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
+    arguments = signature(solve).bind(model, **settings)
+    arguments.apply_defaults()
+    return _results(single=False, **arguments.arguments)
+
+
+solve_pairs.__signature__ = signature(solve).replace(return_annotation=list[Result])  # type: ignore[attr-defined]
+
+
+def _results(
+    single: bool,
+    model: Model | str,
+    points: int | Sequence[int] | None,
+    path_dt: float | None,
+    frames: int,
+    progress: Progress,
+    shard: Shard,
+    **others: Any,
+) -> list[Result]:
+    model = as_model(model) if points is None else as_model(model).replace(points=points)
+    if single and len(model.problem.views) > 1:
         raise InputError(
             f"The model observes {len(model.problem.views)} pairs, and solve returns one result. "
             "Call solve_pairs, or choose one pair with model.replace(observe=...)."
         )
-    settings = _settings(
-        estimator,
-        solver,
-        samples,
-        reference,
-        replicates,
-        seed,
-        device,
-        dtype,
-        path_dt,
-        audit=audit,
-        tolerance=tolerance,
-        tail=tail,
-        backend=backend,
-    )
-    return _vouch(run(model, settings, progress, frames, shard))[0]
-
-
-def solve_pairs(
-    model: Model | str,
-    *,
-    estimator: Choice = "dlm",
-    solver: Choice = "regularized",
-    samples: int = 2000,
-    points: int | Sequence[int] | None = None,
-    reference: Choice = "none",
-    replicates: int = 1,
-    seed: int = 0,
-    device: str = "auto",
-    dtype: str = "float32",
-    path_dt: float | None = None,
-    frames: int = 0,
-    progress: Progress = silent,
-    audit: bool = True,
-    tolerance: float | None = None,
-    tail: float | None = None,
-    backend: str = "auto",
-    shard: Shard = False,
-) -> list[Result]:
-    """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
-    settings = _settings(
-        estimator,
-        solver,
-        samples,
-        reference,
-        replicates,
-        seed,
-        device,
-        dtype,
-        path_dt,
-        audit=audit,
-        tolerance=tolerance,
-        tail=tail,
-        backend=backend,
-    )
-    return _vouch(run(_prepare(model, points), settings, progress, frames, shard))
-
-
-def _prepare(model: Model | str, points: int | Sequence[int] | None) -> Model:
-    return as_model(model) if points is None else as_model(model).replace(points=points)
+    settings = Settings.from_dict(others | {"paths": {"dt": path_dt}})
+    return _vouch(run(model, settings, progress, frames, shard))
 
 
 def run(
@@ -162,34 +128,6 @@ def run(
     return [Result(to_dataset(solution, fields, config)) for solution in solutions]
 
 
-def _settings(
-    estimator: Choice,
-    solver: Choice,
-    samples: int,
-    reference: Choice,
-    replicates: int,
-    seed: int,
-    device: str,
-    dtype: str,
-    path_dt: float | None,
-    **others: Any,
-) -> Settings:
-    return Settings.from_dict(
-        {
-            "estimator": estimator,
-            "solver": solver,
-            "samples": samples,
-            "reference": reference,
-            "replicates": replicates,
-            "seed": seed,
-            "device": device,
-            "dtype": dtype,
-            "paths": {"dt": path_dt},
-            **others,
-        }
-    )
-
-
 def _vouch(results: list[Result]) -> list[Result]:
     """Raise for a run that is incomplete, and warn of each check that failed."""
     for status, error in (("interrupted", Interrupted), ("diverged", DivergenceError)):
@@ -199,5 +137,5 @@ def _vouch(results: list[Result]) -> list[Result]:
     for result in results:
         pair = f"({', '.join(result.names)}): " if len(results) > 1 else ""
         for message in result.warnings:
-            warnings.warn(pair + message, AccuracyWarning, stacklevel=3)
+            warnings.warn(pair + message, AccuracyWarning, stacklevel=4)
     return results

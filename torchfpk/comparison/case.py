@@ -15,6 +15,10 @@ from torchfpk.accuracy.correction import count_splines
 from torchfpk.accuracy.logspline import fit_logspline
 from torchfpk.errors import TorchfpkError
 from torchfpk.model import Model
+from torchfpk.paths.clock import Clock
+from torchfpk.pipeline.judging import references
+from torchfpk.pipeline.plan import make_plan, with_settled_step
+from torchfpk.pipeline.sample import draw_sample, ensemble_of, with_box
 from torchfpk.references import kde
 from torchfpk.references.metrics import (
     CELLS,
@@ -24,9 +28,11 @@ from torchfpk.references.metrics import (
     pooled,
 )
 from torchfpk.result.atomic import atomic
-from torchfpk.runtime import backend, distributed
+from torchfpk.runtime import distributed, monitor
+from torchfpk.runtime.device import torch_modes
 from torchfpk.runtime.progress import Progress, silent
-from torchfpk.settings import Settings
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.settings import ReferenceOptions, Settings
 from torchfpk.solution import Moments, Reference, Solution
 
 _BOX_PATHS = 20_000  # from which a missing box is found
@@ -60,10 +66,10 @@ class Case:
         self.settings = replace(settings, replicates=1)
         problem = replace(model.problem, views=model.problem.views[:1])
         view = problem.views[0]
-        with pipeline.torch_modes():
-            fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)
-            self._stages = stages = pipeline.Pipeline(problem, fixed, progress)
-            (self.grid,) = stages.grids(stages.sample(0))
+        fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)
+        plan = make_plan(problem, fixed)
+        self._plan = with_box(plan, draw_sample(plan))
+        (self.grid,) = self._plan.grids
         view = replace(view, bounds=self.grid.bounds)
         self.problem = replace(problem, views=(view,))
 
@@ -80,20 +86,19 @@ class Case:
 
     def compute_reference(self) -> tuple[Reference, float]:
         """Compute and store the reference whether or not it is there, and say how long it took."""
-        settings = replace(self._stages.settings, reference=self._reference_options)
-        with pipeline.torch_modes(), backend.using(settings.backend):
-            stages = pipeline.Pipeline(self.problem, settings, self._progress)
-            (reference,) = stages.references([self.grid])
+        settings = replace(self._plan.settings, reference=self._reference_options)
+        with monitor.watching(self._progress) as log:
+            (reference,) = references(replace(self._plan, settings=settings))
         arrays = {"samples": reference.samples, "cells": reference.cells, **vars(reference.moments)}
         if distributed.rank() == 0:
             with atomic(self._file, overwrite=True) as draft, draft.open("wb") as stream:
                 np.savez_compressed(stream, **arrays)
-        return reference, stages.stopwatch.read()["reference"]
+        return reference, log.seconds["reference"]
 
     @property
     def reference_steps(self) -> int:
         """The steps per path that Monte Carlo takes."""
-        return self._stages.reference_steps
+        return with_settled_step(self._plan).reference_steps
 
     def solve(self, points: int | None = None, **changes: Any) -> Solution:
         """A solution with some settings changed, and no reference."""
@@ -107,7 +112,7 @@ class Case:
         """Solve, and judge against the reference."""
         reference, solution = self.reference, self.solve(points, **changes)
         found = solution.evolution
-        cells = cell_probabilities(found.pdf, solution.grid_on(self.grid))
+        cells = cell_probabilities(found.pdf, solution.grid)
         errors = cell_errors(cells, reference)
         errors |= moment_errors(found.times, found.moments, reference.moments)
         missing = [np.inf] * (len(reference.cells) - len(cells))
@@ -129,7 +134,7 @@ class Case:
         reference, start = self.reference, time.perf_counter()
         counted = self._counted(same_paths, changes)
         splines = count_splines(counted.samples, len(self.grid.points))
-        with pipeline.torch_modes():
+        with torch_modes():
             fits = [fit_logspline(each, splines, self.grid.periodic) for each in counted.counts]
         cells = np.array([pooled(fit.expected, CELLS) for fit in fits]) / counted.samples
         seconds = time.perf_counter() - start
@@ -138,9 +143,14 @@ class Case:
 
     def _counted(self, same_paths: bool, changes: dict[str, Any]) -> kde.Counted:
         settings = replace(self._changed(changes), tolerance=None)
-        with pipeline.torch_modes(), backend.using(settings.backend):
-            stages = pipeline.Pipeline(self.problem, settings)
-            ensemble = stages.ensemble(0) if same_paths else stages.coarse_ensemble()
+        plan = make_plan(self.problem, settings)
+        with plan.stage("paths"):
+            ensemble = ensemble_of(plan)
+            if not same_paths:  # as many at the least cost: independent, with Monte Carlo's step
+                clock = Clock(plan.clock.end, plan.reference_steps)
+                ensemble = Ensemble(
+                    ensemble.system, clock, settings.samples, ensemble.seed, ensemble.like
+                )
             observed, snapshots = self.problem.views[0].observed, self.problem.snapshots
             counted = kde.count_paths(ensemble, observed, self.grid, snapshots)
         if not np.isfinite(counted.moments.values[:, :, :2]).all():
@@ -148,17 +158,16 @@ class Case:
         return counted
 
     def _changed(self, changes: dict[str, Any]) -> Settings:
-        values = self.settings.to_dict() | {"reference": "none", "audit": False}
         if changes.get("estimator") == self.settings.estimator.name:
-            changes = changes | {"estimator": values["estimator"]}  # keep the user's options
-        return Settings.from_dict(values | changes)
+            changes = changes | {"estimator": self.settings.estimator}  # keep the user's options
+        return replace(replace(self.settings, reference=ReferenceOptions(), audit=False), **changes)
 
     @property
     def _reference_options(self) -> Any:
         options = self.settings.reference
         if options.name != "none":
             return options
-        return replace(options, name="exact" if self._stages.linear else "montecarlo")
+        return replace(options, name="exact" if self._plan.linear else "montecarlo")
 
     @property
     def _file(self) -> Path:

@@ -1,4 +1,4 @@
-"""A walk as machine code, which takes one vector of paths at a time from the start to the end."""
+"""An `Integration` as machine code. It takes one vector of paths at a time from start to end."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial, reduce
@@ -12,35 +12,34 @@ from torch import Tensor
 from torchfpk.compiled import simd
 from torchfpk.compiled.lowering import Lowering, Point
 from torchfpk.compiled.simd import LANES, Pointer, Register, Value
-from torchfpk.paths import scheme
+from torchfpk.paths import escapes, heun
 from torchfpk.paths.edges import Edge
-from torchfpk.paths.route import Route
-from torchfpk.paths.scheme import Barrier, Slopes, fused
+from torchfpk.paths.heun import Barrier, Slopes, fused
+from torchfpk.paths.integration import Integration
 from torchfpk.problem import System
 
 _Carry = Callable[[list[Value]], list[Value]]
 
 
-class CompiledWalk:
-    """Follows a `Route`, on one thread. `out` must have room for whole vectors of paths."""
+class CompiledHeun:
+    """Runs on one thread. `out` must have room for whole vectors of paths."""
 
-    def __init__(self, route: Route, dtype: torch.dtype) -> None:
-        plan, real, size = route.schedule, np.dtype(f"f{dtype.itemsize}"), len(route.system.names)
+    def __init__(self, task: Integration, dtype: torch.dtype) -> None:
+        schedule, real, size = task.schedule, np.dtype(f"f{dtype.itemsize}"), len(task.system.names)
         self.lanes = _lanes(size, dtype)
-        kinds = tuple((k, m.counted < len(m.partners)) for k, m in route.memories.items())
-        kernel, lowering = _kernel(
-            route.system, route.edges, kinds, route.watched, dtype, self.lanes
-        )
+        kinds = tuple((k, m.counted < len(m.partners)) for k, m in task.memories.items())
+        kernel, lowering = _kernel(task.system, task.edges, kinds, task.watched, dtype, self.lanes)
         slots = np.full(size, -1)
-        slots[list(route.states)] = range(len(route.states))
+        slots[list(task.states)] = range(len(task.states))
         reals = {
             "numbers": lowering.numbers,
-            "table": lowering.table(plan.times),
-            "spans": np.c_[plan.lengths, plan.shares],
+            "table": lowering.table(schedule.times),
+            "spans": np.c_[schedule.lengths, schedule.shares],
         }
-        wholes = {"events": np.c_[plan.steps, route.rows, plan.phases], "slots": slots}
-        counts, self._scratch = {"moves": len(plan.lengths)}, 0
-        for k, memory in route.memories.items():
+        wholes = {"events": np.c_[schedule.steps, task.rows, schedule.phases], "slots": slots}
+        counts = {"moves": len(schedule.lengths), "last_move": schedule.arrivals[-1]}
+        self._scratch = 0
+        for k, memory in task.memories.items():
             modes = len(memory.partners)
             reals[f"weights{k}"] = memory.weights
             reals[f"scales{k}"], wholes[f"partners{k}"] = memory.scales, memory.partners
@@ -56,7 +55,7 @@ class CompiledWalk:
                 **{name: np.ascontiguousarray(array, np.int64) for name, array in wholes.items()},
                 **counts,
             )
-        self._ends = 1 + 2 * size if route.watched else size
+        self._ends = 1 + 2 * size if task.watched else size
 
     def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
         paths = starts.shape[1]
@@ -89,8 +88,8 @@ class _Strided:
         return self._data + sum(map(Value.__mul__, self._strides, index), index[-1])
 
 
-class _Modes:
-    """Those of one noise."""
+class _ModeWriter:
+    """The part of a program that carries the modes of one noise."""
 
     def __init__(
         self, program: simd.Program, kind: str, lanes: int, size: int, k: int, turns: bool
@@ -141,7 +140,7 @@ class _Modes:
 
 def _carrier(size: int, old: Slopes, new: Slopes) -> _Carry:
     """For a few states, one matrix for the whole step takes the fewest operations on each mode."""
-    sparse = partial(scheme.carry_doubled, old=old, new=new)
+    sparse = partial(heun.carry_doubled, old=old, new=new)
     if size > 4 or size**2 >= len(old) + len(new) + size:
         return sparse
     columns = [sparse([float(i == j) for i in range(size)]) for j in range(size)]
@@ -167,13 +166,13 @@ def _kernel(
     )
     table, spans = (program.array(name, kind) for name in ("table", "spans"))
     events, slots = (program.array(name, "i64") for name in ("events", "slots"))
-    paths, moves = program.integer("paths"), program.integer("moves")
-    modes = {k: _Modes(program, kind, lanes, size, k, turns) for k, turns in memories}
+    paths, moves, last_move = map(program.integer, ("paths", "moves", "last_move"))
+    modes = {k: _ModeWriter(program, kind, lanes, size, k, turns) for k, turns in memories}
 
     for column in program.range(0, paths, lanes):
         start = [starts.at(i, column)[0] for i in range(size)]
         state = [Register(y) for y in start]
-        seen = [Register(value) for value in scheme.start_watch(start)] if watched else []
+        seen = [Register(value) for value in escapes.start_watch(start)] if watched else []
         for own in modes.values():
             own.clear()
         for move in program.range(0, moves):
@@ -187,7 +186,7 @@ def _kernel(
             old = [y.get() for y in state]
             here = Point(lowering, old, now)
             before = here.field()
-            guess, new = scheme.heun_step(
+            guess, new = heun.heun_step(
                 old,
                 before,
                 lambda y: Point(lowering, y, later).field(before),  # noqa: B023
@@ -198,13 +197,14 @@ def _kernel(
             _assign(state, new)
             if watched:
                 known = [value.get() for value in seen]
-                _assign(seen, scheme.watch(known, move.cast("sitofp", kind), start, guess, new))
+                _assign(seen, escapes.watch(known, move.cast("sitofp", kind), start, guess, new))
             there = Point(lowering, new, later)
             if modes:
-                slopes = [scheme.step_slopes(p.slopes(), dt, kicks) for p in (here, there)]
+                slopes = [heun.step_slopes(p.slopes(), dt, kicks) for p in (here, there)]
                 carry = _carrier(size, *slopes)
-                for k, own in modes.items():
-                    own.advance(move, phase, [g[k] for g in before[1]], carry)
+                with program.when(move <= last_move):
+                    for k, own in modes.items():
+                        own.advance(move, phase, [g[k] for g in before[1]], carry)
             with program.when(row >= 0):
                 for i, y in enumerate(new):
                     # A branch for each state would be slow to compile, so the rest go to `ends`.

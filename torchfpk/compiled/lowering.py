@@ -19,7 +19,7 @@ from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.calculus import derivative
 from torchfpk.expressions.trees import separate_time, states_in, walk
 from torchfpk.paths.derivatives import trees
-from torchfpk.paths.scheme import Field, Slopes, finite_slope
+from torchfpk.paths.heun import Field, Slopes, finite_slope
 from torchfpk.problem import System
 
 

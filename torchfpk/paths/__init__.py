@@ -1,1 +1,1 @@
-"""Sample paths of a system, and the memory tangent along them."""
+"""How a path and its memory tangent are integrated: the method, in torch."""

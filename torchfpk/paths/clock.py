@@ -1,9 +1,12 @@
 """The uniform time grid of the paths."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
+_LANDED = 1e-6  # of a step
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,37 @@ class Clock:
         index = min(int(place), self.records - 2)
         return index, place - index
 
-    def steps_after(self, times: Iterable[float]) -> dict[int, list[tuple[int, float]]]:
-        """For each step, the times that lie in the step before it: their number, and how far in."""
-        due: dict[int, list[tuple[int, float]]] = {}
-        for number, time in enumerate(times):
-            step, fraction = Clock(self.end, self.steps).bracket(time)
-            due.setdefault(step + 1, []).append((number, fraction))
-        return due
-
     def nearest_record(self, time: float) -> int:
         return min(round(time / (self.dt * self.stride)), self.records - 1)
+
+    def finer(self, factor: int) -> "Clock":
+        return Clock(self.end, self.steps * factor, self.stride)
+
+    def coarser(self, factor: int) -> "Clock":
+        return Clock(self.end, self.steps // factor)
+
+
+def landing_clock(times: Sequence[float], dt: float, fewest: int = 1) -> Clock:
+    """Steps of at most `dt` up to the last time, which land on as many of the others as pays.
+
+    Exact noise needs equal steps, so a time that is missed costs a clock of its own.
+    """
+    end = max(times)
+    fewest = max(math.ceil(end / dt - 1e-9), fewest)
+    counts = np.arange(fewest, min(2 * fewest, fewest + 2000) + 1)
+    places = np.outer(counts, times) / end
+    missed = np.abs(places - places.round()) >= _LANDED
+    return Clock(end, int(counts[(counts + (places * missed).sum(1)).argmin()]))
+
+
+def landings(clock: Clock, times: Sequence[float]) -> dict[int, float]:
+    """The times that a clock lands on, by their steps."""
+    places = {time: time * clock.steps / clock.end for time in times}
+    return {round(at): time for time, at in places.items() if abs(at - round(at)) < _LANDED}
+
+
+def brackets(times: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each time, the known time before it, and the fraction of the way to the next."""
+    place = np.interp(times, known, np.arange(len(known))).round(9)
+    before = np.minimum(place.astype(int), len(known) - 2)
+    return before, place - before

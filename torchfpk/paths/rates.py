@@ -1,4 +1,4 @@
-"""How fast things happen in a system, at given times (looks, 1) and states (looks, paths)."""
+"""How fast things happen in a system, at given times (records, 1) and states (records, paths)."""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -24,7 +24,7 @@ class Schedule:
     """Equal steps, split into moves where the system needs it.
 
     Move m goes from times[m] to times[m + 1]. The first has no length, so that every step, 0
-    included, is the end of a move. The last ones coast without noise beyond the end, through the
+    included, is the end of a move. The last ones overrun the end without noise, through the
     latest times in reverse, to show which paths are about to blow up.
     """
 
@@ -39,11 +39,11 @@ class Schedule:
 
 @lru_cache(maxsize=16)
 def schedule(
-    system: System, dt: float, steps: int, device: torch.device, coast: int, finer: int
+    system: System, dt: float, steps: int, device: torch.device, overrun: int, finer: int
 ) -> Schedule:
-    """`coast` counts steps beyond the end. `finer` multiplies the moves in each step."""
+    """`overrun` counts steps beyond the end. `finer` multiplies the moves in each step."""
     finer *= _moves(system, dt, steps, device)
-    even = np.arange((steps + coast) * finer + 1) / finer
+    even = np.arange((steps + overrun) * finer + 1) / finer
     end = steps * dt
     extra = _breakpoints(system, dt, steps, device)
     order = np.argsort(np.r_[even * dt, extra], kind="stable")

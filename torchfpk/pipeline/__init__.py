@@ -1,7 +1,5 @@
-"""The stages of a run, in order."""
+"""The stages of a run. Each is a function of a frozen `Plan`, and can be called alone."""
 
 from torchfpk.pipeline.sequence import run
-from torchfpk.pipeline.stages import Pipeline
-from torchfpk.runtime.device import torch_modes
 
-__all__ = ["Pipeline", "run", "torch_modes"]
+__all__ = ["run"]

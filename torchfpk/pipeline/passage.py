@@ -1,28 +1,23 @@
 """The probability of first passage, with its interval and its checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from time import perf_counter
 
 import numpy as np
-import torch
 from scipy.special import expit, logit, stdtrit
 
 from torchfpk.errors import EscapeError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.paths.clock import Clock
+from torchfpk.pipeline.plan import Plan, make_plan
 from torchfpk.problem import Problem
 from torchfpk.rare.crossings import FLOOR, Crossings
 from torchfpk.rare.replicas import UNSEEN, Estimate
 from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
-from torchfpk.rare.steps import landing_clock
-from torchfpk.runtime import backend
-from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
+from torchfpk.rare.steps import paired_clock
+from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress, silent
-from torchfpk.sampling.pilot import Pilot, fly_pilot
-from torchfpk.sampling.plain import choose_step
-from torchfpk.sampling.precision import precision
-from torchfpk.settings import Settings
+from torchfpk.settings import NoEquation, Settings
 from torchfpk.solution import Check, Status
 
 _ROUNDING = 1e-12  # of a sum of weights
@@ -57,22 +52,22 @@ def run(
     problem: Problem, question: Question, settings: Settings, progress: Progress = silent
 ) -> Answer:
     """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
-    began, system, end = perf_counter(), problem.system, problem.snapshots[-1]
-    with torch_modes(), backend.using(settings.backend) as forms:
-        pilot = fly_pilot(system, end, torch.device("cpu"), settings.paths.dt)
-        clock, finest, like = first_steps(problem, settings, pilot)
+    system, accuracy = problem.system, question.accuracy
+    with monitor.watching(progress) as log:
+        plan = make_plan(problem, replace(settings, solver=NoEquation()))
+        clock, finest = first_steps(plan)
+        demand = Demand(accuracy, accuracy / 2, question.max_paths, finest)
+        like = plan.like("paths", int(demand.chains))
         make = partial(
             Crossings, system, question.quantity, question.levels, problem.snapshots, like
         )
-        accuracy = question.accuracy
-        demand = Demand(accuracy, accuracy / 2, question.max_paths, finest)
-        outcome = sample(make, clock, demand, settings.seed, like, progress)
+        with plan.stage("paths"):
+            outcome = sample(make, clock, demand, settings.seed, like)
     estimate, clock = outcome.estimate, outcome.target.clock
     _refuse_undefined(estimate, question)
     statistics: dict[str, float | int | str] = {
         "device": str(like.device),
-        "dtype": str(like.dtype).removeprefix("torch."),
-        **{f"{loop}_backend": form for loop, form in forms.items()},
+        **log.statistics,
         "path_steps": clock.steps,
         "path_dt": clock.dt,
         "paths": outcome.paths,
@@ -85,23 +80,15 @@ def run(
         estimate.error,
         "interrupted" if outcome.interrupted else "complete",
         _checks(outcome, demand),
-        {"total": perf_counter() - began},
+        {"total": log.seconds["total"]},
         statistics,
     )
 
 
-def first_steps(
-    problem: Problem, settings: Settings, pilot: Pilot
-) -> tuple[Clock, int, torch.Tensor]:
-    """The first clock of rare paths, the most by which its step may be cut, and their dtype."""
-    system, dt = problem.system, settings.paths.dt
-    clock = landing_clock(problem.snapshots, dt or choose_step(pilot, problem.snapshots[-1]))
-    dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype])
-    return (
-        clock,
-        1 if dt else FINEST,
-        torch.empty(0, dtype=dtype, device=resolve_device(settings.device)),
-    )
+def first_steps(plan: Plan) -> tuple[Clock, int]:
+    """The first clock of rare paths, and the most by which its step may be divided."""
+    given = plan.settings.paths.dt
+    return paired_clock(plan.problem.snapshots, given or plan.dt), 1 if given else FINEST
 
 
 def _interval(estimate: Estimate, certain_start: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,8 @@
 """Densities that rest on plain paths: `solver=paths`, and `tolerance`, which adds them."""
 
-from itertools import count
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +10,17 @@ from torchfpk import limits
 from torchfpk.accuracy.audit import WARNING_L1, with_escapes
 from torchfpk.accuracy.tally import Tally
 from torchfpk.errors import TorchfpkError
-from torchfpk.grid import Grid
-from torchfpk.pipeline.fitting import Fitter
-from torchfpk.pipeline.pair import Sample
-from torchfpk.pipeline.stages import Pipeline
+from torchfpk.pipeline.equation import solve_equations
+from torchfpk.pipeline.plan import Plan, fallback_for, with_settled_step
+from torchfpk.pipeline.sample import Sample
+from torchfpk.pipeline.smoothing import (
+    Smoothed,
+    at_snapshots,
+    smooth_between,
+    smooth_snapshots,
+    to_solution,
+)
 from torchfpk.sampling.draws import Stream
-from torchfpk.sampling.plain import PlainPaths
 from torchfpk.solution import Solution, interrupted
 
 _FIRST = 60.0  # paths times tolerance^2, with which a right density is shown to be so
@@ -23,87 +30,80 @@ _AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
 _SHARE = 0.3  # of the tolerance, for the time step and for the grid each
 _GROWTH = (1.4, 10.0)  # of the paths, from one round to the next
 _POWER = 2.3  # of the error, in the paths needed: a fit gains parameters as it gains paths
-_LOOKS = (40, 150)  # the fewest and the most times on the dense axis
+_DENSE_TIMES = (40, 150)  # the fewest and the most times on the dense axis
 
 
-class Refinement:
-    """Holds what the replicates share: the step, the dense times, and the result's grids."""
+def refined(plan: Plan) -> Plan:
+    """With a step for the plain paths that suits the tolerance."""
+    tolerance = plan.settings.tolerance
+    target = _SHARE * max(tolerance, 1e-3) if tolerance else WARNING_L1 / 5
+    with plan.stage("paths"):
+        return with_settled_step(plan, target, min(max(_first_batch(plan) // 8, 4096), _MOST_FIRST))
 
-    def __init__(self, stages: Pipeline, grids: list[Grid]) -> None:
-        self._stages, self._replicates = stages, count()
-        self._tolerance = tolerance = stages.settings.tolerance
-        self._first, target = stages.settings.samples, WARNING_L1 / 5
-        if stages.obstacle:  # `samples` was meant for the equation
-            self._first = max(self._first, _INSTEAD)
-        if tolerance:
-            self._first = max(self._first, int(min(_FIRST / tolerance**2, _MOST_FIRST)))
-            target = _SHARE * max(tolerance, 1e-3)
-        with stages.stopwatch("paths"):
-            trial = min(max(self._first // 8, 4096), _MOST_FIRST)
-            self._dt, self._step_error = stages.settled_step(grids, target, trial)
-        self._final: list[Grid | None] = [None] * len(grids)
 
-    def solve(self, sample: Sample, grids: list[Grid]) -> list[Solution]:
-        """Every view, for one replicate."""
-        stages = self._stages
-        looks = int(np.clip(2 * stages.problem.snapshots[-1] * stages.pilot.rate, *_LOOKS))
-        replicate = next(self._replicates)
-        paths = stages.plain_paths(
-            "density", self._dt, self._first, Stream.DENSITY, looks, replicate
-        )
-        tally = Tally(paths, grids)
-        fitters = [
-            Fitter(stages, sample, tally, view, equation, self._step_error, self._final[view])
-            for view, equation in enumerate(self._equations(sample, grids, paths))
-        ]
+def solve_by_paths(
+    plan: Plan, sample: Sample, replicate: int = 0, earlier: Sequence[Solution] = ()
+) -> list[Solution]:
+    """Every view, for one replicate of a `refined` plan. It keeps the grids of `earlier` ones."""
+    dense = int(np.clip(2 * plan.pilot.end * plan.pilot.rate, *_DENSE_TIMES))
+    wanted = _first_batch(plan)
+    tally = Tally(plan.monte_carlo(Stream.DENSITY, wanted, dense, replicate), plan.grids)
+    equations: list[Solution] = []
+    if plan.structure:
         try:
-            if any(fitter.interrupted for fitter in fitters):
-                raise KeyboardInterrupt
-            self._add_paths(tally, fitters)
-            with stages.stopwatch("estimator"):
-                solutions = [fitter.solution() for fitter in fitters]
-        except KeyboardInterrupt:
-            kept = [fitter.so_far() for fitter in fitters]
-            if not (found := [solution for solution in kept if solution]):
-                raise
-            return [interrupted(solution, "before the tolerance was met") for solution in found]
-        self._final = [fitter.grid for fitter in fitters]
-        return [with_escapes(solution, tally, view) for view, solution in enumerate(solutions)]
-
-    def _equations(
-        self, sample: Sample, grids: list[Grid], paths: PlainPaths
-    ) -> list[Solution | str]:
-        """The equation's solution at every dense time, or why there is none."""
-        stages = self._stages
-        if not stages.structure:
-            return [stages.obstacle] * len(grids)
-        try:
-            found = stages.solve(sample, grids, tuple(paths.times.tolist()))
+            equations = solve_equations(plan, sample, tuple(tally.paths.times.tolist()))
         except TorchfpkError as error:
-            return [str(error)] * len(grids)
-        return [*found, *[""] * (len(grids) - len(found))]
+            plan = replace(plan, structure=None, fallback=fallback_for(error, plan.settings))
+    views = [
+        Smoothed(view, equations[view] if view < len(equations) else None, grid, {}, np.empty(0))
+        for view, grid in enumerate([solution.grid for solution in earlier] or plan.grids)
+    ]
+    grid_error = math.inf if earlier else _SHARE * (plan.settings.tolerance or WARNING_L1 / 5)
+    try:
+        if any(equation.evolution.status == "interrupted" for equation in equations):
+            raise KeyboardInterrupt
+        while wanted > tally.samples:
+            with plan.stage("paths"):
+                tally.add(min(wanted, _most_paths(plan, tally)) - tally.samples, "plain paths")
+            with plan.stage("estimator"):
+                views = [smooth_snapshots(plan, tally, each, grid_error) for each in views]
+            wanted = _paths_wanted(plan, tally, views)
+        with plan.stage("estimator"):
+            found = [
+                to_solution(plan, sample, tally, smooth_between(tally, each)) for each in views
+            ]
+    except KeyboardInterrupt:
+        rows = tally.paths.rows(plan.problem.snapshots)
+        found = [to_solution(plan, sample, tally, each) for each in views if each.estimates]
+        if not (found := found or [at_snapshots(equation, rows) for equation in equations]):
+            raise
+        return [interrupted(solution, "before the tolerance was met") for solution in found]
+    return [with_escapes(solution, tally, view) for view, solution in enumerate(found)]
 
-    def _add_paths(self, tally: Tally, fitters: list[Fitter]) -> None:
-        """Until the error is within the tolerance, or that is seen to be out of reach."""
-        stages, tolerance, wanted = self._stages, self._tolerance, self._first
-        work = tally.paths.steps * len(stages.problem.system.names)
-        most = max(int(limits.TOLERANCE_WORK / work), stages.settings.samples)
-        while True:
-            with stages.stopwatch("paths"):
-                tally.add(min(wanted, most) - tally.samples, stages.reporter("plain paths"))
-            with stages.stopwatch("estimator"):
-                errors = [
-                    fitter.update(_SHARE * (tolerance or WARNING_L1 / 5)) for fitter in fitters
-                ]
-            if not tolerance:
-                return
-            # More paths lower the sampling error alone, and are no use far below the rest.
-            sampling, rest = np.concatenate(errors).T
-            room = np.sqrt(np.maximum((_AIM * tolerance) ** 2 - rest**2, (rest / 2) ** 2))
-            if (excess := float((sampling / room).max())) <= 1:
-                return
-            needed = tally.samples * (1.05 * excess) ** _POWER
-            enough = most if needed <= 2 * most else most // 10
-            if tally.samples >= enough:
-                return
-            wanted = min(int(tally.samples * np.clip(needed / tally.samples, *_GROWTH)), enough)
+
+def _first_batch(plan: Plan) -> int:
+    settings = plan.settings
+    # After a fallback, `samples` was meant for the equation.
+    paths = max(settings.samples, _INSTEAD) if plan.fallback else settings.samples
+    if settings.tolerance:
+        return max(paths, int(min(_FIRST / settings.tolerance**2, _MOST_FIRST)))
+    return paths
+
+
+def _most_paths(plan: Plan, tally: Tally) -> int:
+    work = tally.paths.steps * len(plan.problem.system.names)
+    return max(int(limits.TOLERANCE_WORK / work), plan.settings.samples)
+
+
+def _paths_wanted(plan: Plan, tally: Tally, views: list[Smoothed]) -> int:
+    """In all. No more than there are, once the tolerance is met or is seen to be out of reach."""
+    if not (tolerance := plan.settings.tolerance):
+        return tally.samples
+    # More paths lower the sampling error alone, and are no use far below the rest.
+    sampling, rest = np.concatenate([each.errors for each in views]).T
+    room = np.sqrt(np.maximum((_AIM * tolerance) ** 2 - rest**2, (rest / 2) ** 2))
+    if (excess := float((sampling / room).max())) <= 1:
+        return tally.samples
+    growth, most = (1.05 * excess) ** _POWER, _most_paths(plan, tally)
+    enough = most if growth * tally.samples <= 2 * most else most // 10
+    return min(int(tally.samples * np.clip(growth, *_GROWTH)), enough)

@@ -11,13 +11,14 @@ from torch import Tensor
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.evaluation import entry
 from torchfpk.expressions.trees import states_in
-from torchfpk.paths.clock import Clock
+from torchfpk.paths.clock import Clock, brackets
 from torchfpk.problem import System
-from torchfpk.rare import peaks, ways
+from torchfpk.rare import coordinates, peaks
 from torchfpk.rare.inputs import Inputs
 from torchfpk.rare.replicas import Estimate, Sums
 from torchfpk.rare.splitting import ReactionCoordinates, Stratum
-from torchfpk.rare.steps import brackets, doubled, sigma_at_start, walker, weak_order
+from torchfpk.rare.steps import sigma_at_start, weak_order
+from torchfpk.sampling.integrator import Integrator
 
 FLOOR = 1e-16  # a level that is less probable than this is not pursued
 _DENSE_TIMES = 100
@@ -46,7 +47,7 @@ class Crossings:
         self._function = entry(quantity)
         self._levels = like.new_tensor(levels, dtype=torch.float64)
         self._used = sorted(states_in(quantity))
-        self._watched = ways.watched(system, self._used)
+        self._watched = coordinates.watched(system, self._used)
 
         sigma = sigma_at_start(system, like)
         self._felt = [  # the noises that act on the quantity directly, and are rough
@@ -61,12 +62,10 @@ class Crossings:
         self.order = min(weak_order(system, clock.dt, like), *exponents, 1 if exponents else 2, 2)
         self.values = clock.steps * (max(len(self._needed), len(self._watched)) + 8)
 
-        looks = clock.record_steps
-        self._glance = walker(system, clock, like, looks, self._watched)
-        self._follow = {
-            steps: walker(system, Clock(clock.end, steps), like, range(steps + 1), self._needed)
-            for steps in (clock.steps, clock.steps // 2)
-        }
+        self._for_scores = Integrator(system, clock, like, states=self._watched)
+        self._integrators = [
+            Integrator(system, clock.coarser(k), like, states=self._needed) for k in (1, 2)
+        ]
         records, self._record_times = clock.record_times, self._times(clock.records)
         before, fraction = brackets(np.array(snapshots), records)
         even = np.linspace(0, len(records) - 1, _DENSE_TIMES + 1).round().astype(int)
@@ -74,9 +73,9 @@ class Crossings:
         apart = np.abs(records[self._marks, None] - snapshots).min(1) > 1e-6 * clock.dt
         self.times = np.union1d(records[self._marks[apart]], snapshots)
 
-        exploring = ways.WINDOWS + ways.count_excursions(system, len(self._watched))
+        exploring = coordinates.WINDOWS + coordinates.count_excursions(system, len(self._watched))
         shares = np.r_[1 - _EXPLORING, np.full(exploring, _EXPLORING / exploring)]
-        self.ways = ReactionCoordinates(self._scores, shares, FLOOR, float(levels[-1]))
+        self.coordinates = ReactionCoordinates(self._scores, shares, FLOOR, float(levels[-1]))
 
     def empty(self, replicas: int) -> Sums:
         """Pooled, per level: the paths that left the equations' domain before they reached it."""
@@ -87,14 +86,14 @@ class Crossings:
         wanted = np.zeros(estimate.value.shape, dtype=bool)
         wanted[-1] = estimate.value[-1] > FLOOR
         if wanted.any():
-            self.ways = replace(self.ways, goal=float(self._levels[wanted.sum() - 1]))
+            self.coordinates = replace(self.coordinates, goal=float(self._levels[wanted.sum() - 1]))
         return wanted
 
     def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
         starts, increments = source.starts(stratum.inputs), source.increments(stratum.inputs)
         for coarse, events in enumerate(tally.events):
-            noise = doubled(increments) if coarse else increments
-            highest, undefined = self._highest(starts, noise, source.generator)
+            found = self._integrators[coarse](starts, increments).states
+            highest, undefined = self._highest(found, source.generator)
             if not coarse:
                 short = highest.amax(0)[undefined] < self._levels[:, None]
                 tally.pooled[0].add_(short.double() @ stratum.weights[undefined])
@@ -104,21 +103,18 @@ class Crossings:
                 events += self._reached(*sample, len(events))
 
     def _scores(self, source: Inputs, inputs: Tensor) -> Tensor:
-        states = self._glance(source.starts(inputs), source.increments(inputs))
+        states = self._for_scores(source.starts(inputs), source.increments(inputs)).states
         values = self._quantity(self._record_times, self._by_index(states, self._watched))
-        windows = ways.window_peaks(values)
+        windows = coordinates.window_peaks(values)
         # A path that is not finite goes to the end of the splitting, and is judged there.
         peak = torch.where(states[-1, 0].isfinite(), windows.amax(0), torch.inf)
-        ends = ways.excursions(self.system, source, inputs, ways.sparse(states))
+        ends = coordinates.excursions(self.system, source, inputs, coordinates.sparse(states))
         return torch.cat([peak[None], windows, ends]).nan_to_num_(torch.inf, torch.inf)
 
-    def _highest(
-        self, starts: Tensor, increments: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def _highest(self, found: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The peak from the mark before to each mark, (marks, paths); and which paths met a NaN."""
-        steps = increments.shape[1]
+        steps = len(found) - 1
         times = self._times(steps + 1)
-        found = self._follow[steps](starts, increments)
         states = self._by_index(found, self._needed)
         values = self._quantity(times, states)
         if not found[-1].isfinite().all():
@@ -132,7 +128,7 @@ class Crossings:
             between = torch.fmax(between, values[:-1])
             between.masked_fill_(values[:-1].isnan().cumsum(0) > 0, -torch.inf)
         ends = self._marks * steps // self._marks[-1]
-        mark = torch.tensor(np.searchsorted(ends, np.arange(1, steps + 1)), device=starts.device)
+        mark = torch.tensor(np.searchsorted(ends, np.arange(1, steps + 1)), device=found.device)
         highest = values.new_full((len(ends), values.shape[1]), -torch.inf)
         highest[0] = values[0].nan_to_num(-torch.inf, torch.inf, -torch.inf)
         highest.scatter_reduce_(0, mark[:, None].expand_as(between), between, "amax")

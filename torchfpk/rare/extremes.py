@@ -8,22 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.paths.clock import Clock
+from torchfpk.paths.clock import Clock, brackets
 from torchfpk.problem import System
-from torchfpk.rare import ways
+from torchfpk.rare import coordinates
 from torchfpk.rare.inputs import Inputs
 from torchfpk.rare.splitting import STATES, ReactionCoordinates, Stratum
-from torchfpk.rare.steps import brackets, doubled, walker
+from torchfpk.sampling.integrator import Integrator
 
 _EXPLORING = 0.3  # the share of the paths that is not led by a snapshot
 _CLEARLY = 1.3  # times the median, below which a larger error may be chance
-_LEAST = 0.25  # of its first share, which a way always keeps
+_LEAST = 0.25  # of its first share, which a coordinate always keeps
 _CHAINS = 32  # of a replica, for each end at each snapshot
 _MOST_CHAINS = 1024
 
 
 class Ends:
-    """The ways to the ends of some states, down to a probability of `depth`."""
+    """Reaction coordinates towards the ends of some states, down to a probability of `depth`."""
 
     def __init__(
         self,
@@ -37,21 +37,24 @@ class Ends:
         self.system, self.clock = system, clock
         self._snapshots, self._depth = np.array(snapshots), depth
         self._open = [state for state in observed if state not in system.circles]
-        self._watched = ways.watched(system, self._open)
+        self._watched = coordinates.watched(system, self._open)
         nearest = [clock.nearest_record(time) for time in snapshots]
-        looks = sorted({*nearest, *ways.sparse(torch.arange(clock.records, device="cpu")).tolist()})
-        self._leading = [looks.index(record) for record in nearest]
-        self._glance = walker(system, clock, like, (k * clock.stride for k in looks), self._watched)
-        self._walker = cache(
-            lambda steps, looks: walker(system, Clock(clock.end, steps), like, looks, observed)
+        records = sorted(
+            {*nearest, *coordinates.sparse(torch.arange(clock.records, device="cpu")).tolist()}
         )
+        self._leading = [records.index(record) for record in nearest]
+        steps = [record * clock.stride for record in records]
+        self._for_scores = Integrator(system, clock, like, steps, self._watched)
+        self._integrator = cache(lambda own, steps: Integrator(system, own, like, steps, observed))
         led = 2 * len(self._open) * len(snapshots)
         others = len(self._watched) - len(self._open)
-        exploring = 2 * len(self._open) * ways.WINDOWS + ways.count_excursions(system, others)
+        exploring = 2 * len(self._open) * coordinates.WINDOWS + coordinates.count_excursions(
+            system, others
+        )
         shares = np.r_[
             np.full(led, (1 - _EXPLORING) / led), np.full(exploring, _EXPLORING / exploring)
         ]
-        self.ways, self._even = ReactionCoordinates(self._scores, shares, depth), shares
+        self.coordinates, self._even = ReactionCoordinates(self._scores, shares, depth), shares
         self.chains = min(_CHAINS * max(led, 4), _MOST_CHAINS)
         self.values = (clock.steps + 1) * len(self._watched) + 2 * STATES * len(shares)
 
@@ -59,33 +62,32 @@ class Ends:
         """Scale the shares by `needs`, (snapshots, the upper ends and then the lower ones)."""
         if needs.any():
             needs = needs.clip(_CLEARLY * np.median(needs))
-            factors = np.r_[needs.ravel(), np.tile(needs.max(0), ways.WINDOWS)] / needs.mean()
-            shares = self.ways.shares.copy()
+            factors = (
+                np.r_[needs.ravel(), np.tile(needs.max(0), coordinates.WINDOWS)] / needs.mean()
+            )
+            shares = self.coordinates.shares.copy()
             shares[: len(factors)] *= factors
             shares = np.maximum(shares / shares.sum(), _LEAST * self._even)
-            self.ways = replace(self.ways, shares=shares)
+            self.coordinates = replace(self.coordinates, shares=shares)
 
     def positions(
         self, source: Inputs, stratum: Stratum, times: np.ndarray, coarse: bool = False
     ) -> Tensor:
         """The observed states at some times, (times, states, paths). `coarse` doubles the step."""
-        increments = source.increments(stratum.inputs)
-        increments = doubled(increments) if coarse else increments
-        steps, end = increments.shape[1], self.clock.end
-        before, fraction = brackets(times, np.linspace(0, end, steps + 1))
+        clock, inputs = self.clock.coarser(2 if coarse else 1), stratum.inputs
+        before, fraction = brackets(times, np.linspace(0, clock.end, clock.steps + 1))
         needed = np.union1d(before, before + 1)
-        found = self._walker(steps, tuple(needed.tolist()))(
-            source.starts(stratum.inputs), increments
-        )
+        integrator = self._integrator(clock, tuple(needed.tolist()))
+        found = integrator(source.starts(inputs), source.increments(inputs)).states
         return _between(found, np.searchsorted(needed, before), fraction)
 
     def _scores(self, source: Inputs, inputs: Tensor) -> Tensor:
-        states = self._glance(source.starts(inputs), source.increments(inputs))
+        states = self._for_scores(source.starts(inputs), source.increments(inputs)).states
         own, others = states.tensor_split([len(self._open)], dim=1)
         both = torch.cat([own, -own], dim=1)
         led = both[self._leading].flatten(0, 1)
-        ends = ways.excursions(self.system, source, inputs, others)
-        scores = torch.cat([led, ways.window_peaks(both).flatten(0, 1), ends])
+        ends = coordinates.excursions(self.system, source, inputs, others)
+        scores = torch.cat([led, coordinates.window_peaks(both).flatten(0, 1), ends])
         return scores.nan_to_num_(torch.inf, torch.inf)
 
 

@@ -11,9 +11,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.normals import Normals
 from torchfpk.problem import System
-from torchfpk.sampling.draws import Stream, covariance_roots, derive_seed, quickest
+from torchfpk.sampling.draws import Stream, covariance_roots, derive_seed, normals_form, quickest
 
 VECTOR = 32  # paths come in such multiples, so that each half fills the compiled loops' vectors
 
@@ -29,8 +28,8 @@ class Inputs:
     def __init__(self, system: System, clock: Clock, seed: int, like: Tensor) -> None:
         self.width, self.like = width(system, clock), like
         self.generator = torch.Generator(like.device).manual_seed(derive_seed(seed, Stream.RARE))
-        self._normals, self._drawn = Normals(seed, like.dtype, like.device), 0
-        self._noises = [quickest(noise, clock, like.dtype, like.device) for noise in system.noises]
+        self._seed, self._form, self._drawn = seed, normals_form(like), 0
+        self._noises = [quickest(noise, clock, like) for noise in system.noises]
         self._states, self._steps = len(system.names), clock.steps
         self._signs = like.new_tensor([[1], [-1]])
         start = system.initial
@@ -54,9 +53,9 @@ class Inputs:
         half, head = inputs.shape[1] // 2, self._states + 1
         fresh, first = inputs.new_empty(self.width, half), self._drawn
         self._drawn += half
-        fresh[:head] = self._normals(0, head, range(first, self._drawn))
+        fresh[:head] = self._form.normals(self._seed, 0, head, range(first, self._drawn), fresh)
         for k, rows in enumerate(self.increments(fresh)):
-            self._noises[k].draw(rows, self._normals, k + 1, first)
+            self._noises[k].draw(rows, self._seed, k + 1, first)
         halves = torch.mul(inputs, (1 - stride * stride).sqrt(), out=out).view(-1, 2, half)
         halves.addcmul_(fresh[:, None], stride.view(2, half) * self._signs)
         return out

@@ -1,4 +1,4 @@
-"""A first look at how far the tails reach, and how steep they are, before there is a grid."""
+"""A first estimate of how far the tails reach, and how steep they are, before there is a grid."""
 
 import math
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from torchfpk.rare.extremes import Ends
 from torchfpk.rare.inputs import VECTOR, Inputs
 from torchfpk.rare.sampling import batch_paths, require_room
 from torchfpk.rare.splitting import split
-from torchfpk.rare.steps import refined
 from torchfpk.runtime import distributed
+from torchfpk.sampling.bias import measure_bias
 
 _MARGIN = 100  # the box leaves out this many times less than the depth
 _IN_FLIGHT = 3.0  # a tail that falls by less over twice the distance is on its way to infinity
 _SPAN = 10  # the steepness is measured from this many times the depth to as many times less
 _REPLICAS = 4  # as many chains as in this many replicas of the full run
-_BIAS = math.log(3)  # between the step and twice the step, above which the look is repeated
+_BIAS = math.log(3)  # in the logarithm of a tail, above which the step is halved
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Reach:
     high: np.ndarray
     fall: np.ndarray  # the least distance over which a tail falls by a factor of e, at the depth
     clock: Clock
+    finest: int  # the most by which its step may still be divided
     paths: int
 
 
@@ -46,38 +47,47 @@ def find_reach(
     like: Tensor,
 ) -> Reach:
     """Every rank does the same. The step is halved while it distorts the tails, up to `finest`."""
-    times, paths = np.array([time for time in snapshots if time > 0]), 0
+    times = np.array([time for time in snapshots if time > 0])
     open_axes = [state not in system.circles for state in observed]
-    while True:
-        ends = Ends(system, observed, times.tolist(), depth / math.sqrt(_MARGIN), like, clock)
-        require_room(ends, like)
-        source = Inputs(system, clock, seed, like)
-        chains = min(_REPLICAS * ends.chains, batch_paths(ends, like)) // VECTOR * VECTOR
-        found, weights = [], []
-        for stratum in split(source, ends.ways, 1, chains):
-            found.append(
-                torch.stack([ends.positions(source, stratum, times, c) for c in (False, True)])
-            )
-            weights.append(stratum.weights / chains)
-            paths += stratum.work
-        fine, coarse = torch.cat(found, -1).double().cpu().numpy()
-        mass = torch.cat(weights).cpu().numpy()
-        escapes = bool(np.isinf(fine).any())
-        sides = [
-            [
-                _side(sign * fine[k, axis], sign * coarse[k, axis], mass, depth, escapes)
-                for k in range(len(times))
-            ]
-            for axis in range(len(observed))
-            for sign in (-1, 1)
-        ]
-        worst = torch.tensor(np.array(sides).max(1), device=like.device)
-        far, steep, bias = (
-            distributed.largest(worst).cpu().numpy().reshape(-1, 2, 3).transpose(2, 0, 1)
+    trials: list[Reach] = []
+
+    def change(divisor: int) -> float:
+        own = clock.finer(divisor)
+        ends = Ends(system, observed, times.tolist(), depth / math.sqrt(_MARGIN), like, own)
+        sides, work = _sides(ends, times, depth, seed, like)
+        worst = distributed.largest(torch.tensor(sides.max(2), device=like.device))
+        far, steep, changes = worst.cpu().numpy().transpose(2, 0, 1)
+        paths = work + (trials[-1].paths if trials else 0)
+        trials.append(Reach(-far[:, 0], far[:, 1], -steep.max(1), own, finest // divisor, paths))
+        return float(changes[open_axes].max())
+
+    measure_bias(change, _BIAS, 1, finest)
+    return trials[-1]
+
+
+def _sides(
+    ends: Ends, times: np.ndarray, depth: float, seed: int, like: Tensor
+) -> tuple[np.ndarray, int]:
+    """`_side` of each tail, (states, 2, times, 3), and the number of paths that it took."""
+    require_room(ends, like)
+    source = Inputs(ends.system, ends.clock, seed, like)
+    chains = min(_REPLICAS * ends.chains, batch_paths(ends, like)) // VECTOR * VECTOR
+    found, weights, paths = [], [], 0
+    for stratum in split(source, ends.coordinates, 1, chains):
+        found.append(
+            torch.stack([ends.positions(source, stratum, times, c) for c in (False, True)])
         )
-        if bias[open_axes].max() <= _BIAS or finest < 2:
-            return Reach(-far[:, 0], far[:, 1], -steep.max(1), clock, paths)
-        clock, finest = refined(clock, 2), finest // 2
+        weights.append(stratum.weights / chains)
+        paths += stratum.work
+    fine, coarse = torch.cat(found, -1).double().cpu().numpy()
+    mass, escapes = torch.cat(weights).cpu().numpy(), bool(np.isinf(fine).any())
+    sides = np.empty((fine.shape[1], 2, len(times), 3))
+    for axis, upper, k in np.ndindex(sides.shape[:3]):
+        sign = 1 if upper else -1
+        sides[axis, upper, k] = _side(
+            sign * fine[k, axis], sign * coarse[k, axis], mass, depth, escapes
+        )
+    return sides, paths
 
 
 def _side(

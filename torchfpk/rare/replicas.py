@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.runtime import distributed
+from torchfpk.sampling.bias import remaining
 
 UNSEEN = 10  # paths that may do what none did: Poisson's limit, with room for their kinship
 _SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
@@ -73,7 +74,7 @@ class Totals:
         coarse = np.where(means[1] > 0, coarse, second**2)
         shared = (fine + coarse - change) / (first * second) * (means[1] > 0)
         noise = np.sqrt((error**2 + coarse / second**2 - shared).clip(0))
-        apart, gain = np.abs(np.log(second / first)) * seen, 2**order - 1
-        bias, sure = apart / gain, (apart - _SURE * noise).clip(0) / gain
+        apart = np.abs(np.log(second / first)) * seen
+        bias, sure = remaining(apart, order), remaining((apart - _SURE * noise).clip(0), order)
         counts = int(replicas), float(freedom), int(chains), unseen
         return Estimate(value, error, bias, sure, tuple(pooled), *counts), int(work)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -16,9 +16,7 @@ from torchfpk.problem import System
 from torchfpk.rare.inputs import VECTOR, Inputs, width
 from torchfpk.rare.replicas import Estimate, Sums, Totals
 from torchfpk.rare.splitting import STATES, ReactionCoordinates, Stratum, split
-from torchfpk.rare.steps import refined
-from torchfpk.runtime import distributed, threads
-from torchfpk.runtime.progress import Progress
+from torchfpk.runtime import distributed, monitor, threads
 from torchfpk.sampling.draws import Stream, derive_seed
 
 REPLICAS = 16  # at the least
@@ -31,18 +29,18 @@ _STAGES = 9  # that lead down to that probability
 _GROWTH = 16  # of the work from one round to the next
 
 
-class Course(Protocol):
-    """The ways that the paths of a system take, on one clock."""
+class Guide(Protocol):
+    """The reaction coordinates that lead the paths of a system, on one clock."""
 
     system: System
     clock: Clock
-    ways: ReactionCoordinates
+    coordinates: ReactionCoordinates
     chains: int  # that a replica needs at the least
     values: int  # that are held per path, beside its input
 
 
-class Target(Course, Protocol):
-    """Some events at the ends of those ways."""
+class Events(Guide, Protocol):
+    """Some events to which they lead."""
 
     order: float  # of their bias in the step
 
@@ -53,10 +51,10 @@ class Target(Course, Protocol):
         """Add a stratum's weights to the events that its paths are in."""
 
     def aim(self, estimate: Estimate) -> np.ndarray:
-        """Which events are to be accurate. The ways need go no further than these from now on."""
+        """Which events are to be accurate. The paths need go no further than these from now on."""
 
 
-T = TypeVar("T", bound=Target)
+T = TypeVar("T", bound=Events)
 
 
 @dataclass(frozen=True)
@@ -67,6 +65,11 @@ class Demand:
     bias: float  # relative, from the time step
     paths: float  # that may be integrated
     finest: int = FINEST
+
+    @property
+    def chains(self) -> float:
+        """Those of a first round, if there is room for them."""
+        return min(_FIRST / self.error**2, self.paths / (_STAGES * STATES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Outcome(Generic[T]):
     interrupted: bool
 
 
-def batch_paths(target: Course, like: Tensor) -> int:
+def batch_paths(target: Guide, like: Tensor) -> int:
     """The most chains that fit in memory at once."""
     room = _CPU_BYTES
     if like.device.type == "cuda":
@@ -90,7 +93,7 @@ def batch_paths(target: Course, like: Tensor) -> int:
     return room // (each * like.element_size())
 
 
-def require_room(target: Course, like: Tensor) -> None:
+def require_room(target: Guide, like: Tensor) -> None:
     """Refuse paths so long that too few of them fit in memory."""
     if batch_paths(target, like) < _FEWEST_PATHS:
         raise InputError(
@@ -100,12 +103,7 @@ def require_room(target: Course, like: Tensor) -> None:
 
 
 def sample(
-    make: Callable[[Clock], T],
-    clock: Clock,
-    demand: Demand,
-    seed: int,
-    like: Tensor,
-    progress: Progress,
+    make: Callable[[Clock], T], clock: Clock, demand: Demand, seed: int, like: Tensor
 ) -> Outcome[T]:
     """Ctrl-C gives the outcome so far, and is raised only if there is none yet."""
     target, factor, spent = make(clock), 1, 0
@@ -113,7 +111,7 @@ def sample(
     totals, outcome, begun = Totals(target.empty(0)), None, 0
     # A small batch spends its time on calls, so a demanding run has none, in any round. And a first
     # round that barely sufficed would end just those runs that happen to underrate their error.
-    ample = min(_FIRST / demand.error**2, _CPU_PATHS, demand.paths / (_STAGES * STATES))
+    ample = min(demand.chains, _CPU_PATHS)
     first = max(REPLICAS * target.chains, int(ample))
     least = max(REPLICAS * target.chains, first // 2)
     chains, paths = first // REPLICAS, first
@@ -125,7 +123,9 @@ def sample(
                 seeds = [derive_seed(seed, Stream.RARE, begun + index) for index in wave]
                 _run(target, totals, seeds, batches[0], like)
                 done = outcome.estimate.chains if outcome and outcome.target is target else 0
-                progress("rare paths", (done + paths * wave.stop / len(batches)) / (done + paths))
+                monitor.report(
+                    "rare paths", (done + paths * wave.stop / len(batches)) / (done + paths)
+                )
         except KeyboardInterrupt:
             interrupted = True
         begun += len(batches)
@@ -134,9 +134,7 @@ def sample(
         if estimate is None:
             if outcome is None:
                 raise KeyboardInterrupt
-            return Outcome(
-                outcome.target, outcome.estimate, outcome.error, outcome.bias, spent, True
-            )
+            return replace(outcome, paths=spent, interrupted=True)
         wanted = target.aim(estimate)
         error, bias = (
             float(a[wanted].max(initial=0)) for a in (estimate.error, estimate.sure_bias)
@@ -151,7 +149,7 @@ def sample(
 
         if bias > demand.bias and factor < demand.finest and left >= REPLICAS * target.chains:
             more = 4 if bias > demand.bias * 2**target.order and 4 * factor <= demand.finest else 2
-            finer = make(refined(target.clock, more))
+            finer = make(target.clock.finer(more))
             if batch_paths(finer, like) >= _FEWEST_PATHS:
                 target, factor, spent = finer, factor * more, outcome.paths
                 totals, chains, paths = Totals(target.empty(0)), first // REPLICAS, first
@@ -166,7 +164,7 @@ def sample(
         chains = int(max(min(suits, paths / REPLICAS), target.chains))
 
 
-def _batches(target: Target, like: Tensor, chains: int, paths: int) -> list[tuple[int, int]]:
+def _batches(target: Events, like: Tensor, chains: int, paths: int) -> list[tuple[int, int]]:
     """The replicas and chains of equal batches that hold about `paths`. No rank enters into it."""
     fits = batch_paths(target, like)
     chains = min(chains, fits) // VECTOR * VECTOR
@@ -178,7 +176,7 @@ def _batches(target: Target, like: Tensor, chains: int, paths: int) -> list[tupl
     return [(math.ceil(replicas / count), chains)] * count
 
 
-def _waves(target: Target, like: Tensor, batches: list[tuple[int, int]]) -> list[range]:
+def _waves(target: Events, like: Tensor, batches: list[tuple[int, int]]) -> list[range]:
     """This rank's batches, in groups that run side by side. A callable is kept to one thread."""
     mine, size = distributed.share(len(batches)), 1
     if like.is_cpu and target.system.expressions:
@@ -187,7 +185,7 @@ def _waves(target: Target, like: Tensor, batches: list[tuple[int, int]]) -> list
 
 
 def _run(
-    target: Target, totals: Totals, seeds: list[int], batch: tuple[int, int], like: Tensor
+    target: Events, totals: Totals, seeds: list[int], batch: tuple[int, int], like: Tensor
 ) -> None:
     """A batch for each seed. They are counted in order, whichever ends first."""
     (replicas, chains), found = batch, {}
@@ -195,7 +193,7 @@ def _run(
     def run(part: range) -> None:
         source = Inputs(target.system, target.clock, seeds[part.start], like)
         tally, work = target.empty(replicas), 0
-        for stratum in split(source, target.ways, replicas, chains):
+        for stratum in split(source, target.coordinates, replicas, chains):
             target.add(tally, source, stratum)
             work += stratum.work
         found[part.start] = tally, chains, stratum.probability, work

@@ -1,10 +1,10 @@
 """Multilevel splitting on the Gaussian input of the paths.
 
-Each way towards the rare event has a score. Stage k holds paths drawn from the set A_k on which
-some score is above its own level. Markov chains spread them over A_k, and the levels are raised so
-that a fixed share of all the states visited lies in A_k+1, which seeds the next stage. The product
-of the shares is the probability of A_k. Every way keeps its part of the paths, so one that matters
-only at a great depth is not lost on the way down.
+Each reaction coordinate scores how near a path is to the rare event. Stage k holds paths drawn from
+the set A_k on which some score is above its own level. Markov chains spread them over A_k, and the
+levels are raised so that a fixed share of all the states visited lies in A_k+1, which seeds the
+next stage. The product of the shares is the probability of A_k. Every coordinate keeps its part of
+the paths, so one that matters only at a great depth is not lost on the way down.
 
 The paths left behind at each stage, with that probability as their weight, are a stratified sample
 of the whole law. Any expectation follows from it, whatever the scores are: they set the variance.
@@ -30,10 +30,10 @@ _RANKED = 2**12  # states that are sorted to set the levels
 class ReactionCoordinates:
     """Where the paths are to go, and how far."""
 
-    scores: Callable[[Inputs, Tensor], Tensor]  # (ways, paths), never NaN
-    shares: np.ndarray  # (ways,), the relative number of paths that each is given
-    floor: float  # stop when no way is more probable than this
-    goal: float = math.inf  # or when the first way's score reaches this
+    scores: Callable[[Inputs, Tensor], Tensor]  # (coordinates, paths), never NaN
+    shares: np.ndarray  # (coordinates,), the relative number of paths that each is given
+    floor: float  # stop when no coordinate's level is more probable than this
+    goal: float = math.inf  # or when the first coordinate's score reaches this
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Stratum:
 
 
 def split(
-    source: Inputs, ways: ReactionCoordinates, replicas: int, chains: int
+    source: Inputs, coordinates: ReactionCoordinates, replicas: int, chains: int
 ) -> Iterator[Stratum]:
     """The strata of some replicas, each with a multiple of `inputs.VECTOR` chains.
 
@@ -60,14 +60,14 @@ def split(
     columns = columns.reshape(replicas, chains)
     replica = torch.arange(paths, device=like.device) % (paths // 2) // (chains // 2)
     visited = like.new_empty(STATES, source.width, paths)
-    scores = like.new_empty(STATES, len(ways.shares), paths)
+    scores = like.new_empty(STATES, len(coordinates.shares), paths)
     source.move(visited[1].zero_(), like.new_ones(paths), visited[0])
-    scores[0] = ways.scores(source, visited[0])
+    scores[0] = coordinates.scores(source, visited[0])
     levels, stride = None, like.new_tensor(0.7)
     mass = like.new_ones(replicas, dtype=torch.float64)
     while True:
-        stride = _wander(source, ways, visited, scores, levels, stride)
-        levels, arrived = _raise(scores, levels, ways)
+        stride = _wander(source, coordinates, visited, scores, levels, stride)
+        levels, arrived = _raise(scores, levels, coordinates)
         above = _above(scores, levels)
         inside = above.amax(1).bool()[:, columns].permute(1, 2, 0).flatten(1)
         probability, kept = float(mass.mean()), inside.double().mean(1)
@@ -80,7 +80,10 @@ def split(
         if not goes_on:
             return
         visited[0], scores[0] = seeds[0], _pick(scores, places[1])
-        if arrived or probability * float(above.sum((0, 2)).max()) <= ways.floor * STATES * paths:
+        if (
+            arrived
+            or probability * float(above.sum((0, 2)).max()) <= coordinates.floor * STATES * paths
+        ):
             yield Stratum(visited[0], mass[replica], replica, float(mass.mean()), 0)
             return
 
@@ -92,7 +95,7 @@ def _above(scores: Tensor, levels: Tensor) -> Tensor:
 
 def _wander(
     source: Inputs,
-    ways: ReactionCoordinates,
+    coordinates: ReactionCoordinates,
     visited: Tensor,
     scores: Tensor,
     levels: Tensor | None,
@@ -103,11 +106,15 @@ def _wander(
     for state in range(1, STATES):
         before, after = visited[state - 1], visited[state]
         if levels is None:
-            scores[state] = ways.scores(source, source.move(before, before.new_ones(paths), after))
+            scores[state] = coordinates.scores(
+                source, source.move(before, before.new_ones(paths), after)
+            )
             continue
         # The strides differ, since the best one is not the same in every part of the set.
         factors = before.new_empty(paths).uniform_(0.6, 1.4, generator=source.generator)
-        found = ways.scores(source, source.move(before, (stride * factors).clamp_max(1), after))
+        found = coordinates.scores(
+            source, source.move(before, (stride * factors).clamp_max(1), after)
+        )
         refused = 1 - _above(found, levels).amax(0)
         torch.where(refused.bool(), scores[state - 1], found, out=scores[state])
         after.lerp_(before, refused)
@@ -115,32 +122,34 @@ def _wander(
     return stride
 
 
-def _raise(scores: Tensor, levels: Tensor | None, ways: ReactionCoordinates) -> tuple[Tensor, bool]:
-    """The next levels, (ways, 1), and whether the first has reached the goal.
+def _raise(
+    scores: Tensor, levels: Tensor | None, coordinates: ReactionCoordinates
+) -> tuple[Tensor, bool]:
+    """The next levels, (coordinates, 1), and whether the first has reached the goal.
 
-    The ways overlap, so their shares are scaled until together they keep KEPT.
+    The coordinates overlap, so their shares are scaled until together they keep KEPT.
     """
-    stride = -(-STATES * scores.shape[2] // max(_RANKED, 256 * len(ways.shares)))
+    stride = -(-STATES * scores.shape[2] // max(_RANKED, 256 * len(coordinates.shares)))
     values = scores[:, :, ::stride].transpose(0, 1).flatten(1).cpu().numpy()
     # No level falls. Most values are then equal, which also shortens the sort.
     ranked = np.sort(values if levels is None else np.maximum(values, levels.cpu().numpy()))
     count = values.shape[1]
-    goal = np.nextafter(values.dtype.type(ways.goal), values.dtype.type(-np.inf))
+    goal = np.nextafter(values.dtype.type(coordinates.goal), values.dtype.type(-np.inf))
 
     def candidates(scale: float) -> np.ndarray:
-        places = count - 1 - np.ceil(scale * ways.shares * count).astype(int)
+        places = count - 1 - np.ceil(scale * coordinates.shares * count).astype(int)
         found = ranked[np.arange(len(ranked)), places]
-        if math.isfinite(ways.goal):
+        if math.isfinite(coordinates.goal):
             found[0] = min(found[0], goal)
         return found
 
-    low, high = KEPT / ways.shares.sum(), KEPT / ways.shares.max()
+    low, high = KEPT / coordinates.shares.sum(), KEPT / coordinates.shares.max()
     for _ in range(5):
         middle = math.sqrt(low * high)
         too_many = (values > candidates(middle)[:, None]).any(0).mean() > KEPT
         low, high = (low, middle) if too_many else (middle, high)
     found = candidates(low)
-    return scores.new_tensor(found[:, None]), math.isfinite(ways.goal) and found[0] >= goal
+    return scores.new_tensor(found[:, None]), math.isfinite(coordinates.goal) and found[0] >= goal
 
 
 def _resample(chosen: Tensor, columns: Tensor, generator: torch.Generator) -> Tensor:

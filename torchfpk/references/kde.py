@@ -35,21 +35,20 @@ def count_paths(
     ensemble: Ensemble, observed: tuple[int, ...], grid: Grid, snapshots: tuple[float, ...]
 ) -> Counted:
     """A snapshot between two steps is interpolated, which costs far less than any smoothing."""
-    like, axes = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device), len(observed)
+    like, axes = ensemble.like, len(observed)
     histogram = Histogram(grid.bounds, [_FINER * CELLS] * axes, range(axes), len(snapshots), like)
     running = RunningStatistics(np.array(snapshots), axes, ensemble.device)
     clock = Clock(ensemble.clock.end, ensemble.clock.steps)
     before, fractions = zip(*map(clock.bracket, snapshots), strict=True)
     steps = sorted({*before, *(step + 1 for step in before)})
     rows, weights = np.searchsorted(steps, before), like.new_tensor(fractions)[:, None, None]
-    for chunk in ensemble.chunks():
-        found = ensemble.at(chunk, steps, observed)
-        early, late = found[rows], found[rows + 1]
+    for chunk in ensemble.paths(steps, observed):
+        early, late = chunk.states[rows], chunk.states[rows + 1]
         # Nothing lies between two steps if the path has escaped, or has gone round its circle.
         width = like.new_tensor(np.diff(grid.bounds))
         found = torch.where((late - early).abs() < width / 2, early.lerp(late, weights), late)
         histogram.add(range(len(snapshots)), found.nan_to_num(np.inf, np.inf, -np.inf))
-        running.add(0, found)
+        running.add(found)
     moments = running.finish(ensemble.samples).moments(tuple(range(axes)))
     return Counted(inside(histogram.finish(), axes), ensemble.samples, moments)
 

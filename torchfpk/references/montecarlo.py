@@ -1,6 +1,5 @@
 """The Monte Carlo reference: plain paths, counted in chunks of bounded memory."""
 
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -10,10 +9,9 @@ from torch import Tensor
 from torchfpk.grid import Grid
 from torchfpk.problem import Problem
 from torchfpk.references.metrics import CELLS
-from torchfpk.runtime.progress import Progress
 from torchfpk.sampling.draws import Stream
 from torchfpk.sampling.histogram import Histogram, inside
-from torchfpk.sampling.plain import PlainPaths
+from torchfpk.sampling.montecarlo import MonteCarlo
 from torchfpk.sampling.statistics import RunningStatistics
 from torchfpk.solution import Moments, Reference
 
@@ -21,19 +19,11 @@ _MOMENT_TIMES = 40
 
 
 def monte_carlo(
-    problem: Problem,
-    grids: list[Grid],
-    samples: int,
-    dt: float,
-    seed: int,
-    like: Tensor,
-    progress: Progress,
+    problem: Problem, grids: list[Grid], samples: int, dt: float, seed: int, like: Tensor
 ) -> list[Reference]:
     """One reference per view, all from the same paths, with the dtype and device of `like`."""
-    paths, snapshots = (
-        PlainPaths(problem, dt, seed, Stream.REFERENCE, like, _MOMENT_TIMES),
-        problem.snapshots,
-    )
+    paths = MonteCarlo(problem, dt, seed, Stream.REFERENCE, like, _MOMENT_TIMES)
+    snapshots = problem.snapshots
     columns = [paths.columns(view.observed) for view in problem.views]
     histograms = [
         (
@@ -46,8 +36,8 @@ def monte_carlo(
         each: RunningStatistics(np.array(list(each.times.values())), len(paths.states), like.device)
         for each in paths.passes
     }
-    for each, found in paths.visit(samples, partial(progress, "reference")):
-        running[each].add(0, found, _leaving(found, grids, columns))
+    for each, found in paths.batch(samples, "reference"):
+        running[each].add(found, _leaving(found, grids, columns))
         hits = {
             row: snapshots.index(t) for row, t in enumerate(each.times.values()) if t in snapshots
         }

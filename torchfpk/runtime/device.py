@@ -10,9 +10,11 @@ import numpy as np
 import torch
 
 from torchfpk.errors import InputError, TorchfpkError
+from torchfpk.runtime import monitor
 from torchfpk.runtime.blas import serial_blas
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_GPU_VALUES = 2**18  # paths times states, or nodes, from which device=auto takes a GPU
 
 
 def resolve_device(text: str) -> torch.device:
@@ -34,10 +36,11 @@ def resolve_device(text: str) -> torch.device:
     return torch.device("cuda", index)
 
 
-def synchronize(device: torch.device) -> None:
-    """Wait for queued work, so that a clock read afterwards includes it."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
+def choose_device(setting: str, stage: str, values: int) -> torch.device:
+    """The device for a stage. On few values at a time, a GPU spends its time on launches."""
+    device = resolve_device("cpu" if setting == "auto" and values < _GPU_VALUES else setting)
+    monitor.placed(stage, device)
+    return device
 
 
 class _FullPrecision:

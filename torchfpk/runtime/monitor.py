@@ -5,14 +5,17 @@ Outside `watching`, what they report is dropped.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from time import perf_counter
-
-import torch
+from typing import TYPE_CHECKING
 
 from torchfpk.runtime.progress import Progress, silent
+
+if TYPE_CHECKING:  # settings are checked before torch is imported
+    import torch
 
 STAGES = ("setup", "paths", "tangents", "estimator", "solver", "checks", "audit", "reference")
 """The stages that every solve reports. Any other is reported if it ran."""
@@ -24,7 +27,7 @@ class Log:
     def __init__(self, progress: Progress = silent) -> None:
         self.progress = progress
         self.statistics: dict[str, float | int | str] = {}
-        self.gpus: set[torch.device] = set()  # that have been given work
+        self.waits: dict[str, Callable[[], None]] = {}  # for each GPU that has been given work
         self.elapsed = defaultdict(float, dict.fromkeys(STAGES, 0.0))
         self.open_stages: list[str] = []
 
@@ -57,11 +60,13 @@ def report(stage: str, fraction: float) -> None:
     current().progress(stage, fraction)
 
 
-def placed(stage: str, device: torch.device) -> None:
+def placed(stage: str, device: "torch.device") -> None:
     """Say on which device a stage runs."""
+    from torch.cuda import synchronize
+
     current().statistics[f"{stage}_device"] = str(device)
     if device.type == "cuda":
-        current().gpus.add(device)
+        current().waits[str(device)] = partial(synchronize, device)
 
 
 @contextmanager
@@ -72,8 +77,8 @@ def timed(stage: str) -> Iterator[None]:
     try:
         yield
     finally:
-        for device in log.gpus:
-            torch.cuda.synchronize(device)
+        for wait in log.waits.values():
+            wait()
         elapsed = perf_counter() - start
         log.elapsed[log.open_stages.pop()] += elapsed
         if log.open_stages:

@@ -6,23 +6,29 @@ chunks, threads or ranks, and the global random state is never touched.
 
 from enum import IntEnum
 from statistics import NormalDist
+from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled import normals as compiled_normals
 from torchfpk.compiled import simd
+from torchfpk.compiled.recursion import CompiledRecursion
+from torchfpk.compiled.synthesis import CompiledEmbedding
 from torchfpk.noise.base import Noise
 from torchfpk.noise.embedding import Embedding, half_circle
-from torchfpk.paths.balance import BLOCK, balanced_normals
+from torchfpk.noise.recursion import Recursion
+from torchfpk.paths import normals as torch_normals
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.normals import Normals
-from torchfpk.paths.recursive import Recursive
-from torchfpk.paths.synthesis import Synthesis
+from torchfpk.paths.increments import TorchIncrements
+from torchfpk.paths.normals import BLOCK
 from torchfpk.problem import System
 from torchfpk.runtime import backend
 
 _START, _BALANCE, _FIRST_NOISE = range(3)  # sources of normals
+
+_Increments = TorchIncrements | CompiledRecursion | CompiledEmbedding
 
 
 class Stream(IntEnum):
@@ -44,19 +50,13 @@ def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:
 
 
 class Draws:
-    """Starting states and increments for any run of blocks."""
+    """Starting states and increments, with the dtype and device of `like`."""
 
     def __init__(
-        self,
-        system: System,
-        clock: Clock,
-        seed: int,
-        dtype: torch.dtype,
-        device: torch.device,
-        balanced: bool = False,
+        self, system: System, clock: Clock, seed: int, like: Tensor, balanced: bool = False
     ) -> None:
-        self._normals, self._steps = Normals(seed, dtype, device), clock.steps
-        self._compiled = backend.compiled("noise", device.type == "cpu", True)
+        self._seed, self._like, self._steps = seed, like, clock.steps
+        self._form = normals_form(like)
         # Balance the start and the slowest modes of each noise, to which a system responds most.
         noises = system.noises
         modes = max(0, BLOCK // 2 - len(system.names)) // len(noises) if balanced else 0
@@ -65,7 +65,7 @@ class Draws:
             circles = [_by_frequency(noise.embedding(clock.steps, clock.dt)) for noise in noises]
             self._slow = [min(modes, circle.width) for circle in circles]
         self._noises = [
-            Synthesis(circles[k], dtype, device) if modes else quickest(noise, clock, dtype, device)
+            _increments(circles[k], like) if modes else quickest(noise, clock, like)
             for k, noise in enumerate(noises)
         ]
         start = system.initial
@@ -73,42 +73,49 @@ class Draws:
         self._spreading = np.flatnonzero(roots.any((0, 1))).tolist()
         shares = np.cumsum(start.weights)[:-1].clip(1e-300, 1 - 1e-16)
         self._thresholds, self._means, self._roots = (
-            torch.tensor(array, dtype=dtype, device=device)
+            like.new_tensor(array)
             for array in (list(map(NormalDist().inv_cdf, shares)), start.means.T, roots.T)
         )
 
-    def __call__(self, blocks: range) -> tuple[Tensor, Tensor]:
-        """Starts (states, paths) and increments (noises, steps, paths) of whole blocks."""
-        return self.paths(range(blocks.start * BLOCK, blocks.stop * BLOCK))
+    def __call__(self, paths: range) -> tuple[Tensor, Tensor]:
+        """Starts (states, paths) and increments (noises, steps, paths).
 
-    def paths(self, paths: range) -> tuple[Tensor, Tensor]:
-        """The same for a multiple of 16 paths. Balanced ones must be whole blocks."""
-        states = len(self._means)
-        drawn = self._normals(_START, states + 1, paths)
+        The paths are a multiple of 16. Balanced ones must be whole blocks.
+        """
+        states, seed = len(self._means), self._seed
+        drawn = self._form.normals(seed, _START, states + 1, paths, self._like)
         normals, luck, slow = drawn[:-1], drawn[-1], list[Tensor]()
         if any(self._slow):
-            independent = self._normals(_BALANCE, 2 * (states + sum(self._slow)), paths)
-            leading = balanced_normals(independent, self._compiled)
-            normals, *slow = leading.split([states, *self._slow])
+            rows = 2 * (states + sum(self._slow))
+            independent = self._form.normals(seed, _BALANCE, rows, paths, self._like)
+            normals, *slow = self._form.balanced(independent).split([states, *self._slow])
         component = torch.bucketize(luck, self._thresholds) if len(self._thresholds) else slice(1)
         starts = self._means[:, component].expand(states, len(paths)).contiguous()
         for axis in self._spreading:
             starts += self._roots[axis][:, component] * normals[axis]
         increments = simd.empty(drawn, len(self._noises), self._steps, len(paths))
         for k, noise in enumerate(self._noises):
-            noise.draw(
-                increments[k], self._normals, _FIRST_NOISE + k, paths.start, *slow[k : k + 1]
-            )
+            noise.draw(increments[k], seed, _FIRST_NOISE + k, paths.start, *slow[k : k + 1])
         return starts, increments
 
 
-def quickest(
-    noise: Noise, clock: Clock, dtype: torch.dtype, device: torch.device
-) -> Recursive | Synthesis:
+def normals_form(like: Tensor) -> ModuleType:
+    """The module whose `normals` and `balanced` are to be used."""
+    return compiled_normals if backend.compiled("noise", like.is_cpu, True) else torch_normals
+
+
+def quickest(noise: Noise, clock: Clock, like: Tensor) -> _Increments:
     """What draws a noise's increments, where the meaning of each normal does not matter."""
-    if recursion := noise.recursion(clock.steps, clock.dt):
-        return Recursive(recursion, dtype, device)
-    return Synthesis(noise.embedding(clock.steps, clock.dt), dtype, device)
+    steps, dt = clock.steps, clock.dt
+    return _increments(noise.recursion(steps, dt) or noise.embedding(steps, dt), like)
+
+
+def _increments(linear_map: Embedding | Recursion, like: Tensor) -> _Increments:
+    if normals_form(like) is torch_normals:
+        return TorchIncrements(linear_map, like)
+    if isinstance(linear_map, Recursion):
+        return CompiledRecursion(linear_map, like.dtype)
+    return CompiledEmbedding(linear_map, like.dtype)
 
 
 def _by_frequency(embedding: Embedding) -> Embedding:

@@ -2,136 +2,98 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.eager import State
-from torchfpk.paths.heun import heun
+from torchfpk.paths.normals import BLOCK
 from torchfpk.problem import System
-from torchfpk.runtime import distributed
-from torchfpk.sampling.draws import BLOCK, Draws
-from torchfpk.sampling.integrator import COAST, Walk, Walked, wrap
+from torchfpk.runtime import distributed, monitor
+from torchfpk.sampling.draws import Draws
+from torchfpk.sampling.integrator import OVERRUN, Integrator, Trajectories, wrap
 
 _CHUNK_BYTES = 2**28
-_KEEP_BYTES = 2**26
 _DEVICE_SHARE = 1 / 16  # of its memory, for a chunk's increments and records
 _MODE_VALUES = 160  # per state and noise: the tangent's modes, and their temporaries
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
-    """Consecutive paths of an ensemble. They are drawn when they are first needed."""
-
-    ensemble: "Ensemble"
-    blocks: range
-    done: float  # the fraction of this rank's paths that ends with this chunk
-
-    @property
-    def first(self) -> int:
-        """The index of its first path."""
-        return self.blocks.start * BLOCK
-
-    @property
-    def count(self) -> int:
-        return min(len(self.blocks) * BLOCK, self.ensemble.samples - self.first)
-
-    @cached_property
-    def _drawn(self) -> list[Tensor]:
-        return [draw[..., : self.count] for draw in self.ensemble.drawn(self.blocks)]
-
-    @property
-    def starts(self) -> Tensor:
-        """(states, paths)"""
-        return self._drawn[0]
-
-    @property
-    def increments(self) -> Tensor:
-        """(noises, steps, paths)"""
-        return self._drawn[1]
-
-    @property
-    def path(self) -> Iterator[State]:
-        """The state at each step."""
-        return heun(self.ensemble.system, self.starts, self.increments, self.ensemble.clock.dt)
-
-
 class Ensemble:
-    """`samples` paths of a system. Each rank walks its own share of them."""
+    """`samples` paths of a system, with the dtype and device of `like`."""
 
-    def __init__(
-        self,
-        system: System,
-        clock: Clock,
-        samples: int,
-        seed: int,
-        dtype: torch.dtype,
-        device: torch.device,
-        balanced: bool = False,
-        reused: bool = False,
-    ) -> None:
+    system: System
+    clock: Clock
+    samples: int
+    seed: int
+    like: Tensor
+    balanced: bool = False
+    divided: bool = True  # among the ranks; or else each of them takes every path
+    cpu_chunk: int = 2**15  # the paths that suit the cache, for what is done with them
+
+    def __post_init__(self) -> None:
         limits.require(
-            samples * clock.steps * len(system.names),
+            self.samples * self.clock.steps * len(self.system.names),
             limits.PATH_WORK,
             "updates of a state along the paths",
             "Lower samples or reference.samples, or end the run sooner.",
         )
-        self.system, self.clock, self.samples = system, clock, samples
-        self.seed, self.dtype, self.device = seed, dtype, device
-        self.draws = Draws(system, clock, seed, dtype, device, balanced)
-        size = samples * clock.steps * len(system.noises) * dtype.itemsize
-        self._keep = reused and size <= _KEEP_BYTES
-        self._kept: dict[range, list[Tensor]] = {}
-        self._walks: dict[object, Walk] = {}
 
-    def at(self, chunk: Chunk, steps: Sequence[int], states: Sequence[int]) -> Tensor:
-        """Some states of a chunk at some increasing steps, (steps, states, paths), wrapped."""
-        return self.walk(chunk, steps, states).values[0]
+    @property
+    def device(self) -> torch.device:
+        return self.like.device
 
-    def walk(
+    def paths(
         self,
-        chunk: Chunk,
-        steps: Sequence[int],
-        states: Sequence[int],
-        coast: int = COAST,
-        tangents: tuple[int, ...] = (),
-    ) -> Walked:
-        """`at`, with the paths that escape by `coast` steps after the end, and some tangents."""
-        key, clock = (tuple(steps), tuple(states), tangents, coast), self.clock
-        if key not in self._walks:
-            like = torch.empty(0, dtype=self.dtype, device=self.device)
-            self._walks[key] = Walk(self.system, clock.dt, clock.steps, like, self.samples, *key)
-        if self._keep:
-            walked = self._walks[key](chunk.starts, chunk.increments)
-        else:
-            walked = self._walks[key].drawing(
-                lambda part: self.draws(chunk.blocks[part.start : part.stop]), chunk.count
-            )
-        wrap(self.system, walked.values[0], states)
-        return walked
+        steps: Sequence[int] | None = None,
+        states: Sequence[int] | None = None,
+        tangents: Sequence[int] = (),
+        *,
+        overrun: int = OVERRUN,
+        wrapped: bool = True,
+        stage: str = "",
+    ) -> Iterator[Trajectories]:
+        """What an `Integrator` records of each chunk. Progress is reported if a stage is named."""
+        system, clock, like = self.system, self.clock, self.like
+        integrator = Integrator(
+            system, clock, like, steps, states, tangents, samples=self.samples, overrun=overrun
+        )
+        for chunk in self.chunks(stage):
+            found = integrator.drawing(partial(self._drawn, chunk.start), len(chunk))
+            if wrapped:
+                wrap(system, found.states, states or range(len(system.names)))
+            yield found
 
-    def drawn(self, blocks: range) -> list[Tensor]:
-        """Their starts and increments, which a small ensemble that is reused keeps."""
-        found = self._kept.get(blocks) or list(self.draws(blocks))
-        if self._keep:
-            self._kept[blocks] = found
-        return found
+    def inputs(self, stage: str = "") -> Iterator[tuple[Tensor, Tensor]]:
+        """The starts (states, paths) and the increments (noises, steps, paths) of each chunk."""
+        for chunk in self.chunks(stage):
+            whole_blocks = range(-(-len(chunk) // BLOCK) * BLOCK)
+            starts, increments = self._drawn(chunk.start, whole_blocks)
+            yield starts[:, : len(chunk)], increments[..., : len(chunk)]
 
-    def chunks(self, cpu_paths: int = 2**15) -> Iterator[Chunk]:
-        """The same paths on every call. `cpu_paths` is the chunk that suits the caller's cache."""
-        system, clock = self.system, self.clock
-        noises, states = len(system.noises), len(system.names)
-        values = noises * clock.steps + states * (1 + noises) * clock.records
+    def chunks(self, stage: str = "") -> Iterator[range]:
+        """The numbers of this rank's paths, a chunk at a time."""
+        noises, states = len(self.system.noises), len(self.system.names)
+        values = noises * self.clock.steps + states * (1 + noises) * self.clock.records
+        size = self.like.element_size()
         if self.device.type == "cuda":
             room = torch.cuda.get_device_properties(self.device).total_memory * _DEVICE_SHARE
-            paths = int(room / ((values + _MODE_VALUES * states * noises) * self.dtype.itemsize))
+            paths = int(room / ((values + _MODE_VALUES * states * noises) * size))
         else:
-            paths = min(cpu_paths, _CHUNK_BYTES // (values * self.dtype.itemsize))
-        stride = max(1, paths // BLOCK)
-        mine = distributed.share(-(-self.samples // BLOCK))
+            paths = min(self.cpu_chunk, _CHUNK_BYTES // (values * size))
+        blocks, stride = -(-self.samples // BLOCK), max(1, paths // BLOCK)
+        mine = distributed.share(blocks) if self.divided else range(blocks)
         for start in mine[::stride]:
-            blocks = range(start, min(start + stride, mine.stop))
-            yield Chunk(self, blocks, (blocks.stop - mine.start) / len(mine))
+            stop = min(start + stride, mine.stop)
+            yield range(start * BLOCK, min(stop * BLOCK, self.samples))
+            if stage:
+                monitor.report(stage, (stop - mine.start) / len(mine))
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self.system, self.clock, self.seed, self.like, self.balanced)
+
+    def _drawn(self, first: int, paths: range) -> tuple[Tensor, Tensor]:
+        return self._draws(range(first + paths.start, first + paths.stop))

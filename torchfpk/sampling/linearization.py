@@ -20,15 +20,16 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import expm
 from torch import Tensor
 
+from torchfpk.compiled import overlap as compiled
 from torchfpk.noise.base import Noise
 from torchfpk.paths.derivatives import dense, differentiate, filled
-from torchfpk.paths.eager import State, linearised
-from torchfpk.paths.overlap import MOST_COMPILED_STATES, End, advance, follow_compiled
+from torchfpk.paths.overlap import End, advance
+from torchfpk.paths.tangent import State, linearised
 from torchfpk.problem import System
 from torchfpk.runtime import backend
 from torchfpk.sampling.draws import covariance_roots
-from torchfpk.sampling.ensemble import Chunk, Ensemble
-from torchfpk.sampling.integrator import Walk
+from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.integrator import Integrator
 from torchfpk.sampling.statistics import PathStatistics
 
 _VALUES_AT_ONCE = 2**26
@@ -75,29 +76,27 @@ class Linearization:
             )
         )
         possible = system.expressions is not None and ensemble.device.type == "cpu"
-        possible &= len(system.names) <= MOST_COMPILED_STATES
+        possible &= len(system.names) <= compiled.MOST_STATES
         self._compiled = backend.compiled("linearization", possible, True)
 
-    def records(self, chunk: Chunk) -> Iterator[LinearizedRecord]:
+    def records(self, starts: Tensor, increments: Tensor) -> Iterator[LinearizedRecord]:
         """Those of a chunk, or of each part of it in turn if it would not fit in memory."""
-        states, clock = len(chunk.starts), self._clock
-        per_path = (1 + len(chunk.increments)) * states * clock.steps
+        states, clock = len(starts), self._clock
+        per_path = (1 + len(increments)) * states * clock.steps
         per_path += self._compiled * 2 * (1 + states) * states * clock.records
         size = max(1, _VALUES_AT_ONCE // per_path)
-        for part in zip(
-            chunk.starts.split(size, -1), chunk.increments.split(size, -1), strict=True
-        ):
+        for part in zip(starts.split(size, -1), increments.split(size, -1), strict=True):
             yield from self._records(*part)
 
     def _records(self, starts: Tensor, increments: Tensor) -> Iterator[LinearizedRecord]:
         system, clock, paths = self._system, self._clock, starts.shape[1]
         every_step, noises = range(clock.steps + 1), range(len(system.noises))
-        walk = Walk(system, clock.dt, clock.steps, starts, paths, every_step, tangents=noises)
-        values = walk(starts, increments).values
+        integrator = Integrator(system, clock, starts, every_step, tangents=noises, samples=paths)
+        values = integrator(starts, increments).values
         linear = (starts - self._mean[:, None]) * self._follows_start
         first = torch.cat([linear[None], self._covariance[:, :, None].expand(-1, -1, paths)])
         found: Iterable[Iterable[Tensor]] = (
-            follow_compiled(system, clock.dt, clock.stride, self._tables, first, increments, values)
+            compiled.follow(system, clock.dt, clock.stride, self._tables, first, increments, values)
             if self._compiled
             else islice(self._follow(first, increments, values), 0, None, clock.stride)
         )

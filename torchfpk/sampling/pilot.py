@@ -16,20 +16,21 @@ from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.edges import find_edges
 from torchfpk.paths.envelope import envelope_steps
-from torchfpk.paths.scheme import HUGE
+from torchfpk.paths.escapes import HUGE
 from torchfpk.problem import System
+from torchfpk.sampling.bias import measure_bias
 from torchfpk.sampling.draws import Draws, Stream, derive_seed
-from torchfpk.sampling.integrator import Walk, Walked
+from torchfpk.sampling.integrator import Integrator
 from torchfpk.sampling.smoothness import hidden_slope
 
-_LOOKS = 32  # times at which the pilot is looked at
+_RECORDS = 32
 _PATHS = 64
 _FEWEST = 16  # paths that must stay
 _FIRST_STEPS = 128
 _REFINEMENTS = 3  # of the step by four, before the loss of most paths is taken to be real
-_RESOLUTION = 0.06  # rate * dt
+_RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
 _BIAS = 5e-3
-_MOST_REFINEMENT = 16  # of the step, for that
+_SHORTEST = 1 / 8  # of the step that was tried, for that
 _JUMP_RESOLUTION = 0.015  # across a jump the method is of first order
 _OFF_EDGE = 0.02  # of the mean distance from an edge, within which rates are not measured
 STIFF = "The system is too fast for so long a run: end it sooner, or remove its fastest scale."
@@ -39,12 +40,17 @@ STIFF = "The system is too fast for so long a run: end it sooner, or remove its 
 class Pilot:
     """Typical states of a system, in float64, and how fast things happen there."""
 
-    times: Tensor  # (looks, 1)
-    states: list[Tensor]  # each (looks, paths), of paths that do not escape
+    end: float
+    times: Tensor  # (records, 1)
+    states: list[Tensor]  # each (records, paths), of paths that do not escape
     rate: float  # 1 / time scale of a typical path, of the forcing, or of a noise
     fastest: float  # a step is at most 1 / (2 fastest): for stiffness, jumps, rough noise or bias
     white: bool  # no noise has memory
-    obstacle: str  # why there is no tangent, if there is none
+    no_tangent: str  # why there is none, if there is none
+
+    def step(self, resolution: float = _RESOLUTION, fewest: int = 100) -> float:
+        """The longest step. By default its bias is below the sampling error of a million paths."""
+        return min(resolution / self.rate, 0.5 / max(self.fastest, self.rate), self.end / fewest)
 
 
 def escape_error(time: float, dt: float | None = None) -> EscapeError:
@@ -69,7 +75,7 @@ def domain_error(time: float) -> EscapeError:
     )
 
 
-def fly_pilot(system: System, end: float, device: torch.device, dt: float | None = None) -> Pilot:
+def run_pilot(system: System, end: float, device: torch.device, dt: float | None = None) -> Pilot:
     """Refine the step until it resolves the paths. `dt` is a step that the user has asked for."""
     steps, failures = max(_FIRST_STEPS, end / dt / 4 if dt else 0), 0
     # So few paths are quickest on the host, but a callable may hold tensors of the device.
@@ -78,31 +84,30 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
         limits.require(
             steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt. " * bool(dt) + STIFF
         )
-        stride = math.ceil(steps / _LOOKS)
-        clock = Clock(end, stride * _LOOKS, stride)
+        stride = math.ceil(steps / _RECORDS)
+        clock = Clock(end, stride * _RECORDS, stride)
         times = torch.tensor(clock.record_times[:, None], device=place)
-        draws = Draws(system, clock, derive_seed(0, Stream.PILOT), torch.float64, place)
-        drawn = draws.paths(range(_PATHS))
-        walked = _visit(system, clock, drawn, coast=clock.steps // 8)
-        looks = walked.values[0]
-        inside, outside = (looks.abs() < HUGE).all(1), looks.isnan().any(1).any(1)
+        drawn = Draws(system, clock, derive_seed(0, Stream.PILOT), times)(range(_PATHS))
+        found = Integrator(system, clock, times, samples=_PATHS, overrun=clock.steps // 8)(*drawn)
+        values = found.states
+        inside, outside = (values.abs() < HUGE).all(1), values.isnan().any(1).any(1)
         staying = inside.all(0)
         failed = bool(outside.any()) or int(staying.sum()) < _FEWEST
         if failed or not (failures or bool(staying.all())):
             failures += 1
             if failures <= _REFINEMENTS and 4 * clock.steps <= limits.PATH_STEPS:
-                at_start = rates.local_rates(system, times[:1], list(looks[:1].unbind(1)))
+                at_start = rates.local_rates(system, times[:1], list(values[:1].unbind(1)))
                 steps = max(4 * clock.steps, end * float(at_start.median()))
                 continue
             if outside.any():
                 raise domain_error(float(times[outside][0]))
             if failed:
                 raise escape_error(float(times[2 * inside.sum(1) < _PATHS][0]), clock.dt)
-        safe = staying.index_fill(0, walked.doomed, False)
+        safe = staying.index_fill(0, found.escaping, False)
         staying = safe if int(safe.sum()) >= _FEWEST else staying
-        states = list(looks[..., staying].unbind(1))
-        obstacle = system.jump or hidden_slope(system, times, states)
-        rate, fastest = _rates(system, clock, states, bool(obstacle))
+        states = list(values[..., staying].unbind(1))
+        no_tangent = system.jump or hidden_slope(system, times, states)
+        rate, fastest = _rates(system, clock, states, bool(no_tangent))
         needed = end * max(3 * rate, fastest)
         if needed <= clock.steps:
             break
@@ -111,40 +116,34 @@ def fly_pilot(system: System, end: float, device: torch.device, dt: float | None
     resolution = min(noise.resolution for noise in system.noises)
     drawn = drawn[0][:, staying], drawn[1][..., staying]
     longest = min(
-        _JUMP_RESOLUTION / rate if obstacle else _unbiased_step(system, clock, drawn, rate),
+        _JUMP_RESOLUTION / rate if no_tangent else _unbiased_step(system, clock, drawn, rate),
         end / max(1, envelope_steps(system, end, rate, place, dt)),
         resolution / rate,
     )
     rate = max(rate, *(noise.rate for noise in system.noises))
     return Pilot(
+        end,
         times.to(device),
         [y.to(device) for y in states],
         rate,
         max(fastest, 0.5 / longest),
         all(noise.white for noise in system.noises),
-        obstacle,
+        no_tangent,
     )
 
 
-def choose_clock(pilot: Pilot, end: float, exact: bool, dt: float | None) -> Clock:
+def choose_clock(pilot: Pilot, exact: bool, dt: float | None) -> Clock:
     """Steps whose second-order error, about 1e-3, is below the coefficients' sampling error.
 
     `exact` says that the tangent is the same on every path, so that there is no sampling error.
     Under white noise the coefficients owe nothing to the step.
     """
-    exact = exact and not pilot.white
-    resolution = 0.012 if exact else _RESOLUTION
-    steps = end / dt if dt else max(end * pilot.rate / resolution, 2 * end * pilot.fastest, 180)
+    exact, end = exact and not pilot.white, pilot.end
+    steps = end / (dt or pilot.step(0.012 if exact else _RESOLUTION, 180))
     limits.require(steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt." if dt else STIFF)
     intervals = max(60.0, end * pilot.rate / (0.036 if exact else 0.2))
     stride = max(1, round(steps / intervals))
     return Clock(end, stride * math.ceil(steps / stride * (1 - 1e-9)), stride)
-
-
-def _visit(system: System, clock: Clock, drawn: tuple[Tensor, Tensor], **options: int) -> Walked:
-    looks = clock.record_steps
-    walk = Walk(system, clock.dt, clock.steps, drawn[0], _PATHS, looks, None, (), **options)
-    return walk(*drawn)
 
 
 def _unbiased_step(
@@ -153,22 +152,27 @@ def _unbiased_step(
     """A step at which no state's mean or spread is biased by more than `_BIAS` of that spread.
 
     Errors add up over a long run, as in the phase of a free oscillation, and every check that is
-    made with paths would share them. Two steps are compared on the same noise. Chaos parts such
-    paths too, but to either side, so only what is significant counts.
+    made with paths would share them. Chaos parts the paths of two steps too, but to either side, so
+    only what is significant counts.
     """
-    finer = math.ceil(clock.dt * rate / _RESOLUTION)
-    coarse, fine = (_visit(system, clock, drawn, finer=k * finer).values[0] for k in (1, 2))
-    both = (coarse + fine).isfinite().all(1).all(0)
-    coarse, fine = coarse[..., both], fine[..., both]
-    spread = (fine - fine[..., :1]).std(-1, keepdim=True)
-    spread = spread.maximum(spread.median(0).values)
-    shift = (coarse - fine) / spread
-    errors = torch.stack([shift, shift * (fine - fine.mean(-1, keepdim=True)) / spread])
-    biases = errors.mean(-1).abs() - 4 * errors.std(-1) / math.sqrt(int(both.sum()) or 1)
-    bias = 4 / 3 * float(biases.nan_to_num(0, 0, 0).max())
-    if bias <= 0:
-        return math.inf
-    return clock.dt / finer * max(math.sqrt(_BIAS / bias), 1 / _MOST_REFINEMENT)
+    moves = 2 * math.ceil(clock.dt * rate / _RESOLUTION)
+
+    def change(divisor: int) -> float:
+        coarse, fine = (
+            Integrator(system, clock, drawn[0], samples=_PATHS, finer=finer)(*drawn).states
+            for finer in (moves * divisor // 2, moves * divisor)
+        )
+        both = (coarse + fine).isfinite().all(1).all(0)
+        coarse, fine = coarse[..., both], fine[..., both]
+        spread = (fine - fine[..., :1]).std(-1, keepdim=True)
+        spread = spread.maximum(spread.median(0).values)
+        shift = (coarse - fine) / spread
+        errors = torch.stack([shift, shift * (fine - fine.mean(-1, keepdim=True)) / spread])
+        biases = errors.mean(-1).abs() - 4 * errors.std(-1) / math.sqrt(int(both.sum()) or 1)
+        return float(biases.nan_to_num(0, 0, 0).max())
+
+    bias = measure_bias(change, _BIAS, order=2, finest=1)
+    return clock.dt / moves * max(bias.factor_for(_BIAS), _SHORTEST)
 
 
 def _rates(system: System, clock: Clock, states: list[Tensor], jumps: bool) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """Where the paths are: their moments and range at each recorded time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from math import comb
 
@@ -9,16 +9,13 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
-from torchfpk.paths.eager import State
-from torchfpk.runtime import backend, distributed
-from torchfpk.runtime.progress import Progress
+from torchfpk.runtime import distributed
 from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.integrator import Trajectories
 from torchfpk.sampling.pilot import domain_error, escape_error
 from torchfpk.sampling.sums import power_sums
 from torchfpk.solution import Moments
 
-CPU_PATHS = 4096
-_COAST = 64  # steps, which is a few of the system's time scales
 _FENCE = 0.1  # of the other paths' range, on each side
 
 
@@ -64,30 +61,21 @@ class RunningStatistics:
         self._products = self._origin.new_zeros(len(times), states, states)
         self._extremes = self._origin.new_full((2, len(times), states), -torch.inf)
         self._lost = self._origin.new_zeros(3, len(times), states)  # to -inf, +inf and NaN
-        self._started = np.zeros(len(times), bool)
-        self._compiled = backend.compiled("moments", device.type == "cpu", True)
+        self._started = False
 
-    def add(self, first: int, states: Tensor | Sequence[State], skip: Tensor | None = None) -> None:
-        """Count (records, states, paths), from record `first` on.
-
-        Where `skip` (records, paths) holds, a path counts only if it is lost.
-        """
-        values = states if isinstance(states, Tensor) else torch.stack([*map(torch.stack, states)])
+    def add(self, values: Tensor, skip: Tensor | None = None) -> None:
+        """Count (records, states, paths). Where `skip` (records, paths), only a lost one counts."""
         if not values.numel():
             return
-        rows = slice(first, first + len(values))
-        if not self._started[rows].all():
+        if not self._started:
             few = values[..., :15].double()
-            middle = few.where(few.isfinite(), torch.nan).nanmedian(-1).values.nan_to_num(0)
-            self._origin[rows] = self._origin[rows].where(self._powers[0, rows] > 0, middle)
-            self._started[rows] = True
-        powers, products, extremes, lost = power_sums(
-            values, self._origin[rows], skip, self._compiled
-        )
-        self._powers[:, rows] += powers
-        self._products[rows] += products
-        self._extremes[:, rows] = torch.maximum(self._extremes[:, rows], extremes)
-        self._lost[:, rows] += lost
+            self._origin = few.where(few.isfinite(), torch.nan).nanmedian(-1).values.nan_to_num(0)
+            self._started = True
+        powers, products, extremes, lost = power_sums(values, self._origin, skip)
+        self._powers += powers
+        self._products += products
+        self._extremes = torch.maximum(self._extremes, extremes)
+        self._lost += lost
 
     def range(self) -> tuple[Tensor, Tensor, int]:
         """Each state's least and largest value so far, and the paths behind those, on all ranks."""
@@ -131,41 +119,37 @@ def refuse_coarse_numbers(stats: PathStatistics, ensemble: Ensemble) -> None:
     """Refuse a state so far from zero that rounding it swallows a part of each step."""
     size, spread = np.abs(stats.mean).max(0), stats.std.max(0)
     coarse = (stats.high > stats.low).any(0) & (
-        torch.finfo(ensemble.dtype).eps * size > 1e-3 * spread
+        torch.finfo(ensemble.like.dtype).eps * size > 1e-3 * spread
     )
     for state in np.flatnonzero(coarse):
         raise InputError(
             f"'{ensemble.system.names[state]}' is about {size[state]:.3g} and varies by only "
-            f"{spread[state]:.2g}, which is too fine for {ensemble.dtype}. Measure it from a "
-            f"nearer origin{', or use dtype=float64' * (ensemble.dtype != torch.float64)}."
+            f"{spread[state]:.2g}, which is too fine for {ensemble.like.dtype}. Measure it from a "
+            f"nearer origin{', or use dtype=float64' * (ensemble.like.dtype != torch.float64)}."
         )
 
 
-def path_statistics(ensemble: Ensemble, progress: Progress) -> PathStatistics:
-    """Walk an ensemble.
+def path_statistics(
+    ensemble: Ensemble, chunks: Callable[[], Iterable[Trajectories]]
+) -> PathStatistics:
+    """From every state of an ensemble's chunks at each record.
 
     A path on its way out is as large as chance makes it, and would set every moment and the box. So
-    one that escapes, by the end or soon after, counts only while it is about where others go.
+    one that escapes, by the end or soon after, counts only while it is about where others go. That
+    takes a second call of `chunks`.
     """
-    clock, states = ensemble.clock, range(len(ensemble.system.names))
-    running = RunningStatistics(clock.record_times, len(states), ensemble.device)
-    route = clock.record_steps, states, min(_COAST, clock.steps // 4 + 1)
-    troubled = set()
-    for chunk in ensemble.chunks(CPU_PATHS):
-        walked = ensemble.walk(chunk, *route)
-        values = walked.values[0]
-        if len(walked.doomed):
-            troubled.add(chunk.first)
-            kept = values.new_ones(chunk.count, dtype=torch.bool)
-            values = values[..., kept.index_fill_(0, walked.doomed, False)]
-        running.add(0, values)
-        progress("paths", chunk.done)
+    clock, escapes = ensemble.clock, False
+    running = RunningStatistics(clock.record_times, len(ensemble.system.names), ensemble.device)
+    for chunk in chunks():
+        values = chunk.states
+        if len(chunk.escaping):
+            escapes, kept = True, values.new_ones(values.shape[-1], dtype=torch.bool)
+            values = values[..., kept.index_fill_(0, chunk.escaping, False)]
+        running.add(values)
     low, high, others = running.range()
     margin = _FENCE * (high - low)
-    for chunk in ensemble.chunks(CPU_PATHS):
-        if chunk.first in troubled:
-            walked = ensemble.walk(chunk, *route)
-            values = walked.values[0][..., walked.doomed]
-            far = (values < (low - margin)[:, None]) | (values > (high + margin)[:, None])
-            running.add(0, values, far.any(1) if others > ensemble.samples / 4 else None)
+    for chunk in chunks() if escapes else ():
+        values = chunk.states[..., chunk.escaping]
+        far = (values < (low - margin)[:, None]) | (values > (high + margin)[:, None])
+        running.add(values, far.any(1) if others > ensemble.samples / 4 else None)
     return running.finish(ensemble.samples)

@@ -1,13 +1,13 @@
 """What can be learned about a system by probing its functions at typical states."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.errors import InputError
-from torchfpk.paths.derivatives import Function, differentiate, filled, functions
+from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
 from torchfpk.problem import Mixture, System
 from torchfpk.sampling.pilot import Pilot
 
@@ -25,12 +25,7 @@ class Structure:
 
 
 def probe(system: System, pilot: Pilot, observed: int = 2) -> Structure:
-    """Refuse a system that the method does not hold for, and describe any other.
-
-    `observed` is the fewest states that a view has.
-    """
-    if pilot.obstacle:
-        raise InputError(pilot.obstacle)
+    """Describe a system that has a tangent. `observed` is the fewest states that a view has."""
     linear = not system.circles and is_linear(system, pilot)
     exact = linear and len(system.names) <= observed
     return Structure(pilot.rate, linear, exact, mirror_parities(system, pilot))
@@ -97,3 +92,28 @@ def _is_symmetric(start: Mixture, centre: np.ndarray) -> bool:
         if abs(here - there) > _ROUND_OFF:
             return False
     return True
+
+
+def displacements(system: System, pilot: Pilot, observed: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of a pair whose velocity is the other state, at every state of the pilot."""
+    time, states = pilot.times, pilot.states
+    drift, sigma = system.drift(time, states), system.sigma(time, states)
+    return tuple(
+        axis
+        for axis, (own, other) in enumerate(zip(observed, observed[::-1], strict=True))
+        if own != other
+        and all(map(is_zero, sigma[own]))
+        and torch.allclose(filled(drift[own], states[other]), states[other], 1e-6, 0, True)
+    )
+
+
+def needed_tangents(system: System, pilot: Pilot, observed: Collection[int]) -> tuple[int, ...]:
+    """The noises that act on some of these states, but for those that are white and constant."""
+    sigma = system.sigma(pilot.times, pilot.states)
+    return tuple(
+        k
+        for k, noise in enumerate(system.noises)
+        if any(
+            isinstance(sigma[i][k], Tensor) or (sigma[i][k] and not noise.white) for i in observed
+        )
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,6 @@ from torchfpk.problem import Interval, Problem, System, View
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
-from torchfpk.solver.trial_paths import trial_paths
 from torchfpk.solver.walls import Transect
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
@@ -22,7 +22,7 @@ AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one 
 _CELLS = 2.5  # per standard deviation of the paths, in any direction
 _DETAIL_CELLS = 1.5  # the same for the start, and for the sharpest detail
 _FINER = 0.1  # beyond 2000 paths both grow like their number to this power
-_TRIAL_PATHS, _LOOKS = 4096, 32
+_TRIAL_PATHS, _TRIAL_TIMES = 4096, 32
 _STRAY = 4.0  # no box follows a path further than this times the reach of 99.9% of them
 
 
@@ -66,17 +66,15 @@ class _Trial:
 
     def __init__(self, ensemble: Ensemble, observed: Sequence[int]) -> None:
         self._ensemble, self._observed = ensemble, observed
-        self._steps = np.unique(np.linspace(0, ensemble.clock.steps, _LOOKS + 1).astype(int))
+        self._steps = np.unique(np.linspace(0, ensemble.clock.steps, _TRIAL_TIMES + 1).astype(int))
 
     @cached_property
     def places(self) -> np.ndarray:
-        """(looks, axes, paths)."""
-        paths, seed = self._ensemble, derive_seed(0, Stream.PILOT, 1)
-        like, steps = torch.empty(0, dtype=paths.dtype, device=paths.device), self._steps.tolist()
-        found = trial_paths(
-            paths.system, paths.clock, seed, _TRIAL_PATHS, steps, self._observed, like
-        )
-        return torch.cat(list(found), dim=-1).double().cpu().numpy()
+        """(times, axes, paths)."""
+        given, seed = self._ensemble, derive_seed(0, Stream.PILOT, 1)
+        trial = replace(given, samples=_TRIAL_PATHS, seed=seed, balanced=True, divided=False)
+        chunks = trial.paths(self._steps.tolist(), self._observed, wrapped=False)
+        return torch.cat([chunk.states for chunk in chunks], dim=-1).double().cpu().numpy()
 
     def since(self, time: float) -> np.ndarray:
         return self.places[self._steps * self._ensemble.clock.dt >= time]

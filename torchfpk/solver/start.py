@@ -16,13 +16,13 @@ from torch import Tensor
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
 from torchfpk.paths.clock import Clock
-from torchfpk.problem import Mixture, System
-from torchfpk.sampling.draws import BLOCK, Stream, derive_seed
+from torchfpk.paths.normals import BLOCK
+from torchfpk.problem import Mixture
+from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.pilot import escape_error
 from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.diagnosis import beyond_a_grid
-from torchfpk.solver.trial_paths import trial_paths
 
 RESOLVED = 1.2  # cells per standard deviation, in the narrowest direction
 _HANDOVER = 1.5  # the same, for a density that is taken over from paths
@@ -81,14 +81,14 @@ def choose_start(
     stops: np.ndarray,
 ) -> Start:
     """The start for a view, with the dtype and device of the paths."""
-    system, clock = ensemble.system, ensemble.clock
-    like, initial = torch.empty(0, dtype=ensemble.dtype, device=ensemble.device), system.initial
+    system, clock, like = ensemble.system, ensemble.clock, ensemble.like
+    initial = system.initial
     covariances = pair_block(initial.covariances, observed)
     width = grid.narrowest(covariances).min()
     if width < RESOLVED:
-        first = max(1, _first_resolved(system, observed, grid, clock, like))
+        first = max(1, _first_resolved(ensemble, observed, grid))
         if first < clock.records:
-            return _handover(ensemble, observed, grid, first, stops, like)
+            return _handover(ensemble, observed, grid, first, stops)
     if width < RESOLVED / 2:
         raise InputError(
             beyond_a_grid(system, observed, stats)
@@ -105,20 +105,18 @@ def choose_start(
     return Start(0.0, _on_nodes(grid, *mixture).to(like))
 
 
-def _first_resolved(
-    system: System, observed: tuple[int, ...], grid: Grid, clock: Clock, like: Tensor
-) -> int:
-    """The first record by which the start has spread; `clock.records` if never.
+def _first_resolved(ensemble: Ensemble, observed: tuple[int, ...], grid: Grid) -> int:
+    """The first record by which the start has spread; the number of records if never.
 
     A mixture is as narrow as its parts, whatever the distance between them.
     """
-    start, latest, steps = system.initial, 0, clock.record_steps
+    system, seed = ensemble.system, derive_seed(0, Stream.PILOT)
+    start, latest = system.initial, 0
     for mean, covariance in zip(start.means, start.covariances, strict=True):
         part = replace(system, initial=Mixture(np.ones(1), mean[None], covariance[None]))
-        (places,) = trial_paths(
-            part, clock, derive_seed(0, Stream.PILOT), BLOCK, steps, observed, like
-        )
-        places = places.double().where(places.isfinite(), torch.nan)
+        trial = Ensemble(part, ensemble.clock, BLOCK, seed, ensemble.like, True, divided=False)
+        (found,) = trial.paths(states=observed, wrapped=False)
+        places = found.states.double().where(found.states.isfinite(), torch.nan)
         offsets = (places - places.nanmean(-1, keepdim=True)).nan_to_num(0)
         spread = grid.narrowest((offsets @ offsets.mT).cpu().numpy() / BLOCK)
         latest = max(latest, int(np.r_[spread >= _HANDOVER, True].argmax()))
@@ -126,15 +124,10 @@ def _first_resolved(
 
 
 def _handover(
-    ensemble: Ensemble,
-    observed: tuple[int, ...],
-    grid: Grid,
-    record: int,
-    stops: np.ndarray,
-    like: Tensor,
+    ensemble: Ensemble, observed: tuple[int, ...], grid: Grid, record: int, stops: np.ndarray
 ) -> Start:
     """Follow many paths, without tangents, up to a record. They are cheap over so short a time."""
-    clock, seed = ensemble.clock, derive_seed(ensemble.seed, Stream.START)
+    clock, like, seed = ensemble.clock, ensemble.like, derive_seed(ensemble.seed, Stream.START)
     time = float(stops[np.abs(stops - clock.record_times[record]).argmin()])
     short, earlier = Clock(time, max(record * clock.stride, 64)), stops[stops < time].tolist()
     brackets = [short.bracket(then) for then in earlier]
@@ -144,7 +137,9 @@ def _handover(
     spacing = low.new_tensor(grid.spacing[:, None])
 
     counts, ends = low.new_zeros(len(earlier), *grid.points), []
-    for found in trial_paths(ensemble.system, short, seed, _HANDOVER_PATHS, steps, observed, like):
+    trial = Ensemble(ensemble.system, short, _HANDOVER_PATHS, seed, like, True, divided=False)
+    for chunk in trial.paths(steps, observed, wrapped=False):
+        found = chunk.states
         for nodes, (step, fraction) in zip(counts, brackets, strict=True):
             place = torch.lerp(found[rows[step]], found[rows[step + 1]], fraction)
             _deposit(nodes, (place - low) / spacing, grid.periodic)

@@ -1,4 +1,4 @@
-"""A noise's increments from standard normals, with the paths along the last axis."""
+"""A noise's increments by its `Embedding`, as vector code. The normals never leave the cache."""
 
 from functools import cache
 
@@ -7,24 +7,19 @@ import torch
 from torch import Tensor
 
 from torchfpk.compiled import fourier, simd
+from torchfpk.compiled.normals import ROWS, NormalWriter
 from torchfpk.compiled.simd import LANES
 from torchfpk.noise.embedding import Embedding
-from torchfpk.noise.sampler import Sampler
-from torchfpk.paths.normals import ROWS, Normals, NormalWriter, batches
-from torchfpk.runtime import backend, threads
+from torchfpk.runtime import threads
 
 _DENSE = 8  # of the dense part, which are summed at once
 
 
-class Synthesis:
-    """The linear map of an embedding. Compiled, a path's normals never leave the cache."""
+class CompiledEmbedding:
+    """Draws as `TorchIncrements` does, for whole vectors of paths."""
 
-    def __init__(self, embedding: Embedding, dtype: torch.dtype, device: torch.device) -> None:
-        self.width, self._steps, self._dtype = embedding.width, embedding.steps, dtype
-        self._sampler: Sampler | None = None
-        if not backend.compiled("noise", device.type == "cpu", True):
-            self._sampler = Sampler(embedding, dtype, device)
-            return
+    def __init__(self, embedding: Embedding, dtype: torch.dtype) -> None:
+        self._steps = embedding.steps
         real, rank = np.dtype(f"f{dtype.itemsize}"), len(embedding.factor)
         padded = -(-self._steps // _DENSE) * _DENSE
         factor = np.zeros((rank, padded), real)
@@ -44,37 +39,15 @@ class Synthesis:
             ),
             gain=np.array([embedding.white or 1], real),
             rank=rank,
-            width=self.width,
+            width=embedding.width,
             steps=self._steps,
         )
 
-    def __call__(self, normals: Tensor) -> Tensor:
-        """Increments (steps, paths) from normals (width, paths)."""
-        if len(normals) != self.width:
-            raise ValueError(f"This noise takes {self.width} normals a path, not {len(normals)}.")
-        if self._sampler:
-            return self._sampler(normals.T).T
-        whole = simd.whole_vectors(normals.to(self._dtype))
-        out = whole.new_empty(self._steps, whole.shape[1])
-        self._run(out, whole, seed=0, source=0, first=0)
-        return out[:, : normals.shape[1]]
-
     def draw(
-        self, out: Tensor, normals: Normals, source: int, first: int, leading: Tensor | None = None
+        self, out: Tensor, seed: int, source: int, first: int, leading: Tensor | None = None
     ) -> None:
-        """Fill (steps, paths) for whole vectors of paths, from number `first` on.
-
-        `leading` (rows, paths) takes the place of the first rows of the source's normals.
-        """
         leading = out[:0] if leading is None else leading
-        if not self._sampler:
-            self._run(out, leading, seed=normals.seed, source=source, first=first)
-            return
-        for own, drawn in batches(normals, source, self.width, first, out):
-            drawn[: len(leading)] = leading[:, own]
-            out[:, own] = self(drawn)
 
-    def _run(self, out: Tensor, leading: Tensor, **counter: int) -> None:
         def fill(part: range) -> None:
             self._kernel(
                 out=out,
@@ -85,7 +58,9 @@ class Synthesis:
                 scratch=out.new_empty(self._rows, LANES),
                 start=part.start,
                 stop=part.stop,
-                **counter,
+                seed=seed,
+                source=source,
+                first=first,
             )
 
         threads.spread(fill, out.shape[1] // LANES, 1 + 2**14 // self._steps)

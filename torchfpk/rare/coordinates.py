@@ -1,6 +1,6 @@
-"""Scores that lead paths to every end of a system, whatever is asked of it.
+"""Reaction coordinates that lead paths to every end of a system, whatever is asked of it.
 
-A way to a rare event can be hidden behind an easier one that leads nowhere: the far side of a
+A route to a rare event can be hidden behind an easier one that leads nowhere: the far side of a
 stop, another well, a rare component of the start. A few paths are always sent to each.
 """
 
@@ -14,7 +14,7 @@ from torchfpk.rare.inputs import Inputs
 
 WINDOWS = 4
 _WATCHED = 4  # states, unless more are asked about
-_SPARSE = 4  # records, of which one is looked at
+_SPARSE = 4  # records, of which one is read
 
 
 def watched(system: System, asked: Sequence[int]) -> list[int]:
@@ -39,6 +39,6 @@ def count_excursions(system: System, states: int) -> int:
 
 
 def excursions(system: System, source: Inputs, inputs: Tensor, states: Tensor) -> Tensor:
-    """How far up and down each state goes, and how rare the start is, (ways, paths)."""
+    """How far up and down each state goes, and how rare the start is, (coordinates, paths)."""
     rarity = [source.rarity(inputs)[None]] if len(system.initial.weights) > 1 else []
     return torch.cat([states.amax(0), -states.amin(0), *rarity])

@@ -1,0 +1,120 @@
+"""The paths and their tangents, step by step in torch.
+
+This form runs on any device, and takes a drift or a sigma that is a callable. It never waits for
+the device. compiled/heun.py does the same as machine code.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.paths.edges import Edge
+from torchfpk.paths.escapes import start_watch, watch
+from torchfpk.paths.heun import Barrier, Field, heun_step, step_slopes
+from torchfpk.paths.schedule import Schedule
+from torchfpk.paths.tangent import Memory, Modes, State, linearised
+from torchfpk.problem import System
+
+
+@dataclass(frozen=True, eq=False)
+class Integration:
+    """What is to be integrated, and what is to be recorded of it.
+
+    Either form is called with starts (n, paths), increments (noises, steps, paths), and `out`. It
+    fills `out` (1 + memories, records, states, paths) with the states and each scaled tangent. It
+    returns the last state (n, paths) or, if `watched`, what `escapes.watch` saw (1 + 2n, paths).
+    """
+
+    system: System
+    schedule: Schedule
+    edges: tuple[Edge, ...]
+    recorded: tuple[int, ...]  # increasing steps
+    states: tuple[int, ...]  # distinct
+    memories: Mapping[int, Memory]  # of the noises whose tangents are wanted
+    watched: bool
+
+    def __post_init__(self) -> None:
+        # Machine code would leave rows of `out` unwritten, or write beyond it.
+        steps, size = len(self.schedule.arrivals) - 1, len(self.system.names)
+        if (np.diff([-1, *self.recorded, steps + 1]) <= 0).any():
+            raise ValueError(f"The steps to record must increase, from 0 to {steps}.")
+        if len(set(self.states) & set(range(size))) < len(self.states):
+            raise ValueError(f"The states must be distinct, from 0 to {size - 1}.")
+        if self.memories and self.states != tuple(range(size)):
+            raise ValueError("Tangents need every state.")
+
+    @property
+    def rows(self) -> np.ndarray:
+        """For each move, the record that it ends at, or -1."""
+        rows = np.full(len(self.schedule.lengths), -1)
+        rows[self.schedule.arrivals[list(self.recorded)]] = np.arange(len(self.recorded))
+        return rows
+
+
+class TorchHeun:
+    """Carries out an `Integration`."""
+
+    lanes = 1
+
+    def __init__(self, task: Integration, dtype: torch.dtype, device: torch.device) -> None:
+        self._task, self._rows, schedule = task, task.rows.tolist(), task.schedule
+        self._times = torch.tensor(schedule.times, device=device)
+        self._barriers = [Barrier(e.state, e.side, *e.limits(dtype)) for e in task.edges]
+        self._lengths, self._shares = schedule.lengths.tolist(), schedule.shares.tolist()
+
+    def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
+        task, last = self._task, list(starts)
+        seen = start_watch(last) if task.watched else []
+
+        def path() -> Iterator[State]:
+            nonlocal last, seen
+            times = self._times.unbind()
+            for move, (dt, row) in enumerate(zip(self._lengths, self._rows, strict=True)):
+                if move:
+                    before = _field(task.system, times[move], last)
+                    after = partial(_field, task.system, times[move + 1])
+                    kicks = self._kicks(increments, move)
+                    guess, last = heun_step(last, before, after, dt, kicks, self._barriers)
+                    if task.watched:
+                        seen = watch(seen, float(move), list(starts), guess, last)
+                if row >= 0:
+                    out[0, row] = torch.stack([last[i] for i in task.states])
+                yield last
+
+        states = path()
+        if task.memories:
+            self._tangents(states, starts, increments, out[1:])
+        for _ in states:
+            pass
+        return torch.stack(seen or last)
+
+    def _kicks(self, increments: Tensor, move: int) -> Sequence[Tensor]:
+        step = int(self._task.schedule.steps[move])
+        pairs = zip(increments[:, step], self._shares[move], strict=True)
+        return [kick if share == 1 else kick * share for kick, share in pairs]
+
+    def _tangents(
+        self, path: Iterator[State], starts: Tensor, increments: Tensor, out: Tensor
+    ) -> None:
+        task, schedule, old = self._task, self._task.schedule, None
+        modes = {k: Modes(memory, starts) for k, memory in task.memories.items()}
+        to_the_end = islice(path, int(schedule.arrivals[-1]) + 1)
+        for move, new in enumerate(linearised(task.system, self._times[1:], to_the_end)):
+            if old is not None:
+                dt, kicks = self._lengths[move], self._kicks(increments, move)
+                slopes = [step_slopes(end.slopes, dt, kicks) for end in (old, new)]
+                for k, own in modes.items():
+                    own.advance(int(schedule.phases[move]), old.columns[k], *slopes)
+            if (row := self._rows[move]) >= 0:
+                for tangent, (k, own) in zip(out, modes.items(), strict=True):
+                    tangent[row] = torch.stack(own.scaled(row, new.columns[k]))
+            old = new
+
+
+def _field(system: System, time: Tensor, state: Sequence[Tensor]) -> Field:
+    return system.drift(time, state), system.sigma(time, state)
