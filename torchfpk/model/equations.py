@@ -8,7 +8,7 @@ from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions.algebra import Signal, Sum, Variable, term
 from torchfpk.expressions.parser import NAME, parse
 from torchfpk.model import values
-from torchfpk.model.tables import Table
+from torchfpk.model.tables.table import Table
 
 Written = str | float
 

@@ -19,8 +19,8 @@ from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.ito import read_calculus
 from torchfpk.model.names import check_signals, read_params, read_state
 from torchfpk.model.noises import read_noises
-from torchfpk.model.signals import read_signals
 from torchfpk.model.system import make_system
+from torchfpk.model.tables.signals import read_signals
 from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
 from torchfpk.problem import Problem
 

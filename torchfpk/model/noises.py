@@ -14,7 +14,7 @@ from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.parser import parse
 from torchfpk.expressions.trees import walk
 from torchfpk.model import values
-from torchfpk.model.tables import Table, describe_table, read_table
+from torchfpk.model.tables.table import Table, describe_table, read_table
 from torchfpk.noise import kinds
 from torchfpk.noise.base import Noise
 from torchfpk.noise.coloured import Coloured

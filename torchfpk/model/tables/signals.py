@@ -8,7 +8,7 @@ from typing import Any
 
 from torchfpk.errors import InputError
 from torchfpk.model import values
-from torchfpk.model.tables import Table, describe_table, read_table
+from torchfpk.model.tables.table import Table, describe_table, read_table
 
 _COLUMNS = ("times", "values")
 _KEYS = ("file", "columns", "decimal", *_COLUMNS, "source")

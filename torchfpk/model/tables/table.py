@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.model import values
-from torchfpk.model.delimited import MOST_ROWS, read_columns
+from torchfpk.model.tables.delimited import MOST_ROWS, read_columns
 
 Names = tuple[str, str]  # the keys of the two columns in a model
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchfpk.errors import InputError
-from torchfpk.model.signals import read_signals
+from torchfpk.model.tables.signals import read_signals
 
 
 @pytest.mark.parametrize("given", [{"file": "data/a.txt"}, "data\\a.txt"])

@@ -5,8 +5,8 @@ import torch
 import xarray as xr
 
 from torchfpk.errors import InputError
-from torchfpk.model import delimited
-from torchfpk.model.tables import read_table
+from torchfpk.model.tables import delimited
+from torchfpk.model.tables.table import read_table
 
 NAMES = ("times", "values")
 TIMES, VALUES = [0, 0.5, 1.25, 3], [0.002, -1.5, 1250.5, 7]
