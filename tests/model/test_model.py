@@ -144,18 +144,20 @@ def test_the_jump_functions_names_are_free_for_a_model_to_take(make):
     assert drift_at(model, 3, 5) == [10, 3]
 
 
-def test_tables_are_found_beside_the_models_file_and_then_held(tmp_path):
-    (tmp_path / "push.csv").write_text("0,0\n2,4\n")
+@pytest.mark.parametrize("push", ["{file: data/push.csv}", "data\\push.csv"])
+def test_tables_are_found_beside_the_models_file_and_then_held(tmp_path, push):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "push.csv").write_text("0,0\n2,4\n")
     (tmp_path / "sea.csv").write_text("0,1\n1,1\n")
     (tmp_path / "m.yaml").write_text(
         "state: [x]\ndrift: [push*k - x]\nsigma: [[1]]\ninitial: {mean: [0]}\nsnapshots: [2]\n"
-        "params: {k: 3}\nsignals: {push: {file: push.csv}}\n"
+        f"params: {{k: 3}}\nsignals:\n  push: {push}\n"
         "noise: [{kind: spectrum, file: sea.csv, unit: Hz, sides: 1}]\n"
     )
     edited = load(tmp_path / "m.yaml", lambda fields: fields | {"hurst": 0.6})
     assert edited.to_dict()["hurst"] == [0.6]
     fields = json.loads(json.dumps(Model.from_file(tmp_path / "m.yaml").to_dict()))
-    for table in tmp_path.glob("*.csv"):
+    for table in tmp_path.rglob("*.csv"):
         table.unlink()
     model = Model.from_dict(fields)
     assert model.problem.system.noises[0].std == pytest.approx(1)

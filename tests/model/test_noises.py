@@ -13,14 +13,18 @@ from torchfpk.model.noises import read_noises, refuse_rough, summarize
 HZ = {"kind": "spectrum", "unit": "Hz", "sides": 1}
 
 
-def read(noise, columns=1, folder=None):
-    return read_noises(noise, None, columns, {"h": 2.0}, folder)
+def read(noise, columns=1):
+    return read_noises(noise, None, columns, {"h": 2.0})
 
 
 def test_what_is_written_stands_without_its_file(tmp_path):
     (tmp_path / "sea.csv").write_text("f;S\n0,3;0\n0,2;4\n0,1;0\n")
-    entries = [HZ | {"file": "sea.csv"}, {"kind": "JONSWAP", "hs": "2*h", "tp": 7}, "white"]
-    noises, written = read(entries, 3, tmp_path)
+    entries = [
+        HZ | {"file": tmp_path / "sea.csv"},
+        {"kind": "JONSWAP", "hs": "2*h", "tp": 7},
+        "white",
+    ]
+    noises, written = read(entries, 3)
     again, rewritten = read(json.loads(json.dumps(written))["noise"], 3)
     assert rewritten == written
     for found in (noises, again):

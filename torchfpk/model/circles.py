@@ -1,33 +1,25 @@
 """Periodic states: their periods, and the check that the equations repeat with them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.model import values
+from torchfpk.model.coefficients import Coefficient
 from torchfpk.model.initial import points_about
 from torchfpk.model.names import known_state
 from torchfpk.problem import Interval, Mixture
-
-Entries = Callable[[np.ndarray, Sequence[np.ndarray]], Mapping[str, np.ndarray]]
-"""From times and states to each entry of the drift and sigma, under the name of its field."""
 
 _SLACK = 1e-4  # of a period, so that 6.2832 passes for 2*pi
 
 
 def read_periods(value: Any, state: Sequence[str]) -> dict[str, float]:
     """The period of each periodic state."""
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise InputError(
-            f"periodic must map states to their periods, as in {{{state[0]}: 2*pi}}, but it is "
-            f"{values.shown(value)}."
-        )
+    given = values.by_name(value, "periodic", "states to their periods", f"{{{state[0]}: 2*pi}}")
     periods = {}
-    for key, item in value.items():
+    for key, item in given.items():
         name = known_state(key, "periodic", state)
         if item is not None:
             periods[name] = values.number(item, f"periodic.{name}")
@@ -53,7 +45,11 @@ def place_circles(
 
 
 def require_repetition(
-    entries: Entries, periods: Mapping[str, float], state: Sequence[str], start: Mixture, end: float
+    coefficient: Coefficient,
+    periods: Mapping[str, float],
+    state: Sequence[str],
+    start: Mixture,
+    end: float,
 ) -> None:
     """Refuse equations that change over a period: the wrapped state would not determine them."""
     rng = np.random.default_rng(0)
@@ -61,10 +57,10 @@ def require_repetition(
     points = points_about(start, len(times))
     for name, period in periods.items():
         points[state.index(name)] = rng.uniform(-period, period, len(times))
-    here = entries(times, points)
+    here = coefficient.on_arrays(times, points)
     for name, period in periods.items():
         moved = [y + period * (other == name) for other, y in zip(state, points, strict=True)]
-        for field, there in entries(times, moved).items():
+        for field, there in coefficient.on_arrays(times, moved).items():
             usable = np.isfinite(here[field]) & np.isfinite(there)
             first, second = here[field][usable], there[usable]
             scale = np.abs(first) + (np.median(np.abs(first)) if usable.any() else 0)

@@ -13,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from torchfpk import limits
 from torchfpk.expressions import arrays
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.jumps import state_jump
+from torchfpk.expressions.parser import parse
 from torchfpk.expressions.trees import states_in
-from torchfpk.model import equations
+from torchfpk.model import values
 from torchfpk.model.initial import points_about
-from torchfpk.problem import Drift, Mixture, Sigma
+from torchfpk.problem import Drift, Mixture
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,6 @@ class Coefficient:
             for entry in entries.values()
         ]
 
-    def by_rows(self, noises: int) -> Sigma:
-        """The function, with its entries in rows."""
-        return lambda t, y: rows(self.function(t, y), noises)
-
     def jump(self) -> tuple[str, str] | None:
         """The first expression that jumps as the state changes, and the function that makes it."""
         found = zip(self.fields, map(state_jump, self.trees or ()), strict=False)
@@ -84,8 +82,8 @@ def read_drift(
         from torchfpk.model.callables import probe
 
         return value, Coefficient(fields, probe.read_drift(value, state, start, end))
-    written, trees = equations.read_drift(value, len(state), known)
-    return written, Coefficient.from_trees(fields, trees)
+    given = values.items(value, "drift", f"{len(state)} expressions, one per state", len(state))
+    return _read_entries(given, fields, known)
 
 
 def read_sigma(
@@ -101,5 +99,29 @@ def read_sigma(
 
         function, noises = probe.read_sigma(value, state, start, end)
         return value, Coefficient(fields(noises), function)
-    written, trees = equations.read_sigma(value, len(state), known)
-    return written, Coefficient.from_trees(fields(len(trees[0])), sum(trees, ()))
+    matrix = values.items(value, "sigma", f"{len(state)} rows, one per state", len(state))
+    example = "[[0.3]]" if len(state) == 1 else "[[0], [0.3]]"
+    noises = len(values.items(matrix[0], "sigma[0]", f"one entry per noise, as in {example}"))
+    values.at_most(noises, limits.NOISES, "noises")
+    wanted = f"one entry per noise, {noises} as in the first row"
+    given = []
+    for i, row in enumerate(matrix):
+        given += values.items(row, f"sigma[{i}]", wanted, noises)
+    written, coefficient = _read_entries(given, fields(noises), known)
+    return rows(written, noises), coefficient
+
+
+def _read_entries(
+    given: Sequence[Any], fields: tuple[str, ...], known: Mapping[str, Sum]
+) -> tuple[list[str | float], Coefficient]:
+    written: list[str | float] = []
+    trees = []
+    for item, field in zip(given, fields, strict=True):
+        if isinstance(item, str):
+            written.append(item.strip())
+            trees.append(parse(item, known, field))
+        else:
+            constant = values.number(item, field)
+            written.append(constant)
+            trees.append(Sum(constant))
+    return written, Coefficient.from_trees(fields, trees)

@@ -17,13 +17,8 @@ import yaml
 from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.expressions.parser import NUMBER
+from torchfpk.model.files import read_bytes, wide_encoding
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f", " ") | dict.fromkeys("\ufeff\u200b\x1a") | {"\u2212": "-"}
 )
@@ -36,15 +31,7 @@ _NOT_FINITE = re.compile(r"[+-]?\.(inf|nan)", re.IGNORECASE)
 
 def read_text(path: Path) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or the Western Windows code page."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError(f"there is no such file in {path.absolute().parent}.") from None
-    except OSError as error:
-        raise InputError(f"it cannot be read ({error.strerror}). Name a YAML file.") from None
-    if len(data) > limits.FILE_BYTES:
-        raise InputError(f"it is larger than the limit of {limits.FILE_BYTES:,} bytes.")
+    data = read_bytes(path, limits.FILE_BYTES, "YAML")
     text = unicodedata.normalize("NFC", _decode(data)).translate(_TYPOGRAPHY)
     return re.sub(r"\r*\n|\r", "\n", text)
 
@@ -71,14 +58,12 @@ def parse_document(text: str) -> Any:
 
 
 def _decode(data: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    if not marked and b"\0" in data[:2]:
-        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    wide = wide_encoding(data)
     try:
-        return data.decode(marked[0] if marked else "utf-8")
+        return data.decode(wide or "utf-8")
     except UnicodeDecodeError:
-        if marked:
-            raise InputError(f"it is not valid {marked[0]} text. Save it as UTF-8.") from None
+        if wide:
+            raise InputError(f"it is not valid {wide} text. Save it as UTF-8.") from None
     # Code pages agree on ASCII, so the guess can change a comment or a name but never a number.
     text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     for index, line in enumerate(text.splitlines()):

@@ -1,16 +1,13 @@
-"""The drift and sigma of a model that gives them as text and numbers."""
+"""What the names in a model's equations stand for, and which parameters they use."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions.algebra import Signal, Sum, Variable, term
-from torchfpk.expressions.parser import NAME, parse
+from torchfpk.expressions.parser import NAME
 from torchfpk.model import values
 from torchfpk.model.tables.table import Table
-
-Written = str | float
 
 
 def symbols(
@@ -46,41 +43,3 @@ def _mentioned(value: Any) -> set[str]:
 
 def _is_formula(key: str, item: Any) -> bool:
     return isinstance(item, str) and key not in ("kind", "unit", "file", "source")
-
-
-def read_drift(
-    value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], tuple[Sum, ...]]:
-    """The drift as written, and as trees."""
-    return _row(value, "drift", f"{states} expressions, one per state", states, known)
-
-
-def read_sigma(
-    value: Any, states: int, known: Mapping[str, Sum]
-) -> tuple[tuple[tuple[Written, ...], ...], tuple[tuple[Sum, ...], ...]]:
-    """Sigma as written, and as trees."""
-    rows = values.items(value, "sigma", f"{states} rows, one per state", states)
-    example = "[[0.3]]" if states == 1 else "[[0], [0.3]]"
-    noises = len(values.items(rows[0], "sigma[0]", f"one entry per noise, as in {example}"))
-    values.at_most(noises, limits.NOISES, "noises")
-    wanted = f"one entry per noise, {noises} as in the first row"
-    read = [_row(row, f"sigma[{i}]", wanted, noises, known) for i, row in enumerate(rows)]
-    written, trees = zip(*read, strict=True)
-    return written, trees
-
-
-def _row(
-    value: Any, where: str, wanted: str, length: int, known: Mapping[str, Sum]
-) -> tuple[tuple[Written, ...], tuple[Sum, ...]]:
-    written: list[Written] = []
-    trees = []
-    for index, item in enumerate(values.items(value, where, wanted, length)):
-        field = f"{where}[{index}]"
-        if isinstance(item, str):
-            written.append(item.strip())
-            trees.append(parse(item, known, field))
-        else:
-            constant = values.number(item, field)
-            written.append(constant)
-            trees.append(Sum(constant))
-    return tuple(written), tuple(trees)

@@ -228,7 +228,7 @@ def _read_name(value: Any) -> str:
 
 
 def _read_snapshots(value: Any) -> tuple[float, ...]:
-    listed = values.items(value if values.is_list(value) else [value], "snapshots", "times")
+    listed = values.one_or_more(value, "snapshots", "times")
     values.at_most(len(listed), limits.SNAPSHOTS, "snapshots")
     times = sorted({time + 0.0 for time in values.numbers(listed, "snapshots", "times")})
     if times[0] < 0:

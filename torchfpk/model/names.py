@@ -1,7 +1,7 @@
 """The names that a model gives to its states and parameters."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from torchfpk import limits
@@ -31,14 +31,9 @@ def read_state(value: Any) -> tuple[str, ...]:
 
 def read_params(value: Any, state: Sequence[str]) -> dict[str, float]:
     """The parameters by name."""
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise InputError(
-            f"params must map names to numbers, as in {{c: 0.5}}, but it is {values.shown(value)}."
-        )
+    given = values.by_name(value, "params", "names to numbers", "{c: 0.5}")
     params = {}
-    for key, item in value.items():
+    for key, item in given.items():
         name = _name(key, "parameter")
         if name in state:
             raise InputError(f"The parameter '{name}' clashes with the state {name}. Rename it.")

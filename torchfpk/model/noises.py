@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -39,7 +38,7 @@ class NoiseSummary(NamedTuple):
 
 
 def read_noises(
-    noise: Any, hurst: Any, columns: int, params: Mapping[str, float], folder: Path | None = None
+    noise: Any, hurst: Any, columns: int, params: Mapping[str, float]
 ) -> tuple[tuple[Noise, ...], dict[str, Any]]:
     """A noise per column of sigma, and the model's field that gives them again without files."""
     if noise is None and hurst is None:
@@ -50,22 +49,21 @@ def read_noises(
             "noise: [{kind: fractional, hurst: ...}]."
         )
     if noise is None:
-        listed = values.is_list(hurst)
-        wanted = f"one index per column of sigma, so {columns} (or one number for all)"
-        found = (
-            values.numbers(hurst, "hurst", wanted) if listed else [values.number(hurst, "hurst")]
-        )
-        indices = values.items(
-            found * columns if len(found) == 1 else found, "hurst", wanted, columns
-        )
-        return tuple(map(with_index, indices)), {"hurst": tuple(indices)}
+        indices = _read_hurst(hurst, columns)
+        return tuple(map(with_index, indices)), {"hurst": indices}
     wanted = f"one entry per column of sigma, so {columns} (or one for all)"
-    entries = values.items(noise if values.is_list(noise) else [noise], "noise", wanted)
-    if len(entries) > 1:
-        values.items(entries, "noise", wanted, columns)
-    read = [_read(entry, f"noise[{k}]", params, folder) for k, entry in enumerate(entries)]
+    entries = values.one_or_more(noise, "noise", wanted, columns)
+    read = [_read(entry, f"noise[{k}]", params) for k, entry in enumerate(entries)]
     noises, written = zip(*read, strict=True)
     return noises * (columns // len(noises)), {"noise": list(written)}
+
+
+def _read_hurst(value: Any, columns: int) -> tuple[float, ...]:
+    if not values.is_list(value):
+        return (values.number(value, "hurst"),) * columns
+    wanted = f"one index per column of sigma, so {columns} (or one number for all)"
+    indices = values.numbers(values.one_or_more(value, "hurst", wanted, columns), "hurst", wanted)
+    return tuple(indices) * (columns // len(indices))
 
 
 def refuse_rough(noises: Sequence[Noise], depends: Sequence[bool]) -> None:
@@ -84,7 +82,7 @@ def summarize(model: Mapping[str, Any]) -> list[NoiseSummary]:
     """Each noise of a model's `to_dict`, for a report."""
     entries = model.get("noise") or [{"kind": "fractional", "hurst": h} for h in model["hurst"]]
     params, end = model.get("params") or {}, max(model["snapshots"])
-    summaries = [_summary(*_read(entry, "noise", params, None), end) for entry in entries]
+    summaries = [_summary(*_read(entry, "noise", params), end) for entry in entries]
     if len(entries) == 1 and values.is_list(model["sigma"]):
         return summaries * len(model["sigma"][0])
     return summaries
@@ -114,9 +112,7 @@ def _summary(noise: Noise, written: dict[str, Any], end: float) -> NoiseSummary:
     return NoiseSummary(label, noise.std, omega / (2 * math.pi), density, peak, logarithmic)
 
 
-def _read(
-    given: Any, where: str, params: Mapping[str, float], folder: Path | None
-) -> tuple[Noise, dict[str, Any]]:
+def _read(given: Any, where: str, params: Mapping[str, float]) -> tuple[Noise, dict[str, Any]]:
     given = {"kind": given} if isinstance(given, str) else given
     if not isinstance(given, Mapping) or not isinstance(given.get("kind"), str):
         raise InputError(
@@ -129,7 +125,7 @@ def _read(
             f"{where} has the unknown kind '{name}'. {suggestion(name, kinds.names())}"
         )
     kind = kinds.load(name)
-    entry = _Entry(values.mapping(given, f"{where} ({name})", ("kind", *kind.KEYS)), params, folder)
+    entry = _Entry(values.mapping(given, f"{where} ({name})", ("kind", *kind.KEYS)), params)
     try:
         noise = kind.read(entry)
         if not noise.std > 0 or (isinstance(noise, Coloured) and not 1e-100 < noise.std < 1e100):
@@ -144,10 +140,8 @@ def _read(
 class _Entry:
     """The `kinds.Entry` of a model. `written` gathers what was read, as JSON values."""
 
-    def __init__(
-        self, fields: dict[str, Any], params: Mapping[str, float], folder: Path | None
-    ) -> None:
-        self._fields, self._folder = fields, folder
+    def __init__(self, fields: dict[str, Any], params: Mapping[str, float]) -> None:
+        self._fields = fields
         self._symbols = {name: Sum(value) for name, value in params.items()}
         self.written: dict[str, Any] = {}
 
@@ -192,7 +186,7 @@ class _Entry:
         return lambda f: evaluate(tree, f), marks
 
     def table(self, mirrored: bool) -> Table:
-        table, source = read_table(self._fields, _COLUMNS, self._folder, signed=False)
+        table, source = read_table(self._fields, _COLUMNS, signed=False)
         if table.abscissae[0] < 0:
             table = _positive_half(table, mirrored)
         self.written |= describe_table(table, source, _COLUMNS)

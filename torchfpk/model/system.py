@@ -33,9 +33,8 @@ def make_system(
     refuse_rough(noises, depends)
     if circles:
         periods = {name: high - low for name, (low, high) in circles.items()}
-        require_repetition(
-            lambda t, y: drift.on_arrays(t, y) | sigma.on_arrays(t, y), periods, names, start, end
-        )
+        require_repetition(drift, periods, names, start, end)
+        require_repetition(sigma, periods, names, start, end)
     pathwise = stratonovich_drift(drift, sigma, noises, depends) if calculus == "ito" else drift
     trees = None
     if pathwise.trees and sigma.trees:
@@ -43,7 +42,7 @@ def make_system(
     return System(
         names,
         pathwise.function,
-        sigma.by_rows(len(noises)),
+        lambda t, y: rows(sigma.function(t, y), len(noises)),
         tuple(noises),
         start,
         trees,

@@ -57,6 +57,12 @@ def items(value: Any, where: str, wanted: str, length: int | None = None) -> lis
     return found
 
 
+def one_or_more(value: Any, where: str, wanted: str, length: int | None = None) -> list[Any]:
+    """The same, except that a single item is always accepted, with or without a list."""
+    listed = value if is_list(value) else [value]
+    return items(listed, where, wanted, None if len(listed) == 1 else length)
+
+
 def numbers(value: Any, where: str, wanted: str, length: int | None = None) -> list[float]:
     """A list of finite numbers."""
     found = items(value, where, wanted, length)
@@ -78,6 +84,15 @@ def mapping(
     if missing := [key for key in required if value.get(key) is None]:
         raise InputError(f"{where} lacks {', '.join(missing)}. Add what is missing.")
     return {key: item for key, item in value.items() if item is not None}
+
+
+def by_name(value: Any, where: str, wanted: str, example: str) -> Mapping[Any, Any]:
+    """A mapping whose keys the user chooses. It is empty if it was left out."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{where} must map {wanted}, as in {example}, but it is {shown(value)}.")
+    return value
 
 
 def at_most(count: int, limit: int, what: str) -> None:

@@ -49,10 +49,9 @@ def read_bounds(
     """Intervals by state, from a mapping or from a list for the `first` observed states."""
     if value is None:
         return {}
+    given = value if isinstance(value, Mapping) else _by_state(value, state, first)
     bounds = {}
-    for key, item in (
-        value if isinstance(value, Mapping) else _by_state(value, state, first)
-    ).items():
+    for key, item in given.items():
         name = known_state(key, "bounds", state)
         if item is None:
             continue
@@ -88,10 +87,8 @@ def read_points(value: Any, states: int) -> tuple[int, ...] | None:
     if value is None:
         return None
     axes = min(states, 2)
-    listed = values.items(value if values.is_list(value) else [value], "points", "numbers")
-    wanted = "one number, or one per axis"
-    each = listed * axes if len(listed) == 1 else values.items(listed, "points", wanted, axes)
-    counts = [values.number(n, "points") for n in each]
+    listed = values.one_or_more(value, "points", "one number, or one per axis", axes)
+    counts = [values.number(n, "points") for n in listed] * (axes // len(listed))
     for count in counts:
         if not (count.is_integer() and limits.MIN_POINTS <= count <= limits.MAX_POINTS):
             raise InputError(

@@ -8,10 +8,11 @@ from torchfpk.model.tables.signals import read_signals
 
 
 @pytest.mark.parametrize("given", [{"file": "data/a.txt"}, "data\\a.txt"])
-def test_a_signal_is_found_from_the_models_folder_and_then_stands_alone(tmp_path, given):
+def test_a_signal_is_read_from_its_file_and_then_stands_alone(tmp_path, monkeypatch, given):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "data").mkdir()
     (tmp_path / "data" / "a.txt").write_text("0 1\n1 -2\n4 0.5\n")
-    tables, written = read_signals({"ground": given}, 4, tmp_path)
+    tables, written = read_signals({"ground": given}, 4)
     again, rewritten = read_signals(json.loads(json.dumps(written)), 4)
     assert rewritten == written and written["ground"]["source"] == "a.txt"
     for found in (tables, again):

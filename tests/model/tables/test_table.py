@@ -16,10 +16,12 @@ WIDE = "".join(f"{k},{t},9,{v}\n" for k, (t, v) in enumerate(zip(TIMES, VALUES, 
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
     def read(content, **fields):
         (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return np.array(read_table({"file": "a.csv", **fields}, NAMES, tmp_path)[0]).tolist()
+        return np.array(read_table({"file": "a.csv", **fields}, NAMES)[0]).tolist()
 
     return read
 
@@ -151,7 +153,7 @@ ARRAY = xr.DataArray(VALUES, {"time": TIMES})
     ],
 )
 def test_arrays_and_labelled_objects(fields):
-    assert np.array(read_table(fields, NAMES, None)[0]).tolist() == [TIMES, VALUES]
+    assert np.array(read_table(fields, NAMES)[0]).tolist() == [TIMES, VALUES]
 
 
 @pytest.mark.parametrize(
@@ -170,4 +172,4 @@ def test_arrays_and_labelled_objects(fields):
 )
 def test_objects_that_are_no_table(fields, message):
     with pytest.raises(InputError, match=message):
-        read_table(fields, NAMES, None)
+        read_table(fields, NAMES)

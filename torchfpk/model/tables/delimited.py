@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
+from torchfpk.model.files import read_bytes, wide_encoding
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ def read_columns(
     path: Path, columns: Sequence[int | str] | None, decimal: str | None
 ) -> tuple[np.ndarray, list[int]]:
     """The numbers (rows, 2), and the line of each row. Columns are named, or counted from 1."""
-    lines, comments = _lines(_decode(_read(path)))
+    lines, comments = _lines(_decode(read_bytes(path, LARGEST_FILE, "text")))
     delimiter = _delimiter(lines)
     rows = [_Row(line, _split(text, delimiter)) for line, text in lines]
     rows = [row for row in rows if any(row.cells)]
@@ -96,35 +97,13 @@ def read_columns(
     return numbers, places
 
 
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-    except FileNotFoundError:
-        raise InputError(f"there is no such file in {path.absolute().parent}.") from None
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"it cannot be read ({cause}). Name a text file.") from None
-    if len(data) > LARGEST_FILE:
-        raise InputError(f"it is larger than the limit of {LARGEST_FILE:,} bytes. Thin it.")
-    return data
-
-
 def _decode(data: bytes) -> str:
     """Code pages agree on ASCII, so a wrong guess can change a title but never a number."""
-    start = data[:4000]
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif start.count(0) > len(start) / 4:
-        bits = 32 if start.count(0) > len(start) * 0.6 else 16
-        order = "be" if start[:: bits // 8].count(0) > len(start) * 4 / bits else "le"
-        encoding = f"utf-{bits}-{order}"
-    else:
-        encoding, data = "utf-8", data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
+    wide = wide_encoding(data)
+    if not wide:
+        data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
     try:
-        text = data.decode(encoding)
+        text = data.decode(wide or "utf-8")
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     if re.search(r"[\0-\x08]", text):

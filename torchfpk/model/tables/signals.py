@@ -3,7 +3,6 @@
 import unicodedata
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from torchfpk.errors import InputError
@@ -14,31 +13,23 @@ _COLUMNS = ("times", "values")
 _KEYS = ("file", "columns", "decimal", *_COLUMNS, "source")
 
 
-def read_signals(
-    signals: Any, end: float, folder: Path | None = None
-) -> tuple[dict[str, Table], dict[str, Any] | None]:
+def read_signals(signals: Any, end: float) -> tuple[dict[str, Table], dict[str, Any]]:
     """Each signal's table, and JSON values that give them again without their files."""
-    if signals is None:
-        return {}, None
-    if not isinstance(signals, Mapping):
-        raise InputError(
-            "signals must map names to tables, as in {ground: {file: record.csv}}, but it is "
-            f"{values.shown(signals)}."
-        )
+    entries = values.by_name(signals, "signals", "names to tables", "{ground: {file: record.csv}}")
     tables, written = {}, {}
-    for key, given in signals.items():
+    for key, given in entries.items():
         name = unicodedata.normalize("NFC", str(key)).strip()
         if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
             fields = values.mapping(given, f"signals.{name}", _KEYS)
         else:
             fields = {"file" if isinstance(given, str | PathLike) else "values": given}
         try:
-            tables[name], source = read_table(fields, _COLUMNS, folder)
+            tables[name], source = read_table(fields, _COLUMNS)
             _require_cover(tables[name], end)
         except InputError as error:
             raise InputError(f"signals.{name}: {error}") from None
         written[name] = describe_table(tables[name], source, _COLUMNS)
-    return tables, written or None
+    return tables, written
 
 
 def _require_cover(table: Table, end: float) -> None:

@@ -22,7 +22,7 @@ class Table(NamedTuple):
 
 
 def read_table(
-    fields: Mapping[str, Any], names: Names, folder: Path | None, signed: bool = True
+    fields: Mapping[str, Any], names: Names, signed: bool = True
 ) -> tuple[Table, str | None]:
     """The table that `fields` give under `file` or under `names`, and the name of its file."""
     given = [key for key in ("file", *names) if key in fields]
@@ -30,11 +30,10 @@ def read_table(
         raise InputError(f"give either file, or {names[0]} and {names[1]}.")
     columns = _read_choice(fields.get("columns"))
     if "file" not in fields:
-        pair = (
-            [fields[key] for key in given]
-            if len(given) == 2
-            else _unpack(fields[names[1]], names, columns)
-        )
+        if len(given) == 2:
+            pair = [fields[key] for key in given]
+        else:
+            pair = _unpack(fields[names[1]], names, columns)
         rows = _stack(pair, names)
         source = fields.get("source")
         return _clean(rows, lambda row: f"entry {row}", names, signed), source and str(source)
@@ -43,8 +42,6 @@ def read_table(
     if fields.get("decimal") not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {values.shown(fields["decimal"])}.')
     path = Path(fields["file"]).expanduser()
-    if folder:
-        path = folder / path
     if not path.parent.is_dir() or "\\" in path.name:
         path = Path(str(path).replace("\\", "/"))  # a model that was written on Windows
     try:
@@ -89,10 +86,9 @@ def _unpack(data: Any, names: Names, columns: list[int | str] | None) -> list[An
         labels = [str(label) for label in data.columns]
         found = [data.iloc[:, index] for index in range(len(labels))]
     else:
-        array = _floats(data, names[1]) if not isinstance(data, tuple) or len(data) != 2 else None
-        if array is None and not isinstance(data[0], tuple):
+        if isinstance(data, tuple) and len(data) == 2 and not isinstance(data[0], tuple):
             return list(data)
-        array = _floats(data, names[1]) if array is None else array
+        array = _floats(data, names[1])
         if array.ndim != 2 or array.shape == (2, 2):
             raise InputError(f"an array of shape {array.shape} is no clear table. {remedy}")
         found, labels = list(array if len(array) == 2 else array.T), []
