@@ -1,6 +1,8 @@
+import re
+
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
 
 from torchfpk.expressions import evaluation
 from torchfpk.expressions.parser import parse
@@ -10,17 +12,17 @@ KNOWN = symbols(["x", "v"], {"eta": 2.0, "one": 1.0, "zero": 0.0})
 T = torch.tensor(0.5)
 
 
-def kernel(text):
+def evaluator(text):
     return evaluation.entry(parse(text, KNOWN, "drift"))
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.calls = []
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls.append(function)
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.calls.append((function.__name__, kwargs or {}))
         return function(*args, **(kwargs or {}))
 
 
@@ -28,13 +30,13 @@ class Recorder(TorchDispatchMode):
     ("text", "expected"), [("eta*sqrt(4) - 1", 3.0), ("zero*x", 0.0), ("x - x", 0.0), ("x^0", 1.0)]
 )
 def test_a_constant_is_a_python_float(text, expected):
-    result = kernel(text)(None, None)
+    result = evaluator(text)(None, None)
     assert type(result) is float
     assert result == expected
 
 
 def test_only_the_named_states_are_touched():
-    assert kernel("eta*v + zero*sin(x*t)")(None, [None, torch.tensor(3.0)]) == 6
+    assert evaluator("eta*v + zero*sin(x*t)")(None, [None, torch.tensor(3.0)]) == 6
 
 
 @pytest.mark.parametrize(
@@ -50,17 +52,17 @@ def test_only_the_named_states_are_touched():
     ],
 )
 def test_operations_are_few_and_none_is_in_place(text, operations):
-    function, states = kernel(text), [torch.ones(3), torch.ones(3)]
+    function, states = evaluator(text), [torch.ones(3), torch.ones(3)]
     with Recorder() as recorder:
         function(T, states)
     assert len(recorder.calls) == operations
-    assert not any(call._schema.is_mutable for call in recorder.calls)
+    assert not any(re.search("[a-z]_$", name) or "out" in keys for name, keys in recorder.calls)
 
 
 @pytest.mark.parametrize("power", [2, 3, 4, 7, 64, 65])
 def test_whole_powers_and_their_derivatives_at_negative_bases(power):
     x = torch.tensor([-1.1, 0.0], dtype=torch.float64, requires_grad=True)
-    result = kernel(f"x**{power}.0")(T, [x])
+    result = evaluator(f"x**{power}.0")(T, [x])
     (slope,) = torch.autograd.grad(result.sum(), x)
     assert result.tolist() == pytest.approx([(-1.1) ** power, 0])
     assert slope.tolist() == pytest.approx([power * (-1.1) ** (power - 1), 0])
@@ -68,7 +70,7 @@ def test_whole_powers_and_their_derivatives_at_negative_bases(power):
 
 def test_the_derivative_of_quadratic_damping():
     v = torch.tensor([-2.0, 0.0, 3.0], requires_grad=True)
-    (slope,) = torch.autograd.grad(kernel("abs(v)*v")(T, [None, v]).sum(), v)
+    (slope,) = torch.autograd.grad(evaluator("abs(v)*v")(T, [None, v]).sum(), v)
     assert slope.tolist() == [4, 0, 6]
 
 
@@ -77,5 +79,5 @@ def test_results_broadcast_and_follow_the_inputs_dtype_and_device(dtype):
     t = torch.zeros((), dtype=torch.float64, device="meta")
     x = torch.zeros(4, 1, dtype=dtype, device="meta")
     v = torch.zeros(1, 5, dtype=dtype, device="meta")
-    result = kernel("1 - x*cos(t) + max(v, 0)/(2 + x^4) - 2^v + min(x, v)^1.5")(t, [x, v])
+    result = evaluator("1 - x*cos(t) + max(v, 0)/(2 + x^4) - 2^v + min(x, v)^1.5")(t, [x, v])
     assert (result.shape, result.dtype, result.device.type) == ((4, 5), dtype, "meta")

@@ -48,6 +48,8 @@ def test_a_parameter_that_a_callable_cannot_see_is_not_replaced_in_vain(make):
         (lambda t, x, v: (v, x - x.mean()), "does not act element by element"),
         (lambda t, x, v: (v, x.detach()), "cannot be differentiated"),
         (lambda t, x, v: (v, x.neg_()), "in place"),
+        (lambda t, x, v: (v, x + 0 * x.detach().clamp_(-99, 99)), "in place"),
+        (lambda t, x, v: (v, x + t.clamp_(min=0)), "in place"),
         (lambda t, x, v: (v, torch.log(x - 9)), "not finite"),
     ],
 )

@@ -68,7 +68,7 @@ def _probe(
     def evaluate(t: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
         nonlocal reconciled, in_numpy
         arguments = [t.clone(), *(point.clone().requires_grad_().clone() for point in points)]
-        versions = [argument._version for argument in arguments]
+        changed = _guard(arguments)
         mode, watch = Reconcile(points[0]), Watch(call, arguments)
         try:
             with mode, watch:
@@ -85,7 +85,7 @@ def _probe(
             ) from error
         reconciled |= mode.needed
         in_numpy |= watch.in_numpy
-        if versions != [argument._version for argument in arguments]:
+        if changed():
             raise InputError(f"{call} changes an argument in place. Write x = x + 1, not x += 1.")
         return [_checked(item, points[0].shape, call) for item in entries(result)]
 
@@ -111,6 +111,24 @@ def _probe(
         except RuntimeError:
             adapter = Adapter(function, entries, call, end, True, one_time)
     return adapter, len(together)
+
+
+def _guard(tensors: Sequence[Tensor]) -> Callable[[], bool]:
+    """A test, to be made once, of whether any of these has been written to since now.
+
+    Autograd refuses a saved tensor that was, even through a view or with the same values.
+    """
+    weight = torch.ones((), device="cpu", requires_grad=True)
+    total = torch.stack([(weight * tensor).sum() for tensor in tensors]).sum()
+
+    def changed() -> bool:
+        try:
+            torch.autograd.grad(total, weight)
+        except RuntimeError:
+            return True
+        return False
+
+    return changed
 
 
 def _agree(first: Tensor, second: Tensor) -> bool:
