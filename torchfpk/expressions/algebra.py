@@ -61,7 +61,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Seam(Call):
+class ContinuousStep(Call):
     """A step between two formulas that agree where they meet, so that it makes no jump."""
 
 

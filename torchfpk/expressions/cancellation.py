@@ -1,6 +1,16 @@
 """Rewriting the forms that lose their digits near zero, such as u/(1 - exp(-u))."""
 
-from torchfpk.expressions.algebra import Call, Node, Product, Seam, Sum, add, call, multiply, term
+from torchfpk.expressions.algebra import (
+    Call,
+    ContinuousStep,
+    Node,
+    Product,
+    Sum,
+    add,
+    call,
+    multiply,
+    term,
+)
 from torchfpk.expressions.trees import is_larger, ratio, rebuild
 
 _SERIES = {
@@ -55,7 +65,7 @@ def _with_limits(factors: list[tuple[Node, int]]) -> Sum:
 
 def _quotient(name: str, u: Sum) -> Sum:
     """f(u)/u, by its series near zero. Both branches are finite everywhere."""
-    near = term(Seam("step", (add([(Sum(_NEAR), 1.0), (call("abs", [u]), -1.0)]),)))
+    near = term(ContinuousStep("step", (add([(Sum(_NEAR), 1.0), (call("abs", [u]), -1.0)]),)))
     far = add([(Sum(1.0), 1.0), (near, -1.0)])
     small, large = multiply([(u, 1), (near, 1)]), add([(u, 1.0), (near, 0.5)])
     series = ((multiply([(small, n)]), c) for n, c in enumerate(_SERIES[name], 1))

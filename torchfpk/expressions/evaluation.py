@@ -17,8 +17,8 @@ from torch import Tensor
 from torchfpk.expressions.algebra import Call, Node, Product, Signal, Sum, Variable
 from torchfpk.expressions.trees import is_timed, separate_time, states_in
 
-Kernel = Callable[[Tensor, Sequence[Tensor]], Tensor]
-_Step = Callable[[Tensor, Tensor, Sequence[Tensor]], Tensor]  # (value so far, time, states)
+Evaluator = Callable[[Tensor, Sequence[Tensor]], Tensor]
+_Operation = Callable[[Tensor, Tensor, Sequence[Tensor]], Tensor]  # (value so far, time, states)
 
 _LARGEST_FUSED = torch.finfo(torch.float32).max  # a larger `alpha` raises in float32
 
@@ -29,10 +29,10 @@ def entry(expression: Sum) -> Callable[[Tensor, Sequence[Tensor]], Tensor | floa
         constant = expression.constant
         return lambda t, y: constant
     if not is_timed(expression):
-        return _kernel(expression)
+        return _evaluator(expression)
     used = max(states_in(expression), default=-1) + 1
     (tree,), parts = separate_time([expression], used)
-    rest, forces = _kernel(tree), [_kernel(part) for part in parts]
+    rest, forces = _evaluator(tree), [_evaluator(part) for part in parts]
 
     def timed(t: Tensor, y: Sequence[Tensor]) -> Tensor:
         like = y[0] if len(y) else t
@@ -41,7 +41,7 @@ def entry(expression: Sum) -> Callable[[Tensor, Sequence[Tensor]], Tensor | floa
     return timed
 
 
-def _kernel(node: Node) -> Kernel:
+def _evaluator(node: Node) -> Evaluator:
     match node:
         case Variable(None):
             return lambda t, y: t
@@ -56,18 +56,21 @@ def _kernel(node: Node) -> Kernel:
         case Call("pow", (base, exponent)):
             return _power(base, exponent)
         case Call(name, (argument,)):
-            function, inner = _step if name == "step" else getattr(torch, name), _kernel(argument)
+            function, inner = (
+                _heaviside if name == "step" else getattr(torch, name),
+                _evaluator(argument),
+            )
             return lambda t, y: function(inner(t, y))
         case Call(name, (first, *others)):
-            return _chain(_kernel(first), [_extremum(name, other) for other in others])
+            return _chain(_evaluator(first), [_extremum(name, other) for other in others])
     raise AssertionError(node)
 
 
-def _step(value: Tensor) -> Tensor:
+def _heaviside(value: Tensor) -> Tensor:
     return (value >= 0).to(value.dtype)
 
 
-def _signal(node: Signal) -> Kernel:
+def _signal(node: Signal) -> Evaluator:
     @cache
     def table(device: torch.device) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False):
@@ -84,7 +87,7 @@ def _signal(node: Signal) -> Kernel:
     return interpolate
 
 
-def _chain(first: Kernel, steps: Sequence[_Step]) -> Kernel:
+def _chain(first: Evaluator, steps: Sequence[_Operation]) -> Evaluator:
     # A loop, since nested closures would recurse as deep as a sum is long.
     def chain(t: Tensor, y: Sequence[Tensor]) -> Tensor:
         value = first(t, y)
@@ -95,7 +98,7 @@ def _chain(first: Kernel, steps: Sequence[_Step]) -> Kernel:
     return chain if steps else first
 
 
-def _sum(node: Sum) -> Kernel:
+def _sum(node: Sum) -> Evaluator:
     # Later terms get their coefficient, and one multiplication, fused into the addition. So the
     # first should be the term that has least to gain from that.
     terms = sorted(node.terms, key=lambda term: (term[1] != 1, isinstance(term[0], Product)))
@@ -103,28 +106,28 @@ def _sum(node: Sum) -> Kernel:
     steps = [_add(*term) for term in terms[1:]]
     if scale != 1 and constant != 0 and abs(scale) < _LARGEST_FUSED:
         steps.insert(0, lambda value, t, y: torch.rsub(value, constant, alpha=-scale))
-        return _chain(_kernel(head), steps)
+        return _chain(_evaluator(head), steps)
     if scale != 1:
         steps.insert(0, lambda value, t, y: value * scale)
     if constant != 0:
         steps.append(lambda value, t, y: value + constant)
-    return _chain(_kernel(head), steps)
+    return _chain(_evaluator(head), steps)
 
 
-def _add(node: Node, coefficient: float) -> _Step:
+def _add(node: Node, coefficient: float) -> _Operation:
     if abs(coefficient) >= _LARGEST_FUSED:
-        scaled = _kernel(node)
+        scaled = _evaluator(node)
         return lambda value, t, y: value + scaled(t, y) * coefficient
-    if isinstance(node, Product) and (halves := _halves(node.factors)):
-        fused, left, right = halves
+    if isinstance(node, Product) and (operands := _fused_operands(node.factors)):
+        fused, left, right = operands
         return lambda value, t, y: fused(value, left(t, y), right(t, y), value=coefficient)
-    whole = _kernel(node)
+    whole = _evaluator(node)
     return lambda value, t, y: torch.add(value, whole(t, y), alpha=coefficient)
 
 
-def _halves(
+def _fused_operands(
     factors: Sequence[tuple[Node, int]],
-) -> tuple[Callable[..., Tensor], Kernel, Kernel] | None:
+) -> tuple[Callable[..., Tensor], Evaluator, Evaluator] | None:
     """A product as the two operands of addcmul or addcdiv, if that saves an operation."""
     above, below = _fraction(factors)
     if above and below:
@@ -132,7 +135,7 @@ def _halves(
     if len(above) > 1:
         return torch.addcmul, _product(above[:-1]), _product(above[-1:])
     if above and isinstance(above[0][0], Variable) and above[0][1] == 2:
-        base = _kernel(above[0][0])
+        base = _evaluator(above[0][0])
         return torch.addcmul, base, base
     return None
 
@@ -143,10 +146,10 @@ def _fraction(
     return [(n, e) for n, e in factors if e > 0], [(n, -e) for n, e in factors if e < 0]
 
 
-def _product(factors: Sequence[tuple[Node, int]]) -> Kernel:
+def _product(factors: Sequence[tuple[Node, int]]) -> Evaluator:
     above, below = _fraction(factors)
     if not below:
-        first, *others = (_whole_power(_kernel(node), exponent) for node, exponent in above)
+        first, *others = (_whole_power(_evaluator(node), exponent) for node, exponent in above)
         return _chain(first, [_times(other) for other in others])
     denominator = _product(below)
     if not above:
@@ -155,11 +158,11 @@ def _product(factors: Sequence[tuple[Node, int]]) -> Kernel:
     return lambda t, y: numerator(t, y) / denominator(t, y)
 
 
-def _times(factor: Kernel) -> _Step:
+def _times(factor: Evaluator) -> _Operation:
     return lambda value, t, y: value * factor(t, y)
 
 
-def _whole_power(base: Kernel, exponent: int) -> Kernel:
+def _whole_power(base: Evaluator, exponent: int) -> Evaluator:
     # torch.pow multiplies for a cube. Above that it takes a logarithm, which is far slower.
     if exponent == 1:
         return base
@@ -176,14 +179,14 @@ def _whole_power(base: Kernel, exponent: int) -> Kernel:
     return by_squaring
 
 
-def _power(base: Sum, exponent: Sum) -> Kernel:
-    lower, upper = _kernel(base), entry(exponent)
+def _power(base: Sum, exponent: Sum) -> Evaluator:
+    lower, upper = _evaluator(base), entry(exponent)
     return lambda t, y: torch.pow(lower(t, y), upper(t, y))
 
 
-def _extremum(name: str, argument: Sum) -> _Step:
+def _extremum(name: str, argument: Sum) -> _Operation:
     if not argument.terms:
         clamp, bound = torch.clamp_max if name == "min" else torch.clamp_min, argument.constant
         return lambda value, t, y: clamp(value, bound)
-    choose, other = torch.minimum if name == "min" else torch.maximum, _kernel(argument)
+    choose, other = torch.minimum if name == "min" else torch.maximum, _evaluator(argument)
     return lambda value, t, y: choose(value, other(t, y))

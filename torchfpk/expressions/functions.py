@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Function(NamedTuple):
+class Unary(NamedTuple):
     """One function of one argument, for constants and for arrays."""
 
     scalar: Callable[[float], float]
@@ -15,28 +15,28 @@ class Function(NamedTuple):
 
 
 UNARY = {
-    "abs": Function(abs, np.abs),
-    "acos": Function(math.acos, np.arccos),
-    "asin": Function(math.asin, np.arcsin),
-    "asinh": Function(math.asinh, np.arcsinh),
-    "atan": Function(math.atan, np.arctan),
-    "cos": Function(math.cos, np.cos),
-    "cosh": Function(math.cosh, np.cosh),
-    "erf": Function(math.erf, np.vectorize(math.erf, otypes=[float])),
-    "exp": Function(math.exp, np.exp),
-    "expm1": Function(math.expm1, np.expm1),
-    "floor": Function(lambda x: float(math.floor(x)), np.floor),
-    "log": Function(math.log, np.log),
-    "log10": Function(math.log10, np.log10),
-    "log1p": Function(math.log1p, np.log1p),
-    "sigmoid": Function(lambda x: 0.5 + 0.5 * math.tanh(x / 2), lambda x: 1 / (1 + np.exp(-x))),
-    "sign": Function(lambda x: float(np.sign(x)), np.sign),
-    "sin": Function(math.sin, np.sin),
-    "sinh": Function(math.sinh, np.sinh),
-    "sqrt": Function(math.sqrt, np.sqrt),
-    "step": Function(lambda x: float(x >= 0), lambda x: np.heaviside(x, 1.0)),
-    "tan": Function(math.tan, np.tan),
-    "tanh": Function(math.tanh, np.tanh),
+    "abs": Unary(abs, np.abs),
+    "acos": Unary(math.acos, np.arccos),
+    "asin": Unary(math.asin, np.arcsin),
+    "asinh": Unary(math.asinh, np.arcsinh),
+    "atan": Unary(math.atan, np.arctan),
+    "cos": Unary(math.cos, np.cos),
+    "cosh": Unary(math.cosh, np.cosh),
+    "erf": Unary(math.erf, np.vectorize(math.erf, otypes=[float])),
+    "exp": Unary(math.exp, np.exp),
+    "expm1": Unary(math.expm1, np.expm1),
+    "floor": Unary(lambda x: float(math.floor(x)), np.floor),
+    "log": Unary(math.log, np.log),
+    "log10": Unary(math.log10, np.log10),
+    "log1p": Unary(math.log1p, np.log1p),
+    "sigmoid": Unary(lambda x: 0.5 + 0.5 * math.tanh(x / 2), lambda x: 1 / (1 + np.exp(-x))),
+    "sign": Unary(lambda x: float(np.sign(x)), np.sign),
+    "sin": Unary(math.sin, np.sin),
+    "sinh": Unary(math.sinh, np.sinh),
+    "sqrt": Unary(math.sqrt, np.sqrt),
+    "step": Unary(lambda x: float(x >= 0), lambda x: np.heaviside(x, 1.0)),
+    "tan": Unary(math.tan, np.tan),
+    "tanh": Unary(math.tanh, np.tanh),
 }
 EXTREMA = ("min", "max")
 

@@ -12,11 +12,11 @@ def state_jump(node: Node) -> str | None:
     below = children(node)
     if isinstance(node, Product):
         above = [factor for factor, exponent in node.factors if exponent > 0]
-        below = tuple(_healed(factor, above) or factor for factor in below)
+        below = tuple(_masked_switch(factor, above) or factor for factor in below)
     return next(filter(None, map(state_jump, below)), None)
 
 
-def _healed(factor: Node, others: list[Node]) -> Sum | None:
+def _masked_switch(factor: Node, others: list[Node]) -> Sum | None:
     """The argument of a factor that is a switch, if another factor is zero wherever it switches."""
     if isinstance(factor, Sum) and len(factor.terms) == 1:
         factor = factor.terms[0][0]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from torchfpk.expressions import algebra
-from torchfpk.expressions.algebra import Call, Node, Product, Seam, Signal, Sum, Variable
+from torchfpk.expressions.algebra import Call, ContinuousStep, Node, Product, Signal, Sum, Variable
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -47,8 +47,8 @@ def rebuild(node: Node, change: Callable[[Node], Sum]) -> Sum:
             return algebra.add([(Sum(constant), 1.0), *((change(n), c) for n, c in terms)])
         case Product(factors):
             return algebra.multiply((change(n), exponent) for n, exponent in factors)
-        case Seam(name, (argument,)) if (changed := change(argument)).terms:
-            return algebra.term(Seam(name, (changed,)))
+        case ContinuousStep(name, (argument,)) if (changed := change(argument)).terms:
+            return algebra.term(ContinuousStep(name, (changed,)))
         case Call("pow", (base, exponent)):
             return algebra.power(change(base), change(exponent))
         case Call(name, arguments):

@@ -125,7 +125,7 @@ def _read(given: Any, where: str, params: Mapping[str, float]) -> tuple[Noise, d
             f"{where} has the unknown kind '{name}'. {suggestion(name, kinds.names())}"
         )
     kind = kinds.load(name)
-    entry = _Entry(values.mapping(given, f"{where} ({name})", ("kind", *kind.KEYS)), params)
+    entry = _CheckedEntry(values.mapping(given, f"{where} ({name})", ("kind", *kind.KEYS)), params)
     try:
         noise = kind.read(entry)
         if not noise.std > 0 or (isinstance(noise, Coloured) and not 1e-100 < noise.std < 1e100):
@@ -137,8 +137,8 @@ def _read(given: Any, where: str, params: Mapping[str, float]) -> tuple[Noise, d
     return noise, {"kind": name, **entry.written}
 
 
-class _Entry:
-    """The `kinds.Entry` of a model. `written` gathers what was read, as JSON values."""
+class _CheckedEntry:
+    """The `kinds.NoiseEntry` of a model. `written` gathers what was read, as JSON values."""
 
     def __init__(self, fields: dict[str, Any], params: Mapping[str, float]) -> None:
         self._fields = fields

@@ -23,7 +23,7 @@ class _Growth(NamedTuple):
     times: np.ndarray
     deviation: np.ndarray
     integral: np.ndarray  # of the autocovariance, up to where that first turns negative
-    turn: float  # when it does, or infinity
+    first_zero: float  # when it does, or infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Coloured(Noise):
     @property
     def rate(self) -> float:
         """The increments are exact and `tangent_scale` follows a decay, so only ringing counts."""
-        return 1 / self._growth.turn
+        return 1 / self._growth.first_zero
 
     @property
     def std(self) -> float:
@@ -102,12 +102,13 @@ class Coloured(Noise):
             found[:, index] = parts @ np.cos(phase), parts @ (np.sin(phase) / nodes), 2 * variance
         covariance, integral, variance = found
         negative = np.flatnonzero(covariance < -1e-4 * spectrum.variance)
-        turn = math.inf
+        first_zero = math.inf
         if len(negative):
             pair = [negative[0], negative[0] - 1]
-            turn = float(np.interp(0, covariance[pair], times[pair]))
+            first_zero = float(np.interp(0, covariance[pair], times[pair]))
         deviation = np.sqrt(np.maximum.accumulate(variance))
-        return _Growth(times, deviation, np.maximum.accumulate(integral[times <= turn]), turn)
+        integral = np.maximum.accumulate(integral[times <= first_zero])
+        return _Growth(times, deviation, integral, first_zero)
 
 
 @lru_cache(maxsize=16)

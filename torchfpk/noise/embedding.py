@@ -76,12 +76,12 @@ def split_circle(steps: int, covariance: Callable[[int, Share | None], np.ndarra
         eigenvalues = 2 * np.fft.rfft((whole - sharp) * window, 2 * half).real - (whole - sharp)[0]
         negative = _negative(eigenvalues)
         order = negative.argsort()
-        spoilt = order[negative[order].cumsum() > allowed]
-        if not len(spoilt):
+        indefinite = order[negative[order].cumsum() > allowed]
+        if not len(indefinite):
             return _assemble(steps, eigenvalues, _factor(sharp[:steps], allowed), whole[0])
-        if taken[spoilt].all():
+        if taken[indefinite].all():
             taken |= distance_transform_edt(~taken) <= _TAILS * softness
-        taken[spoilt] = True
+        taken[indefinite] = True
         edges = _edges(taken, 2 * _TAILS * softness)
 
         def share(angles: np.ndarray, edges: np.ndarray = edges) -> np.ndarray:

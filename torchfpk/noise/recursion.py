@@ -34,9 +34,9 @@ def factorise(decay: np.ndarray, weights: np.ndarray, steps: int) -> Recursion |
     covariance = np.zeros_like(fading)  # of the modes
     for row in gains:
         with_forecast = covariance.sum(1)
-        if (unforeseen := 1 - with_forecast.sum()) <= 0:
+        if (innovation_variance := 1 - with_forecast.sum()) <= 0:
             return None
-        row[0] = unforeseen**0.5
+        row[0] = innovation_variance**0.5
         row[1:] = (weights - decay * with_forecast) / row[0]
         covariance = fading * covariance + row[1:, None] * row[1:]
     return Recursion(decay, gains)

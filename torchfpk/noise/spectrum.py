@@ -20,7 +20,7 @@ _PANELS_PER_DECADE = 30
 _TOLERANCE = 1e-11  # on a panel's integral, over the variance
 _NEGLIGIBLE = 1e-14  # of the variance, at either end
 _MOST_PANELS = 100_000
-_UNFELT = 1e-9  # of an increment's variance, in the bands that are left out
+_OMITTED = 1e-9  # of an increment's variance, in the bands that are left out
 _MOST_NODES = 3e7
 _ALIASES = 256  # bands that are folded one by one
 
@@ -120,8 +120,8 @@ class Spectrum:
         band, spacing = 2 * math.pi / dt, math.pi / (lags * dt)
         omega, masses = self.lines
         above = (masses / (1 + (omega * dt / 2) ** 2))[::-1].cumsum()[::-1]  # of a step's variance
-        felt = omega[above > _UNFELT * (masses @ _half_hat(omega * dt).real)][-1]
-        top = self.edges[np.searchsorted(self.edges[:-1], felt)]
+        highest = omega[above > _OMITTED * (masses @ _half_hat(omega * dt).real)][-1]
+        top = self.edges[np.searchsorted(self.edges[:-1], highest)]
         bands = max(1, math.ceil(min(self.smooth_above, top) / band))
         limits.require(
             len(_NODES) * min(bands * band, top) / spacing,

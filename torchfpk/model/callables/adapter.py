@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
-from torchfpk.model.callables.operands import Reconcile
+from torchfpk.model.callables.operands import CastOperands
 from torchfpk.problem import Drift, Entry
 
 
@@ -23,7 +23,7 @@ class Adapter:
     entries: Callable[[Any], list[Any]]  # from its result to a flat list
     call: str  # how a message names it
     end: float  # of the run
-    reconciled: bool  # whether it holds tensors that may disagree with the states
+    needs_cast: bool  # whether it holds tensors that may disagree with the states
     one_time: bool  # whether it can take only one time at once, as `math.cos(t)` can
 
     def __call__(self, t: Tensor, y: Sequence[Tensor]) -> list[Entry]:
@@ -38,7 +38,7 @@ class Adapter:
             ]
 
     def _result(self, t: Tensor, y: Sequence[Tensor]) -> list[Any]:
-        with Reconcile(y[0]) if self.reconciled else nullcontext():
+        with CastOperands(y[0]) if self.needs_cast else nullcontext():
             result = self.function(t, *y)
         return self.entries(result)
 

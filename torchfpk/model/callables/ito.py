@@ -21,7 +21,7 @@ def less_ito_term(drift: Drift, sigma: Drift, noises: int, white: Sequence[int])
             ]
             matrix = sigma(t.clone(), states)
             for column in white:
-                for row, entry in enumerate(pushes := matrix[column::noises]):
+                for row, entry in enumerate(sigmas := matrix[column::noises]):
                     if not (isinstance(entry, Tensor) and entry.requires_grad):
                         continue
                     slopes = torch.autograd.grad(
@@ -31,9 +31,9 @@ def less_ito_term(drift: Drift, sigma: Drift, noises: int, white: Sequence[int])
                         retain_graph=True,
                         create_graph=traced,
                     )
-                    for push, slope in zip(pushes, slopes, strict=True):
-                        if slope is not None and (isinstance(push, Tensor) or push):
-                            part = push * slope / 2
+                    for sigma_jk, slope in zip(sigmas, slopes, strict=True):
+                        if slope is not None and (isinstance(sigma_jk, Tensor) or sigma_jk):
+                            part = sigma_jk * slope / 2
                             entries[row] = entries[row] - (part if traced else part.detach())
         return entries
 

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torchfpk.errors import InputError
 
 
-class Reconcile(TorchFunctionMode):
+class CastOperands(TorchFunctionMode):
     """Within this, operands that disagree take the type and the device of `like`."""
 
     def __init__(self, like: Tensor) -> None:
@@ -55,7 +55,7 @@ class Reconcile(TorchFunctionMode):
         return func(*agreed(tuple(args)), **{key: agreed(value) for key, value in kwargs.items()})
 
 
-class Watch(TorchFunctionMode):
+class SideEffectCheck(TorchFunctionMode):
     """Within this, a tensor that existed before cannot be changed, and a use of NumPy is noted."""
 
     def __init__(self, call: str, arguments: Sequence[Tensor]) -> None:

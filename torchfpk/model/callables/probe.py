@@ -11,7 +11,7 @@ from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.model import values
 from torchfpk.model.callables.adapter import Adapter
-from torchfpk.model.callables.operands import Reconcile, Watch
+from torchfpk.model.callables.operands import CastOperands, SideEffectCheck
 from torchfpk.model.initial import points_near
 from torchfpk.problem import Drift, Mixture
 
@@ -63,15 +63,15 @@ def _probe(
     end: float,
 ) -> tuple[Adapter, int]:
     """Call the function as the core will, near the start. Also returns the number of entries."""
-    reconciled = in_numpy = False
+    needs_cast = in_numpy = False
 
     def evaluate(t: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
-        nonlocal reconciled, in_numpy
+        nonlocal needs_cast, in_numpy
         arguments = [t.clone(), *(point.clone().requires_grad_().clone() for point in points)]
         changed = _guard(arguments)
-        mode, watch = Reconcile(points[0]), Watch(call, arguments)
+        mode, check = CastOperands(points[0]), SideEffectCheck(call, arguments)
         try:
-            with mode, watch:
+            with mode, check:
                 result = function(*arguments)
         except InputError:
             raise
@@ -83,8 +83,8 @@ def _probe(
                 "must be a number, as from float(...), at every time of the run. A measured force "
                 "is better given in `signals`."
             ) from error
-        reconciled |= mode.needed
-        in_numpy |= watch.in_numpy
+        needs_cast |= mode.needed
+        in_numpy |= check.in_numpy
         if changed():
             raise InputError(f"{call} changes an argument in place. Write x = x + 1, not x += 1.")
         return [_checked(item, points[0].shape, call) for item in entries(result)]
@@ -105,7 +105,7 @@ def _probe(
         # operations refuse a time in float64 beside them.
         single = [y.float() for y in points]
         evaluate(times[0].float(), single)
-        adapter = Adapter(function, entries, call, end, reconciled, one_time)
+        adapter = Adapter(function, entries, call, end, needs_cast, one_time)
         try:
             adapter(times[:, None], single)
         except RuntimeError:

@@ -10,7 +10,13 @@ from torchfpk.expressions import arrays
 from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable, term
 from torchfpk.expressions.trees import children, is_timed, rebuild, separate_time, states_in
 from torchfpk.model.coefficients import Coefficient
-from torchfpk.model.forcing.sampling import HAIR, Samples, first_times, refuse_unresolved, sample
+from torchfpk.model.forcing.sampling import (
+    TIME_RESOLUTION,
+    Samples,
+    first_times,
+    refuse_unresolved,
+    sample,
+)
 from torchfpk.model.forcing.splitting import even_steps, split_steps
 from torchfpk.model.forcing.stiffness import divide_stiff, may_stiffen
 from torchfpk.model.initial import points_about
@@ -39,7 +45,7 @@ class Breakpoints:
         found = [np.empty(0)]
         for samples, width in self._samples(end):
             if width < _STEPS_IN_PULSE * dt:
-                found.append(_everywhere(end, dt, width))
+                found.append(_divide_all_steps(end, dt, width))
             if len(samples.values):
                 found.append(split_steps(samples, dt))
         drift = self._coefficients[0]
@@ -57,8 +63,8 @@ class Breakpoints:
     def _sample_trees(self, trees: list[Sum], end: float) -> tuple[Samples, float] | None:
         if not trees:
             return None
-        tangled = dict.fromkeys(node for tree in trees for node in _tangled(tree))
-        held = [_holding(node, point) for node in tangled for point in np.transpose(self._held)]
+        inseparable = dict.fromkeys(node for tree in trees for node in _inseparable(tree))
+        held = [_holding(node, point) for node in inseparable for point in np.transpose(self._held)]
         parts = separate_time(trees, len(self._held))[1]
         # A term is also judged alone, so that a small pulse is not lost beside a large force.
         terms = (term(n) for part in parts if len(part.terms) <= _MOST_TERMS for n, _ in part.terms)
@@ -70,7 +76,7 @@ class Breakpoints:
 
         samples = sample(functions, first_times(end, _TREE_TIMES, targets), targets)
         refuse_unresolved(samples, free)
-        return _review_held(samples, len(free))
+        return _poles_and_pulses(samples, len(free))
 
     def _sample_callable(
         self, coefficient: Coefficient, end: float
@@ -87,10 +93,10 @@ class Breakpoints:
 
         if not timed:
             return None
-        return _review_held(sample(functions, first_times(end, _CALLABLE_TIMES)), 0)
+        return _poles_and_pulses(sample(functions, first_times(end, _CALLABLE_TIMES)), 0)
 
 
-def _tangled(node: Node) -> Iterator[Node]:
+def _inseparable(node: Node) -> Iterator[Node]:
     """The largest functions and quotients that hold both the time and a state."""
     if not (is_timed(node) and states_in(node)):
         return
@@ -99,7 +105,7 @@ def _tangled(node: Node) -> Iterator[Node]:
         yield node
     else:
         for child in children(node):
-            yield from _tangled(child)
+            yield from _inseparable(child)
 
 
 def _holding(node: Node, point: np.ndarray) -> Sum:
@@ -116,7 +122,7 @@ def _holding(node: Node, point: np.ndarray) -> Sum:
         return Sum(0.0)
 
 
-def _review_held(samples: Samples, first: int) -> tuple[Samples, float]:
+def _poles_and_pulses(samples: Samples, first: int) -> tuple[Samples, float]:
     """Drop the functions with poles, and find the shortest pulse that moves with the state.
 
     From the row `first` on, the functions come in groups that differ in where the states are held.
@@ -128,7 +134,7 @@ def _review_held(samples: Samples, first: int) -> tuple[Samples, float]:
             [_first_pulse(samples.times, samples.values[i]) for i in group]
         )
         lengths = stops - starts
-        keep[group] = ~(lengths < 100 * HAIR * samples.times[-1])
+        keep[group] = ~(lengths < 100 * TIME_RESOLUTION * samples.times[-1])
         pulsed = keep[group] & np.isfinite(lengths)
         if pulsed.any() and starts[pulsed].max() > stops[pulsed].min():
             shortest = min(shortest, float(np.median(lengths[pulsed])))
@@ -144,7 +150,7 @@ def _first_pulse(times: np.ndarray, values: np.ndarray) -> tuple[float, float]:
     return np.nan, np.nan
 
 
-def _everywhere(end: float, dt: float, width: float) -> np.ndarray:
+def _divide_all_steps(end: float, dt: float, width: float) -> np.ndarray:
     """Every step in equal parts: each path meets such a pulse at a time of its own."""
     limits.require(
         _STEPS_IN_PULSE * end / width,

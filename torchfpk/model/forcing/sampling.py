@@ -11,14 +11,14 @@ from torchfpk.expressions.algebra import Call, Node, Product, Signal, Sum
 from torchfpk.expressions.intervals import enclose
 from torchfpk.expressions.trees import walk
 
-HAIR = 2.0**-43
+TIME_RESOLUTION = 2.0**-43
 """The share of the run within which a jump is placed. It is 500 rounding errors of the time."""
 
 ROUND_OFF = 1e-6  # of a function's usual value: a callable may work in float32
 _CHORD = 3e-4  # how far a function may leave a chord, as a share of its size there
 _HUGE = 1e100
 _MOST_VALUES = 2**25
-_MOST_SUSPECTS = 2**17
+_MOST_UNRESOLVED = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def first_times(end: float, count: int, trees: Sequence[Sum] = ()) -> np.ndarray
 def sample(
     functions: Callable[[np.ndarray], np.ndarray], times: np.ndarray, trees: Sequence[Sum] = ()
 ) -> Samples:
-    """Halve each interval until the functions are straight in it, or it is a hair wide.
+    """Halve each interval until the functions are straight in it, or is as narrow as time is resolved.
 
     With their `trees`, an interval is also halved while a feature could hide between its ends.
     """
@@ -64,7 +64,7 @@ def sample(
     values = finite(times)
     usual = np.median(values, axis=1, keepdims=True)
     found = Samples(times, values - usual, ROUND_OFF * np.abs(usual))
-    lookout, hair = _Lookout(trees), HAIR * times[-1]
+    intervals, narrowest = _IntervalTest(trees), TIME_RESOLUTION * times[-1]
     cells = np.arange(len(times) - 1)
     while len(cells):
         if found.values.size + len(cells) * len(usual) > _MOST_VALUES:
@@ -78,7 +78,7 @@ def sample(
         between -= usual
         allowed = _CHORD * (np.maximum(np.abs(before), np.abs(after)) + found.size) + found.noise
         bent = (np.abs(between - (before + after) / 2) > allowed).any(0)
-        again = (bent | lookout.suspects(early, late)) & (late - early > 2 * hair)
+        again = (bent | intervals.unresolved(early, late)) & (late - early > 2 * narrowest)
         found = Samples(
             np.insert(found.times, cells + 1, middle),
             np.insert(found.values, cells + 1, between, axis=1),
@@ -88,14 +88,14 @@ def sample(
     return found
 
 
-class _Lookout:
+class _IntervalTest:
     """Finds the intervals in which some part of a tree may do what its ends do not show."""
 
     def __init__(self, trees: Sequence[Sum]) -> None:
         nodes = (n for tree in trees for n in walk(tree) if isinstance(n, Call | Product))
         self.largest: dict[Node, float] = dict.fromkeys(nodes, 0.0)  # magnitude seen so far
 
-    def suspects(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    def unresolved(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
         count = len(early)
         found = np.zeros(count, bool)
         # A range of no width gives the value at a point.
@@ -108,18 +108,18 @@ class _Lookout:
             shown = 4 * np.abs(ends[1] - ends[0]) + 1e-3 * largest
             wide = high[:count] - low[:count] > np.minimum(shown, largest / 4)
             found |= wide
-            if wide.sum() > _MOST_SUSPECTS:  # bounds that never close, as those of t >= min(t, 1)
+            if wide.sum() > _MOST_UNRESOLVED:  # bounds that never close, as those of t >= min(t, 1)
                 del self.largest[node]
         return found
 
 
 def refuse_unresolved(found: Samples, trees: Sequence[Sum]) -> None:
-    """Refuse a pulse so short that intervals a hair wide may hold much of its area.
+    """Refuse a pulse so short that the narrowest intervals may hold much of its area.
 
     `trees` are those of the first functions.
     """
     end = found.times[-1]
-    cells = 1 + np.nonzero(np.diff(found.times[1:-1]) <= HAIR * end)[0]
+    cells = 1 + np.nonzero(np.diff(found.times[1:-1]) <= TIME_RESOLUTION * end)[0]
     early, late = found.times[cells], found.times[cells + 1]
     bounds = enclose(trees, early, late)
     for tree, size in zip(trees, found.size[:, 0] + found.noise[:, 0], strict=False):

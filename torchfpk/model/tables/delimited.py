@@ -65,7 +65,7 @@ def read_columns(
     rows = [row for row in rows if any(row.cells)]
     if len(rows) > MOST_ROWS + 100:
         raise InputError(f"it has {len(rows):,} rows, and the limit is {MOST_ROWS:,}. Thin it.")
-    shapes = Counter(_shape(row.cells) for row in _some(rows))
+    shapes = Counter(_shape(row.cells) for row in _subsample(rows))
     shape = max(shapes, key=lambda shape: (sum(shape) >= 2, shapes[shape], len(shape)))
     if sum(shape) < 2:
         raise InputError("hardly any line holds two numbers. Keep the two columns alone.")
@@ -130,7 +130,7 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
     return lines, comments
 
 
-def _some(items: list[T]) -> list[T]:
+def _subsample(items: list[T]) -> list[T]:
     return items[:: 1 + len(items) // 500]
 
 
@@ -190,7 +190,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     """The one that gives the most rows of numbers, and then the fewest other cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        shapes = [_shape(_split(line, delimiter)) for _, line in _some(lines)]
+        shapes = [_shape(_split(line, delimiter)) for _, line in _subsample(lines)]
         tables = [shape for shape in shapes if sum(shape) >= 2]
         return len(tables), -sum(shape.count(False) for shape in tables)
 

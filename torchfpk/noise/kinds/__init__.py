@@ -16,7 +16,7 @@ from torchfpk.noise.spectrum import Density
 T = TypeVar("T")
 
 
-class Entry(Protocol):
+class NoiseEntry(Protocol):
     """One entry of a model's `noise`. Whatever is read is checked, and kept with the result."""
 
     def __contains__(self, key: str) -> bool:

@@ -2,12 +2,12 @@
 
 from torchfpk.errors import InputError
 from torchfpk.noise.fractional import Fractional
-from torchfpk.noise.kinds import Entry
+from torchfpk.noise.kinds import NoiseEntry
 
 KEYS = ("hurst",)
 
 
-def read(entry: Entry) -> Fractional:
+def read(entry: NoiseEntry) -> Fractional:
     return with_index(entry.positive("hurst", "the index H, between 0 and 1"))
 
 

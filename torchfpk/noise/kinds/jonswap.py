@@ -6,13 +6,13 @@ import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.noise.coloured import Coloured
-from torchfpk.noise.kinds import Entry
+from torchfpk.noise.kinds import NoiseEntry
 from torchfpk.noise.spectrum import Spectrum
 
 KEYS = ("hs", "tp", "gamma")
 
 
-def read(entry: Entry) -> Coloured:
+def read(entry: NoiseEntry) -> Coloured:
     height = entry.positive("hs", "the significant wave height")
     peak = 2 * math.pi / entry.positive("tp", "the peak period")
     gamma = entry.positive("gamma", "the peak enhancement", 3.3)

@@ -3,13 +3,13 @@
 import math
 
 from torchfpk.noise.coloured import Coloured
-from torchfpk.noise.kinds import Entry
+from torchfpk.noise.kinds import NoiseEntry
 from torchfpk.noise.spectrum import Spectrum
 
 KEYS = ("std", "length", "speed")
 
 
-def read(entry: Entry) -> Coloured:
+def read(entry: NoiseEntry) -> Coloured:
     std = entry.positive("std", "the standard deviation of the wind speed")
     length = entry.positive("length", "the integral scale L")
     time = 6 * length / entry.positive("speed", "the mean wind speed U") / (2 * math.pi)

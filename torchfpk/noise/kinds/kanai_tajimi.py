@@ -7,13 +7,13 @@ import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.noise.coloured import Coloured
-from torchfpk.noise.kinds import Entry
+from torchfpk.noise.kinds import NoiseEntry
 from torchfpk.noise.spectrum import Spectrum
 
 KEYS = ("omega_g", "zeta_g", "std", "s0", "omega_f", "zeta_f")
 
 
-def read(entry: Entry) -> Coloured:
+def read(entry: NoiseEntry) -> Coloured:
     soil = entry.positive("omega_g", "the soil's frequency in rad/s")
     damping = entry.positive("zeta_g", "the soil's damping ratio")
     corner = corner_damping = 0.0

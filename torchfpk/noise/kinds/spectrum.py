@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from torchfpk.noise.coloured import Coloured
-from torchfpk.noise.kinds import Entry
+from torchfpk.noise.kinds import NoiseEntry
 from torchfpk.noise.spectrum import Spectrum
 
 KEYS = ("density", "frequency", "file", "columns", "decimal", "source", "unit", "sides")
 
 
-def read(entry: Entry) -> Coloured:
+def read(entry: NoiseEntry) -> Coloured:
     unit = entry.choice("unit", ("Hz", "rad/s"), "that of the frequency: Hz or rad/s")
     sides = entry.choice(
         "sides",
