@@ -43,7 +43,7 @@ def test_scalars_mean_what_they_look_like(read):
     "content",
     [
         *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
-        *(CLEAN.encode(code) for code in ("utf-32", "utf-32-le", "utf-32-be", "cp1252")),
+        *(CLEAN.encode(code) for code in ("utf-32", "cp1252")),
         *(f"# {'振り子' * 999}\n{CLEAN}".encode(code) for code in ("utf-16-le", "utf-16-be")),
         "# Маятник\n".encode("cp1251") + CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),

@@ -56,10 +56,8 @@ def _evaluator(node: Node) -> Evaluator:
         case Call("pow", (base, exponent)):
             return _power(base, exponent)
         case Call(name, (argument,)):
-            function, inner = (
-                _heaviside if name == "step" else getattr(torch, name),
-                _evaluator(argument),
-            )
+            function = _heaviside if name == "step" else getattr(torch, name)
+            inner = _evaluator(argument)
             return lambda t, y: function(inner(t, y))
         case Call(name, (first, *others)):
             return _chain(_evaluator(first), [_extremum(name, other) for other in others])

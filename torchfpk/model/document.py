@@ -58,7 +58,7 @@ def parse_document(text: str) -> Any:
 
 
 def _decode(data: bytes) -> str:
-    wide = wide_encoding(data)
+    wide = wide_encoding(data, 2)  # YAML without a mark begins with an ASCII character
     try:
         return data.decode(wide or "utf-8")
     except UnicodeDecodeError:

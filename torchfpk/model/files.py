@@ -21,14 +21,14 @@ def read_bytes(path: Path, limit: int, kind: str) -> bytes:
     return data
 
 
-def wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, known by a byte-order mark or by the zeros that pad ASCII; or None."""
+def wide_encoding(data: bytes, sample: int) -> str | None:
+    """UTF-16 or UTF-32, by its mark or by the zeros in the first `sample` bytes; or None."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    start = data[:4000]
-    if 0 not in start[:2] and start.count(0) <= len(start) / 4:
+    start = data[:sample]
+    if start.count(0) <= len(start) / 4:
         return None
     width = 4 if start.count(0) > 0.6 * len(start) else 2
     zeros_lead = start[::width].count(0) > start[width - 1 :: width].count(0)

@@ -108,6 +108,7 @@ def test_a_choice_of_columns(read, header, delimiter, columns):
         ("0,1.5\n", {}, "at least two"),
         ("", {}, "empty"),
         (b"PK\x03\x04\x14\0", {}, "not text"),
+        ("\0\0" + CLEAN, {}, "not text"),
     ],
 )
 def test_what_is_unclear_is_refused_with_its_line(read, content, fields, message):

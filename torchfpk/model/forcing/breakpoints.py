@@ -11,7 +11,7 @@ from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable, ter
 from torchfpk.expressions.trees import children, is_timed, rebuild, separate_time, states_in
 from torchfpk.model.coefficients import Coefficient
 from torchfpk.model.forcing.sampling import (
-    TIME_RESOLUTION,
+    RESOLUTION,
     Samples,
     first_times,
     refuse_unresolved,
@@ -134,7 +134,7 @@ def _poles_and_pulses(samples: Samples, first: int) -> tuple[Samples, float]:
             [_first_pulse(samples.times, samples.values[i]) for i in group]
         )
         lengths = stops - starts
-        keep[group] = ~(lengths < 100 * TIME_RESOLUTION * samples.times[-1])
+        keep[group] = ~(lengths < 100 * RESOLUTION * samples.times[-1])
         pulsed = keep[group] & np.isfinite(lengths)
         if pulsed.any() and starts[pulsed].max() > stops[pulsed].min():
             shortest = min(shortest, float(np.median(lengths[pulsed])))

@@ -11,7 +11,7 @@ from torchfpk.expressions.algebra import Call, Node, Product, Signal, Sum
 from torchfpk.expressions.intervals import enclose
 from torchfpk.expressions.trees import walk
 
-TIME_RESOLUTION = 2.0**-43
+RESOLUTION = 2.0**-43
 """The share of the run within which a jump is placed. It is 500 rounding errors of the time."""
 
 ROUND_OFF = 1e-6  # of a function's usual value: a callable may work in float32
@@ -53,7 +53,7 @@ def first_times(end: float, count: int, trees: Sequence[Sum] = ()) -> np.ndarray
 def sample(
     functions: Callable[[np.ndarray], np.ndarray], times: np.ndarray, trees: Sequence[Sum] = ()
 ) -> Samples:
-    """Halve each interval until the functions are straight in it, or is as narrow as time is resolved.
+    """Halve each interval until the functions are straight in it, or it is at the resolution.
 
     With their `trees`, an interval is also halved while a feature could hide between its ends.
     """
@@ -64,7 +64,7 @@ def sample(
     values = finite(times)
     usual = np.median(values, axis=1, keepdims=True)
     found = Samples(times, values - usual, ROUND_OFF * np.abs(usual))
-    intervals, narrowest = _IntervalTest(trees), TIME_RESOLUTION * times[-1]
+    intervals, narrowest = _IntervalTest(trees), RESOLUTION * times[-1]
     cells = np.arange(len(times) - 1)
     while len(cells):
         if found.values.size + len(cells) * len(usual) > _MOST_VALUES:
@@ -119,7 +119,7 @@ def refuse_unresolved(found: Samples, trees: Sequence[Sum]) -> None:
     `trees` are those of the first functions.
     """
     end = found.times[-1]
-    cells = 1 + np.nonzero(np.diff(found.times[1:-1]) <= TIME_RESOLUTION * end)[0]
+    cells = 1 + np.nonzero(np.diff(found.times[1:-1]) <= RESOLUTION * end)[0]
     early, late = found.times[cells], found.times[cells + 1]
     bounds = enclose(trees, early, late)
     for tree, size in zip(trees, found.size[:, 0] + found.noise[:, 0], strict=False):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchfpk.model.forcing.sampling import TIME_RESOLUTION, Samples, weights
+from torchfpk.model.forcing.sampling import RESOLUTION, Samples, weights
 
 # The area between a function and its chord, as a share of the function's own area nearby. A sine
 # passes the first at 0.2 radians a step. Halving the step does not refine the parts of a step that
@@ -47,14 +47,12 @@ def split_steps(samples: Samples, dt: float) -> np.ndarray:
 
 def _brackets(samples: Samples) -> np.ndarray:
     """Two times about each jump, far enough from it that rounding cannot change their side."""
-    times, narrowest = samples.times, TIME_RESOLUTION * samples.times[-1]
+    times, margin = samples.times, RESOLUTION * samples.times[-1]
     change = np.abs(np.diff(samples.values))
     beside = np.pad(change, ((0, 0), (1, 1)))
     sudden = change > 100 * (beside[:, :-2] + beside[:, 2:]) + samples.noise
-    (cells,) = np.nonzero(sudden.any(0) & (np.diff(times) <= narrowest))
-    return np.concatenate([times[cells] - narrowest, times[cells + 1] + narrowest]).clip(
-        0, times[-1]
-    )
+    (cells,) = np.nonzero(sudden.any(0) & (np.diff(times) <= margin))
+    return np.concatenate([times[cells] - margin, times[cells + 1] + margin]).clip(0, times[-1])
 
 
 class _Chords:
@@ -92,7 +90,7 @@ class _Chords:
             tolerance * (nearby / (2 * _NEARBY + 1) + self.size * length) + self.noise * length
         )
         failed = np.add.reduceat(gaps * self.weights[index], offsets, axis=1) > allowed
-        failed &= length > 4 * TIME_RESOLUTION * self.times[-1]
+        failed &= length > 4 * RESOLUTION * self.times[-1]
         # Of equal gaps the middle one is taken, so that a fast wave is halved and not peeled.
         score = (gaps * (failed / np.where(failed, allowed, 1))[:, owner]).max(0)
         score *= (1 + 0.4 * share * (1 - share)) * ((share > 0) & (share < 1))

@@ -99,7 +99,7 @@ def read_columns(
 
 def _decode(data: bytes) -> str:
     """Code pages agree on ASCII, so a wrong guess can change a title but never a number."""
-    wide = wide_encoding(data)
+    wide = wide_encoding(data, 4000)
     if not wide:
         data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
     try:
