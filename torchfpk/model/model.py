@@ -19,8 +19,8 @@ from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.ito import read_calculus
 from torchfpk.model.names import check_signals, read_params, read_state
 from torchfpk.model.noises import read_noises
-from torchfpk.model.signals import read_signals
 from torchfpk.model.system import make_system
+from torchfpk.model.tables.signals import read_signals
 from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
 from torchfpk.problem import Problem
 
@@ -228,7 +228,7 @@ def _read_name(value: Any) -> str:
 
 
 def _read_snapshots(value: Any) -> tuple[float, ...]:
-    listed = values.items(value if values.is_list(value) else [value], "snapshots", "times")
+    listed = values.one_or_more(value, "snapshots", "times")
     values.at_most(len(listed), limits.SNAPSHOTS, "snapshots")
     times = sorted({time + 0.0 for time in values.numbers(listed, "snapshots", "times")})
     if times[0] < 0:

@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
+from torchfpk.model.files import read_bytes, wide_encoding
 
 T = TypeVar("T")
 
@@ -58,13 +59,13 @@ def read_columns(
     path: Path, columns: Sequence[int | str] | None, decimal: str | None
 ) -> tuple[np.ndarray, list[int]]:
     """The numbers (rows, 2), and the line of each row. Columns are named, or counted from 1."""
-    lines, comments = _lines(_decode(_read(path)))
+    lines, comments = _lines(_decode(read_bytes(path, LARGEST_FILE, "text")))
     delimiter = _delimiter(lines)
     rows = [_Row(line, _split(text, delimiter)) for line, text in lines]
     rows = [row for row in rows if any(row.cells)]
     if len(rows) > MOST_ROWS + 100:
         raise InputError(f"it has {len(rows):,} rows, and the limit is {MOST_ROWS:,}. Thin it.")
-    shapes = Counter(_shape(row.cells) for row in _some(rows))
+    shapes = Counter(_shape(row.cells) for row in _subsample(rows))
     shape = max(shapes, key=lambda shape: (sum(shape) >= 2, shapes[shape], len(shape)))
     if sum(shape) < 2:
         raise InputError("hardly any line holds two numbers. Keep the two columns alone.")
@@ -96,35 +97,13 @@ def read_columns(
     return numbers, places
 
 
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-    except FileNotFoundError:
-        raise InputError(f"there is no such file in {path.absolute().parent}.") from None
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"it cannot be read ({cause}). Name a text file.") from None
-    if len(data) > LARGEST_FILE:
-        raise InputError(f"it is larger than the limit of {LARGEST_FILE:,} bytes. Thin it.")
-    return data
-
-
 def _decode(data: bytes) -> str:
     """Code pages agree on ASCII, so a wrong guess can change a title but never a number."""
-    start = data[:4000]
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif start.count(0) > len(start) / 4:
-        bits = 32 if start.count(0) > len(start) * 0.6 else 16
-        order = "be" if start[:: bits // 8].count(0) > len(start) * 4 / bits else "le"
-        encoding = f"utf-{bits}-{order}"
-    else:
-        encoding, data = "utf-8", data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
+    wide = wide_encoding(data, 4000)
+    if not wide:
+        data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
     try:
-        text = data.decode(encoding)
+        text = data.decode(wide or "utf-8")
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     if re.search(r"[\0-\x08]", text):
@@ -151,7 +130,7 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
     return lines, comments
 
 
-def _some(items: list[T]) -> list[T]:
+def _subsample(items: list[T]) -> list[T]:
     return items[:: 1 + len(items) // 500]
 
 
@@ -211,7 +190,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     """The one that gives the most rows of numbers, and then the fewest other cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        shapes = [_shape(_split(line, delimiter)) for _, line in _some(lines)]
+        shapes = [_shape(_split(line, delimiter)) for _, line in _subsample(lines)]
         tables = [shape for shape in shapes if sum(shape) >= 2]
         return len(tables), -sum(shape.count(False) for shape in tables)
 

@@ -5,8 +5,8 @@ import torch
 import xarray as xr
 
 from torchfpk.errors import InputError
-from torchfpk.model import delimited
-from torchfpk.model.tables import read_table
+from torchfpk.model.tables import delimited
+from torchfpk.model.tables.table import read_table
 
 NAMES = ("times", "values")
 TIMES, VALUES = [0, 0.5, 1.25, 3], [0.002, -1.5, 1250.5, 7]
@@ -16,10 +16,12 @@ WIDE = "".join(f"{k},{t},9,{v}\n" for k, (t, v) in enumerate(zip(TIMES, VALUES, 
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
     def read(content, **fields):
         (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return np.array(read_table({"file": "a.csv", **fields}, NAMES, tmp_path)[0]).tolist()
+        return np.array(read_table({"file": "a.csv", **fields}, NAMES)[0]).tolist()
 
     return read
 
@@ -106,6 +108,7 @@ def test_a_choice_of_columns(read, header, delimiter, columns):
         ("0,1.5\n", {}, "at least two"),
         ("", {}, "empty"),
         (b"PK\x03\x04\x14\0", {}, "not text"),
+        ("\0\0" + CLEAN, {}, "not text"),
     ],
 )
 def test_what_is_unclear_is_refused_with_its_line(read, content, fields, message):
@@ -151,7 +154,7 @@ ARRAY = xr.DataArray(VALUES, {"time": TIMES})
     ],
 )
 def test_arrays_and_labelled_objects(fields):
-    assert np.array(read_table(fields, NAMES, None)[0]).tolist() == [TIMES, VALUES]
+    assert np.array(read_table(fields, NAMES)[0]).tolist() == [TIMES, VALUES]
 
 
 @pytest.mark.parametrize(
@@ -170,4 +173,4 @@ def test_arrays_and_labelled_objects(fields):
 )
 def test_objects_that_are_no_table(fields, message):
     with pytest.raises(InputError, match=message):
-        read_table(fields, NAMES, None)
+        read_table(fields, NAMES)
