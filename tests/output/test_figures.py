@@ -1,9 +1,11 @@
 from dataclasses import replace
+from io import BytesIO
 
 import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from PIL import Image
 from scipy.integrate import trapezoid
 from scipy.stats import norm
 
@@ -163,3 +165,25 @@ def test_coefficients_that_are_zero_are_named_and_not_drawn():
 def test_a_figure_that_cannot_be_drawn(snapshots, kind, times, message):
     with pytest.raises(InputError, match=message):
         gaussians.result(snapshots=snapshots).plot(kind, times=times)
+
+
+def test_a_panel_can_be_restyled_as_any_axes():
+    figure = gaussians.result(snapshots=[2]).plot("marginals")
+    axes = figure.axes[0]
+    axes.grid(True)
+    axes.tick_params(labelsize=14)
+    axes.set_xlim(50, -3)
+    figure.savefig(BytesIO(), format="pdf")
+    assert [label.get_text() for label in axes.get_xticklabels()] == list(
+        map(str, range(0, 51, 10))
+    )
+    assert {label.get_fontsize() for label in axes.get_yticklabels()} == {14}
+    assert all(line.get_visible() for line in axes.get_xgridlines())
+
+
+def test_the_png_is_what_savefig_writes():
+    figure, saved = gaussians.result(snapshots=[2]).plot(), BytesIO()
+    figure.savefig(saved, dpi=150)
+    picture = Image.open(BytesIO(figure.png()))
+    np.testing.assert_array_equal(picture, Image.open(saved))
+    assert picture.info["dpi"] == pytest.approx((150, 150), abs=0.02)

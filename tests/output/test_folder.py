@@ -4,7 +4,7 @@ import pytest
 
 from tests.result import gaussians
 from torchfpk import InputError, load
-from torchfpk.output import assistants, figures
+from torchfpk.output import figures
 from torchfpk.output.folder import write_numbers, write_pictures
 from torchfpk.output.kinds import available
 
@@ -78,18 +78,3 @@ def test_ctrl_c_while_plotting_keeps_the_numbers(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_run(gaussians.result(), tmp_path)
     assert names(tmp_path) == NUMBERS
-
-
-def test_assistants_draw_what_the_caller_would_and_it_makes_up_for_them(tmp_path, monkeypatch):
-    monkeypatch.setattr(assistants, "_cores", lambda: 2)
-    monkeypatch.setattr(assistants, "_PROCESSES", 1)
-    result = gaussians.stopped(())
-    expected = {kind: figures.draw(result, kind).png() for kind in available(result)}
-    with assistants.Assistants(True) as started:
-        with monkeypatch.context() as patch:
-            patch.setattr(figures, "draw", lambda *arguments: pytest.fail("the caller drew"))
-            assert write_run(result, tmp_path / "assisted", assistants=started) == []
-        assert started.draw(result.dataset, ["a kind that ends the process"]) == {}
-        assert write_run(result, tmp_path / "alone", assistants=started) == []
-    for folder in ("assisted", "alone"):
-        assert {k: (tmp_path / folder / f"{k}.png").read_bytes() for k in expected} == expected

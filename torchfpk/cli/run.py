@@ -11,7 +11,6 @@ from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
 from torchfpk.cli.signals import held
 from torchfpk.errors import InputError, TorchfpkError
-from torchfpk.output.assistants import Assistants
 from torchfpk.result.filenames import FILE_NAME, PASSAGE, SUMMARY, subfolders
 from torchfpk.runtime.imports import lasting
 
@@ -30,15 +29,8 @@ def solve_job(job: Job, own_process: bool = False) -> None:
         raise InputError(f"{job.folder} holds a {PASSAGE}. Choose another hydra.run.dir.")
     names = subfolders(job.config["model"]["observe"] or [])
     job.claim(*(str(Path(name, file)) for name in names for file in (FILE_NAME, SUMMARY)))
-    alone = own_process and not job.swept
-    with Assistants(alone and pictures["plots"] and job.writes) as assistants:
-        _solve(job, [job.folder / name for name in names], pictures, assistants, alone)
-
-
-def _solve(
-    job: Job, folders: list[Path], pictures: dict[str, bool], assistants: Assistants, alone: bool
-) -> None:
-    with lasting() if alone else nullcontext():
+    folders = [job.folder / name for name in names]
+    with lasting() if own_process and not job.swept else nullcontext():
         settings = job.settings
         # These take seconds to import, so they wait until nothing is left to refuse.
         from torchfpk import pipeline
@@ -64,7 +56,7 @@ def _solve(
                 remove_run(folder)
 
     for folder, result in results.items():
-        faults = write_pictures(result, folder, assistants=assistants, **pictures)
+        faults = write_pictures(result, folder, **pictures)
         print_closing(result.summary, result.dataset["pdf"].shape[1:], faults)
         print(f"Folder: {folder}", flush=True)
     if any(result.status == "interrupted" for result in results.values()):

@@ -6,7 +6,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torchfpk.output.assistants import Assistants
 from torchfpk.output.kinds import KINDS, available
 from torchfpk.result.atomic import atomic, refuse_existing
 from torchfpk.result.filenames import ANIMATION, FILE_NAME, REPORT, SUMMARY, subfolders
@@ -60,7 +59,6 @@ def write_pictures(
     *,
     plots: bool = True,
     animation: bool = False,
-    assistants: Assistants | None = None,
 ) -> list[str]:
     """Add the figures with the report, and density.gif, to a folder that has the numbers.
 
@@ -80,14 +78,11 @@ def write_pictures(
             )
 
     kinds, images = available(result) if plots else [], {}
-    drawn = assistants.draw(result.dataset, kinds) if assistants else {}
     for kind in kinds:
         with attempt(f"{kind}.png") as path:
-            if kind not in drawn:
-                from torchfpk.output.figures import draw
+            from torchfpk.output.figures import draw
 
-                drawn[kind] = draw(result, kind).png()
-            images[kind] = drawn[kind]
+            images[kind] = draw(result, kind).png()
             write_file(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:

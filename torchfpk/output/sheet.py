@@ -19,11 +19,10 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
-from torchfpk.output.raster import NUMBER_SIZE, TICK_LENGTH, TICK_PAD, Panel, Raster
-
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which the user's words are drawn as they are."""
 
+NUMBER_SIZE = 8  # points
 ALERT = "#b3261e"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -39,15 +38,23 @@ class Sheet(Figure):
     """A figure that a notebook shows without pyplot."""
 
     def png(self) -> bytes:
-        """The figure as a PNG file, drawn the quick way: ticks keep the style given here."""
-        raster = Raster(*FigureCanvasAgg(self).get_width_height(), self.dpi)
-        self.draw(raster)
-        return raster.png()
-
-    def _repr_png_(self) -> bytes:
+        """The figure as a PNG file."""
         stream = BytesIO()
-        self.savefig(stream, format="png", dpi="figure")
+        FigureCanvasAgg(self).print_png(stream, pil_kwargs={"compress_level": 1})
         return stream.getvalue()
+
+    def _repr_png_(self) -> bytes:  # IPython's protocol
+        return self.png()
+
+
+class _TicksInView(MaxNLocator):
+    """Without the ticks beyond the limits, which matplotlib would take as long to make."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        low, high = sorted((vmin, vmax))
+        slack = 1e-9 * (high - low)
+        return ticks[(low - slack <= ticks) & (ticks <= high + slack)]
 
 
 class Panels:
@@ -128,10 +135,10 @@ class Panels:
 
     def axes(self, box: tuple[float, float, float, float]) -> Axes:
         """Bare axes, anywhere on the sheet."""
-        axes = self.sheet.add_axes(Panel(self.sheet, box))
+        axes = self.sheet.add_axes(box)
         axes.set_title("", y=1)  # with a given height, none is searched for
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_tick_params(labelsize=NUMBER_SIZE, length=TICK_LENGTH, pad=TICK_PAD)
+            axis.set_tick_params(labelsize=NUMBER_SIZE, length=3, pad=2)
             linear_ticks(axis)
         return axes
 
@@ -190,7 +197,7 @@ def linear_ticks(axis: Axis) -> None:
     formatter = ScalarFormatter(useMathText=False)
     formatter.set_powerlimits((-3, 4))
     axis.set_major_formatter(formatter)
-    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(_TicksInView(6, steps=[1, 2, 5, 10]))
     axis.get_offset_text().set_fontsize(NUMBER_SIZE)
 
 

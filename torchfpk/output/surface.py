@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchfpk.output.captions import nodes, panels_for, wrapped
-from torchfpk.output.raster import NUMBER_SIZE
-from torchfpk.output.sheet import PLAIN, Panels, Sheet, linear_ticks, time_label
+from torchfpk.output.sheet import NUMBER_SIZE, PLAIN, Panels, Sheet, linear_ticks, time_label
 from torchfpk.result.quantities import Quantities
 from torchfpk.result.summary import snapshot_rows
 
