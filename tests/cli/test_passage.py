@@ -39,10 +39,18 @@ def test_what_is_missing_or_foreign_is_named(capsys):
 
 
 def test_a_figure_that_fails_loses_no_number(workdir, monkeypatch, capsys):
-    monkeypatch.setattr("torchfpk.output.passage.figure", lambda _: 1 / 0)
+    monkeypatch.setattr("torchfpk.output.figures.draw", lambda *arguments: 1 / 0)
     assert main([*ASKED, "levels=1", "hydra.run.dir=run"]) == 0
     assert "ZeroDivisionError" in capsys.readouterr().out
+    assert "safe in passage.nc" in (workdir / "run" / "report.html").read_text("utf-8")
     assert torchfpk.load("run").probability[-1] > 0
+
+
+def test_the_folder_of_a_density_is_refused(capsys):
+    Path("run").mkdir()
+    Path("run/result.nc").touch()
+    assert main([*ASKED, "hydra.run.dir=run", "overwrite=true"]) == 1
+    assert "holds a result.nc" in capsys.readouterr().err
 
 
 def test_two_ranks_give_the_answer_of_one(workdir):

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,7 @@ import torchfpk
 from tests.result import gaussians
 from torchfpk import pipeline
 from torchfpk.cli import display, run
-from torchfpk.cli.closing import print_closing
-from torchfpk.cli.run import main
+from torchfpk.cli.run import main, print_density
 from torchfpk.output import figures
 from torchfpk.output import folder as run_folder
 
@@ -124,7 +124,7 @@ def test_sigterm_keeps_the_snapshots_and_its_echo_loses_nothing(quick, monkeypat
     pictures, before = run_folder.write_pictures, signal.getsignal(signal.SIGTERM)
     monkeypatch.setattr(display, "silent", terminate)
     monkeypatch.setattr(run_folder, "write_pictures", echo)
-    monkeypatch.setattr(run, "print_closing", lambda *arguments: Path("closed").touch())
+    monkeypatch.setattr(run, "print_density", lambda *arguments: Path("closed").touch())
     assert main([*quick, "hydra.run.dir=out"]) == 130
     assert (summary()["status"], summary()["times"]) == ("interrupted", [0.2])
     assert Path("closed").exists()
@@ -180,13 +180,12 @@ def test_a_lack_of_device_memory_gets_one_line(quick, monkeypatch, capsys):
 
 
 def test_the_closing_table_has_the_estimated_errors_and_the_densitys_origin(capsys):
-    found = gaussians.result().summary | {"states": ["x"]}
-    found["config"]["model"] = {"name": "well"}
-    print_closing(found, [81], [])
-    assert "well: p(x) on 81 points from 2,000 paths" in capsys.readouterr().out
-    found["statistics"] |= {"method": "paths", "density_paths": 3_000_000}
-    found["estimated_errors"] = {"l1": [0.0123, 0.0045], "tail_depth": [1e-4, None]}
-    print_closing(found, [81], [])
+    found = gaussians.first_state(gaussians.solution())
+    print_density(gaussians.wrap(found, name="well"))
+    assert "well: p(x) on 41 points from 2,000 paths" in capsys.readouterr().out
+    statistics = {"method": "paths", "density_paths": 3_000_000}
+    estimates = {"l1": [0.0123, 0.0045], "tail_depth": [1e-4, np.nan]}
+    print_density(gaussians.wrap(replace(found, statistics=statistics, estimated_errors=estimates)))
     header, origin, titles, _, first, second = capsys.readouterr().out.splitlines()
     assert "2,000" not in header
     assert "paths" in origin and "3,000,000" in origin

@@ -28,12 +28,12 @@ def compare_job(job: Job) -> None:
     from torchfpk.comparison import trials as comparison  # torch is slow to import
     from torchfpk.comparison.case import Case
 
-    plots, methods = job.flag("plots"), job.several("methods")
+    plots, methods = job.flag("plots"), job.as_list("methods")
     for method in methods:
         choice(method, "methods", comparison.known_methods())
     # `samples=` and `seed=` mean here what they mean in a run: one count, and the first seed.
     given = any(override.startswith("samples=") for override in job.config["overrides"])
-    listed = [job.settings.samples] if given else job.several("sample_counts")
+    listed = [job.settings.samples] if given else job.as_list("sample_counts")
     counts = sorted({replace(job.settings, samples=count).samples for count in listed})
     seeds = job.seeds()
     job.claim(_DETAIL, _OVERVIEW)

@@ -8,7 +8,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 
-from torchfpk.cli.overrides import CARRIER, as_typed, decoded
+from torchfpk.cli.overrides import EDITS_KEY, as_typed, decoded
 from torchfpk.errors import InputError, suggestion
 from torchfpk.model.catalogue import CONF, choices
 from torchfpk.model.model import FIELDS
@@ -43,7 +43,7 @@ def explain(error: Exception, config_name: str) -> str:
 
 def refuse_added_keys(arguments: Sequence[str], config_name: str) -> None:
     """Hydra lets +key=value add any key, which nothing would then read."""
-    exempt = rf"(hydra|model|{CARRIER}|experiment|{'|'.join(_GROUPS)})\b"
+    exempt = rf"(hydra|model|{EDITS_KEY}|experiment|{'|'.join(_GROUPS)})\b"
     for argument in arguments:
         added = re.match(rf"\++(?!\+|{exempt})(?P<key>[^=]*)=", argument)
         if added and added["key"] not in _settings(config_name):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfpk.cli.display import print_error, print_table, tolerate_any_text
-from torchfpk.cli.sweep import RECORD, Record, may_be_running
+from torchfpk.cli.sweep import RECORD, JobRecord, may_be_running
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.result.filenames import SUMMARY
 from torchfpk.result.spreadsheet import write_csv
@@ -61,12 +61,12 @@ def _in_numeric_order(folder: Path) -> str:
 def _read_run(folder: Path) -> tuple[Row, Row]:
     # The folder of a further pair lies in that of its job.
     jobs = [path for path in (folder, folder.parent) if (path / RECORD).exists()]
-    record = Record.read(jobs[0]) if jobs else Record([], state="ended")
+    record = JobRecord.read(jobs[0]) if jobs else JobRecord([], state="ended")
     if record.state == "running" and not may_be_running(jobs[0]):
-        record = Record.read(jobs[0])  # it may have ended since
+        record = JobRecord.read(jobs[0])  # it may have ended since
         if record.state == "running":
             record.error = "The job was killed, as happens when it runs out of time or memory."
-    if (folder / SUMMARY).exists() and not record.inherited(folder / SUMMARY):
+    if (folder / SUMMARY).exists() and not record.is_earlier(folder / SUMMARY):
         summary = json.loads((folder / SUMMARY).read_bytes())
         return _by_key(summary["config"].get("overrides", [])), _outcome(summary)
     if record.state == "stale" or folder not in jobs:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchfpk.cli import torchrun
 from torchfpk.cli.edits import apply_edits, edited_params
-from torchfpk.cli.overrides import CARRIER, Edit, as_typed, model_edits
+from torchfpk.cli.overrides import EDITS_KEY, Edit, as_typed, model_edits
 from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.model.equations import refuse_idle
 from torchfpk.model.model import load, with_one_noise
 from torchfpk.result.atomic import refuse_unwritable
+from torchfpk.result.filenames import FILES, SUMMARY
 from torchfpk.settings import Settings
 
 _LOCAL = ("model", "model_file", "cache", "overrides")  # may name files that differ by machine
@@ -48,7 +50,7 @@ class Job:
     def sharded(self) -> AbstractContextManager[None]:
         """Under torchrun, the ranks share the paths inside this. Each must do the same work."""
         work = {key: value for key, value in self.config.items() if key not in _LOCAL}
-        return torchrun.joined(self.model, work)
+        return torchrun.process_group(self.model, work)
 
     def flag(self, key: str) -> bool:
         """A setting that is true or false."""
@@ -57,7 +59,7 @@ class Job:
             raise InputError(f"{key} is {value!r}. Write {key}=true or {key}=false.")
         return value
 
-    def several(self, key: str) -> list[Any]:
+    def as_list(self, key: str) -> list[Any]:
         """A setting that is one value, or a list of them."""
         value = self.config[key]
         if value == []:
@@ -68,7 +70,7 @@ class Job:
         """`seeds` of them counted from `seed`, or those that `seeds` lists."""
         seeds, first = self.config["seeds"], self.settings.seed
         if isinstance(seeds, list):
-            return [dataclasses.replace(self.settings, seed=s).seed for s in self.several("seeds")]
+            return [dataclasses.replace(self.settings, seed=s).seed for s in self.as_list("seeds")]
         if type(seeds) is not int or not 1 <= seeds <= 1000:
             raise InputError(f"seeds is {seeds!r}. Write how many, from 1 to 1000, or a list.")
         return list(range(first, first + seeds))
@@ -89,6 +91,13 @@ class Job:
                 "overwrite=true to replace it."
             )
 
+    def claim_result(self, file: str, subfolders: Sequence[str] = ("",)) -> None:
+        """`claim` a result's file and summary, where no other kind of result would lose its own."""
+        for other in FILES.values():
+            if self.writes and other != file and (self.folder / other).exists():
+                raise InputError(f"{self.folder} holds a {other}. Choose another hydra.run.dir.")
+        self.claim(*(str(Path(each, name)) for each in subfolders for name in (file, SUMMARY)))
+
 
 def typed_overrides() -> list[str]:
     """The overrides of the job that Hydra is running, as the user would type them."""
@@ -103,7 +112,7 @@ def read_job(composed: DictConfig) -> Job:
     """The job that Hydra is running."""
     hydra = HydraConfig.get()
     config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
-    config.pop(CARRIER, None)
+    config.pop(EDITS_KEY, None)
     model = _read_model(config, model_edits(_overrides()))
     return Job(
         model=model,

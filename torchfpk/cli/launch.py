@@ -53,9 +53,7 @@ def launch(command: Command, config_name: str, arguments: Sequence[str] | None =
         print_error("Interrupted.")
         return INTERRUPTED
     except Exception as error:
-        if not (message := _message(error, config_name)):
-            raise
-        print_error(message)
+        print_error(_message_or_raise(error, config_name))
         return 1
     return 0
 
@@ -70,9 +68,7 @@ def _run_job(command: Command, config: DictConfig) -> None:
     try:
         command(read_job(config))
     except Exception as error:
-        if not (message := _message(error, name)):
-            raise
-        print_error(message)
+        print_error(_message_or_raise(error, name))
         raise SystemExit(1) from None  # past Hydra, which would add a line of its own
     finally:
         if not any("hydra.run.dir=" in override for override in hydra_config.overrides.hydra):
@@ -88,19 +84,17 @@ def _run_swept(command: Command, config: DictConfig, folder: Path, config_name: 
             record.error = "Interrupted."
             raise
         except Exception as error:
-            message = _message(error, config_name)
-            record.error = message or repr(error)
-            if not message:
-                raise
-            print_error(f"Job {folder.name} ({' '.join(record.overrides)}): {message}")
+            record.error = repr(error)  # which stands if there is no message
+            record.error = _message_or_raise(error, config_name)
+            print_error(f"Job {folder.name} ({' '.join(record.overrides)}): {record.error}")
             # The launcher finishes the other jobs, then raises this in the process that began them.
             raise TorchfpkError(
                 f"Job {folder.name} failed. To see every job: torchfpk-gather {folder.parent}"
             ) from None
 
 
-def _message(error: Exception, config_name: str) -> str:
-    """What to tell the user. Nothing if the error is this program's fault, and needs its trace."""
+def _message_or_raise(error: Exception, config_name: str) -> str:
+    """What to tell the user. An error that is this program's fault is raised, with its trace."""
     if isinstance(error, TorchfpkError):
         return str(error)
     if isinstance(error, HydraException | OmegaConfBaseException):
@@ -114,7 +108,7 @@ def _message(error: Exception, config_name: str) -> str:
             "A job was killed before it could report, as happens when it runs out of time or "
             "memory. torchfpk-gather on the sweep's folder shows which."
         )
-    return ""
+    raise error
 
 
 @contextmanager

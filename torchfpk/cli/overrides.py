@@ -20,8 +20,8 @@ from hydra.errors import HydraException
 
 from torchfpk.errors import InputError
 
-CARRIER = "model_edits"
-"""Where the edits ride that OmegaConf could not merge into the model's own node."""
+EDITS_KEY = "model_edits"
+"""The key under which Hydra keeps the edits that OmegaConf could not merge into the model."""
 
 _MERGEABLE = re.compile(r"model\.(name|hurst|snapshots|points|params\.\w+)")
 _EXPRESSIONS = re.compile(r"model\.(drift|sigma)\b.*|of")
@@ -57,7 +57,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 def as_typed(override: str) -> str:
     """An override from Hydra as the user would type it."""
-    typed = decoded(re.sub(rf"^\+\+({CARRIER}|model)\.", "model.", override))
+    typed = decoded(re.sub(rf"^\+\+({EDITS_KEY}|model)\.", "model.", override))
     match = _OVERRIDE.fullmatch(typed)
     if match is None:
         return typed
@@ -73,7 +73,7 @@ def decoded(text: str) -> str:
 
 def model_edits(overrides: Sequence[str]) -> list[Edit]:
     """The changes to the model among one job's overrides, as Hydra holds them."""
-    found = (re.match(rf"\+\+(?:{CARRIER}|model)\.([^=]*)=", text) for text in overrides)
+    found = (re.match(rf"\+\+(?:{EDITS_KEY}|model)\.([^=]*)=", text) for text in overrides)
     return [Edit(tuple(decoded(m[1]).split(".")), _value(m.string)) for m in found if m]
 
 
@@ -101,7 +101,7 @@ def _rewrite(prefix: str, key: str, value: str) -> str:
         value = "".join(_pieces(value, expressions=bool(_EXPRESSIONS.fullmatch(key))))
     if key.startswith("model."):
         mergeable = _MERGEABLE.fullmatch(key) and "{" not in value
-        return f"++{key if mergeable else CARRIER + key.removeprefix('model')}={value}"
+        return f"++{key if mergeable else EDITS_KEY + key.removeprefix('model')}={value}"
     return f"{prefix}{key}={value}"
 
 

@@ -1,18 +1,21 @@
 """The `torchfpk` command: solve one model, and write its folder."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from pathlib import Path
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
 
-from torchfpk.cli.closing import print_closing
-from torchfpk.cli.display import progress_bar
+from torchfpk.cli.closing import finish
+from torchfpk.cli.display import print_table, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.cli.signals import held
-from torchfpk.errors import InputError, TorchfpkError
-from torchfpk.result.filenames import FILE_NAME, PASSAGE, SUMMARY, subfolders
+from torchfpk.cli.signals import signals_deferred
+from torchfpk.result.filenames import FILE_NAME, subfolders
 from torchfpk.runtime.imports import lasting
+
+if TYPE_CHECKING:
+    from torchfpk.result.quantities import Quantities
 
 _FRAMES = 60
 
@@ -25,16 +28,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def solve_job(job: Job, own_process: bool = False) -> None:
     """Every rank solves, and rank 0 writes. An incomplete result is written before it fails."""
     pictures = {key: job.flag(key) for key in ("plots", "animation")}
-    if job.writes and (job.folder / PASSAGE).exists():  # whose summary and report would be lost
-        raise InputError(f"{job.folder} holds a {PASSAGE}. Choose another hydra.run.dir.")
     names = subfolders(job.config["model"]["observe"] or [])
-    job.claim(*(str(Path(name, file)) for name in names for file in (FILE_NAME, SUMMARY)))
+    job.claim_result(FILE_NAME, names)
     folders = [job.folder / name for name in names]
     with lasting() if own_process and not job.swept else nullcontext():
         settings = job.settings
         # These take seconds to import, so they wait until nothing is left to refuse.
         from torchfpk import pipeline
-        from torchfpk.output.folder import further_pairs, remove_run, write_numbers, write_pictures
+        from torchfpk.output.folder import further_pairs, remove_pair, write_numbers
         from torchfpk.result.layout import to_dataset
         from torchfpk.result.quantities import Quantities
 
@@ -44,7 +45,7 @@ def solve_job(job: Job, own_process: bool = False) -> None:
             solutions = pipeline.run(job.model.problem, settings, progress, frames=frames)
         if not job.writes:
             return
-        with held():
+        with signals_deferred():
             results = {
                 folder: Quantities(to_dataset(solution, job.config["model"], job.config))
                 for folder, solution in zip(folders, solutions, strict=False)
@@ -53,14 +54,48 @@ def solve_job(job: Job, own_process: bool = False) -> None:
             for folder, result in results.items():
                 write_numbers(result, folder, overwrite=job.flag("overwrite"))
             for folder in outdated:
-                remove_run(folder)
+                remove_pair(folder)
+    finish(results, print_density, **pictures)
 
-    for folder, result in results.items():
-        faults = write_pictures(result, folder, **pictures)
-        print_closing(result.summary, result.dataset["pdf"].shape[1:], faults)
-        print(f"Folder: {folder}", flush=True)
-    if any(result.status == "interrupted" for result in results.values()):
-        raise KeyboardInterrupt
-    for result in results.values():
-        if result.status != "complete":
-            raise TorchfpkError(f"{result.failure} The snapshots so far are kept.")
+
+def print_density(result: "Quantities") -> None:
+    """A line on the run, and a row per snapshot."""
+    summary, shape = result.summary, result.dataset["pdf"].shape[1:]
+    config, seconds, statistics = summary["config"], summary["seconds"], summary["statistics"]
+    origin = _origin(statistics)
+    print(
+        f"{summary['model']}: p({', '.join(summary['states'])}) on "
+        f"{' x '.join(map(str, shape))} points"
+        + ("" if origin else f" from {int(config['samples']):,} paths")
+        + f", {summary['status']} after {seconds['total']:.2f} s"
+        + (f" (reference: {seconds['reference']:.2f} s more)" if "errors" in summary else "")
+    )
+    if origin:
+        print(origin)
+    estimated, errors = summary.get("estimated_errors", {}), summary.get("errors", {})
+    escaped = summary.get("escaped", [])
+    table = {
+        "time": ("g", summary["times"]),
+        "mass": (".6f", summary["mass"]),
+        "negative mass": (".1e", summary["negative_mass"]),
+        "outflow": (".1e", summary["outflow"]),
+        "escaped": (".1e", escaped if any(escaped) else None),
+        "estimated l1": (".2g", estimated.get("l1")),
+        "tail depth": (".0e", estimated.get("tail_depth")),
+        **{f"{key} error": (".2g", errors.get(key)) for key in ("l1", "tail", "max")},
+    }
+    columns = {
+        title: ["" if value is None else format(value, spec) for value in values]
+        for title, (spec, values) in table.items()
+        if values is not None
+    }
+    print_table(list(columns), zip_longest(*columns.values(), fillvalue=""))
+
+
+def _origin(statistics: Mapping[str, Any]) -> str:
+    """How the density was made, if not by the equation from `samples` paths alone."""
+    method, paths = statistics.get("method"), statistics.get("density_paths")
+    parts = [f"Method: {str(method).rstrip('.')}."] if method else []
+    if paths:
+        parts.append(f"The density draws on {int(paths):,} plain paths.")
+    return " ".join(parts)

@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-_ECHO_SECONDS = 5.0
+_REPEAT_SECONDS = 5.0
 
 
 class _Interrupt:
     """Slurm signals torchrun and its ranks, and torchrun passes that on: the two count as one."""
 
     def __init__(self) -> None:
-        self._deaf_until = time.monotonic()
+        self._ignore_until = time.monotonic()
 
     def __call__(self, number: int, frame: Any) -> None:
-        if time.monotonic() >= self._deaf_until:
-            self._deaf_until = time.monotonic() + _ECHO_SECONDS
+        if time.monotonic() >= self._ignore_until:
+            self._ignore_until = time.monotonic() + _REPEAT_SECONDS
             raise KeyboardInterrupt
 
 
@@ -31,7 +31,7 @@ def sigterm_as_ctrl_c() -> Iterator[None]:
 
 
 @contextmanager
-def held() -> Iterator[None]:
+def signals_deferred() -> Iterator[None]:
     """Ctrl-C and SIGTERM take effect when the block has ended, so that it can save its work."""
     arrived: list[int] = []
     with _handling([signal.SIGINT, signal.SIGTERM], lambda number, frame: arrived.append(number)):

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 
 from torchfpk.cli import torchrun
 from torchfpk.cli.display import print_error
-from torchfpk.result.atomic import atomic
+from torchfpk.result.atomic import write_file
 from torchfpk.result.filenames import SUMMARY
 
 RECORD = "job.json"
@@ -34,7 +34,7 @@ class SweepStart(Callback):
                 f"{folder} already holds a sweep. Choose another hydra.sweep.dir, or add "
                 "overwrite=true to replace it."
             )
-        elif not (refusal := _supersede(folder) if used else ""):
+        elif not (refusal := _mark_stale(folder) if used else ""):
             print(f"Sweep in {folder}. For a table of it: torchfpk-gather {folder}", flush=True)
             return
         print_error(refusal)
@@ -42,7 +42,7 @@ class SweepStart(Callback):
 
 
 @dataclass
-class Record:
+class JobRecord:
     """A job's overrides and its fate, so that a job with no result has a row in the table too.
 
     `state` is "running", "ended", or "stale" once a later sweep has taken over the folder. A
@@ -56,7 +56,7 @@ class Record:
     earlier: list[str] = field(default_factory=list)
 
     @classmethod
-    def read(cls, folder: Path) -> "Record":
+    def read(cls, folder: Path) -> "JobRecord":
         fields = json.loads((folder / RECORD).read_bytes())
         if "state" not in fields:  # an older record, which does not say whether the job ended
             earlier = _digests(folder) if fields["error"] else []
@@ -64,18 +64,17 @@ class Record:
         return cls(**fields)
 
     def write(self, folder: Path) -> None:
-        with atomic(folder / RECORD, overwrite=True) as draft:
-            draft.write_text(json.dumps(asdict(self), indent=2), encoding="utf-8")
+        write_file(folder / RECORD, json.dumps(asdict(self), indent=2).encode())
 
-    def inherited(self, summary: Path) -> bool:
+    def is_earlier(self, summary: Path) -> bool:
         """Whether this file is left from an earlier sweep."""
         return _digest(summary) in self.earlier
 
 
 @contextmanager
-def recorded(folder: Path, overrides: Sequence[str]) -> Iterator[Record]:
+def recorded(folder: Path, overrides: Sequence[str]) -> Iterator[JobRecord]:
     """Keep the record of the job that runs inside this. Set its `error` if the job fails."""
-    record = Record(list(overrides), earlier=_digests(folder))
+    record = JobRecord(list(overrides), earlier=_digests(folder))
     with (folder / _LOCK).open("ab") as file:
         with suppress(OSError):
             _lock(file, holder=True)
@@ -112,11 +111,13 @@ def _lock(file: IO[bytes], holder: bool) -> None:
         fcntl.flock(file, fcntl.LOCK_EX if holder else fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
-def _supersede(folder: Path) -> str:
+def _mark_stale(folder: Path) -> str:
     """Mark the jobs of the earlier sweep, since the new one may never reach them all."""
     for job in [path.parent for path in folder.rglob(RECORD)]:
         try:
-            Record(Record.read(job).overrides, state="stale", earlier=_digests(job)).write(job)
+            JobRecord(JobRecord.read(job).overrides, state="stale", earlier=_digests(job)).write(
+                job
+            )
         except (OSError, ValueError, KeyError, TypeError) as error:
             return f"{job / RECORD} cannot be replaced ({error}). Choose another hydra.sweep.dir."
     return ""

@@ -40,7 +40,7 @@ def refuse_broken_launch() -> None:
 
 
 @contextmanager
-def joined(model: Model, settings: Mapping[str, Any]) -> Iterator[None]:
+def process_group(model: Model, settings: Mapping[str, Any]) -> Iterator[None]:
     """Share the paths with the other ranks for the duration, if there are any."""
     if world_size() == 1:
         yield

@@ -1,4 +1,4 @@
-"""What every figure of a density says about it: its title, its warning and its reference."""
+"""What every figure of a result says about it: its title, its warning and its reference."""
 
 from typing import Any
 
@@ -7,21 +7,19 @@ import numpy as np
 from torchfpk.output.kinds import title
 from torchfpk.output.sheet import Panels
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import escaped, outline
-
-SUBSCRIPTS = "₁₂"
+from torchfpk.result.run import Run, escaped, model_name
 
 
 def panels_for(
-    result: Quantities, kind: str, shape: tuple[int, int], size: tuple[float, float], **options: Any
+    run: Run, kind: str, shape: tuple[int, int], size: tuple[float, float], **options: Any
 ) -> Panels:
     """A sheet with the figure's title, and a warning if the result is not to be trusted."""
-    name = str(outline(result.dataset).get("name"))
-    return Panels(name, title(result, kind), shape, size, alert=_alert(result), **options)
+    options.setdefault("alert", _alert(run))
+    return Panels(model_name(run.dataset), title(run, kind), shape, size, **options)
 
 
-def wrapped(count: int) -> tuple[int, int]:
-    """Rows and columns for this many panels."""
+def rows_and_columns(count: int) -> tuple[int, int]:
+    """How this many panels are arranged."""
     columns = 2 if count == 4 else min(count, 3)
     return -(-count // columns), columns
 
@@ -58,7 +56,7 @@ def escape_notes(result: Quantities, consequence: str) -> list[str]:
     return [f"By the end, {100 * lost[-1]:.3g}% of the mass has escaped. {consequence}"]
 
 
-def _alert(result: Quantities) -> str:
+def _alert(result: Run) -> str:
     if result.status != "complete":
         return f"Incomplete ({result.status}): only the times that the run reached are shown."
     return "A self-check failed: read the warnings of this run." if result.warnings else ""

@@ -15,7 +15,7 @@ from torchfpk.result.band import student_band
 from torchfpk.result.depth import dense_depths, snapshot_depths
 from torchfpk.result.marginal import Marginal
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import record, snapshot_rows, stored
+from torchfpk.result.run import record, snapshot_rows, stored
 from torchfpk.solution import MOMENTS
 
 _DECADES = 8  # shown on a log axis, unless the verified tail is deeper
@@ -25,7 +25,7 @@ _NEGATIVE_NOTE = "Crosses on a log axis mark negative values, drawn at their mag
 _BAND_NOTE = "Bands: pointwise 95% interval for the mean of {} replicates. They leave out bias."
 _UNAUDITED_NOTE = "The tails were not verified: this run had no audit."
 _UNVERIFIED = "beyond where the audit shows the tail's probability to be within a factor of 2"
-_RINGS: dict[str, Any] = {"ls": "none", "marker": "o", "ms": 3, "mfc": "none", "mew": 0.7}
+_CIRCLES: dict[str, Any] = {"ls": "none", "marker": "o", "ms": 3, "mfc": "none", "mew": 0.7}
 _DASHES: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
 _DOTS: dict[str, Any] = {"color": COLOURS[1], "ls": ":", "lw": 1.2}
 
@@ -50,11 +50,14 @@ def marginals(result: Quantities, shown: Sequence[int], notes: list[str]) -> She
         for time, colour in zip(result.times[list(shown)], palette, strict=True)
     ]
     if reference:
-        legend.append(Line2D([], [], color="0.2", label=reference, **_RINGS))
+        legend.append(Line2D([], [], color="0.2", label=reference, **_CIRCLES))
     shape = (len(grid), 2)
     panels = panels_for(result, "marginals", shape, (3.3, 2.1), notes=notes, legend=legend)
     for i, (name, law) in enumerate(zip(result.names, laws, strict=True)):
-        bands, rarity = _limits(result, f"marginal_{i + 1}"), law.rarity(law.nodes)
+        bands, tail_probability = (
+            _limits(result, f"marginal_{i + 1}"),
+            law.tail_probability(law.nodes),
+        )
         for log in range(2):
             place = (log, i) if len(grid) == 2 else (0, log)
             axes = panels.add(*place, name, f"p({name})")
@@ -63,10 +66,10 @@ def marginals(result: Quantities, shown: Sequence[int], notes: list[str]) -> She
                 log_axis(axes, floors[i], 3 * floors[i] / _floor(depths))
             for n, (k, colour) in enumerate(zip(shown, palette, strict=True)):
                 band = None if bands is None else bands[:, rows[n]]
-                verified = None if depths is None or not log else rarity[n] >= depths[k]
+                verified = None if depths is None or not log else tail_probability[n] >= depths[k]
                 _curve(axes, law.nodes, law.densities[n], band, colour, verified)
                 if reference:
-                    _rings(axes, grid, data["reference_pdf"].values[k], i, colour)
+                    _reference_marginal(axes, grid, data["reference_pdf"].values[k], i, colour)
     return panels.sheet
 
 
@@ -179,12 +182,14 @@ def _curve(
         axes.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0)
 
 
-def _rings(axes: Axes, grid: Sequence[np.ndarray], pdf: np.ndarray, i: int, colour: Any) -> None:
+def _reference_marginal(
+    axes: Axes, grid: Sequence[np.ndarray], pdf: np.ndarray, i: int, colour: Any
+) -> None:
     """The reference's marginal."""
     expected = pdf if len(grid) == 1 else pdf.sum(axis=1 - i) * np.diff(grid[1 - i]).mean()
     expected = np.where(expected > 0, expected, np.nan)
     every = max(1, len(expected) // 40)
-    axes.plot(grid[i][::every], expected[::every], color=colour, **_RINGS)
+    axes.plot(grid[i][::every], expected[::every], color=colour, **_CIRCLES)
 
 
 def _limits(result: Quantities, name: str) -> np.ndarray | None:

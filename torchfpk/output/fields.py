@@ -12,12 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchfpk.output.captions import (
-    SUBSCRIPTS,
     nodes,
     panels_for,
     reference_label,
     reference_note,
-    wrapped,
+    rows_and_columns,
 )
 from torchfpk.output.sheet import ALERT, Sheet, time_label
 from torchfpk.result.quantities import Quantities
@@ -26,21 +25,17 @@ DENSITY_COLOURS = LinearSegmentedColormap.from_list(
     "density", ["white", *colormaps["YlGnBu"](np.linspace(0.12, 1, 10))]
 )
 OVERLAY = "#e8590c"
-NEGATIVE_NOTE = "Red: the density is negative, by more than 0.1% of its peak."
+_SUBSCRIPTS = "₁₂"
+_NEGATIVE_NOTE = "Red: the density is negative, by more than 0.1% of its peak."
 _VISIBLY_NEGATIVE = 1e-3  # of the peak
 
 
 def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """Filled contours of the joint density, under the contour lines of the reference."""
     pdf, grid, times = result.dataset["pdf"].values, nodes(result), result.times
-    reference = reference_label(result)
-    legend = [Line2D([], [], color=OVERLAY, lw=0.9, ls="--", label=reference)] if reference else []
-    if any(negative(pdf[k]).any() for k in shown):
-        notes = [*notes, NEGATIVE_NOTE]
-    shape, (first, second) = wrapped(len(shown)), result.names
-    panels = panels_for(
-        result, "density", shape, (2.3, 2.3), bars="each", notes=notes, legend=legend
-    )
+    shape, (first, second) = rows_and_columns(len(shown)), result.names
+    captions = density_captions(result, shown, notes)
+    panels = panels_for(result, "density", shape, (2.3, 2.3), bars="each", **captions)
     for (row, column), k in zip(np.ndindex(shape), shown, strict=False):
         axes = panels.add(row, column, first, second, time_label(times[k]))
         levels = np.asarray(MaxNLocator(12).tick_values(0, np.abs(pdf[k]).max() or 1))
@@ -48,7 +43,7 @@ def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet
         axes.contourf(*grid, pdf[k].T, levels, colors=bands.tolist())
         panels.bar(row, column, Normalize(*levels[[0, -1]]), ListedColormap(bands), len(bands))
         mark_negative(axes, grid, pdf[k])
-        if reference:
+        if reference_label(result):
             expected = result.dataset["reference_pdf"].values[k].T
             axes.contour(
                 *grid, expected, levels[1::2], colors=OVERLAY, linewidths=0.7, linestyles="--"
@@ -59,7 +54,7 @@ def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet
 def error(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """Contours of the density less the reference."""
     pdf, expected = (result.dataset[name].values for name in ("pdf", "reference_pdf"))
-    shape, (first, second) = wrapped(len(shown)), result.names
+    shape, (first, second) = rows_and_columns(len(shown)), result.names
     notes = [*notes, reference_note(result)]
     panels = panels_for(result, "error", shape, (2.3, 2.3), bars="each", notes=notes)
     bands = colormaps["RdBu_r"](np.linspace(0, 1, 21))  # an odd number: zero is white
@@ -78,7 +73,7 @@ def coefficients(result: Quantities, shown: Sequence[int], notes: list[str]) -> 
     data, grid, times, (first, second) = result.dataset, nodes(result), result.times, result.names
     fields, zero = {}, []
     for i, j in product(range(2), repeat=2):
-        name = f"b{SUBSCRIPTS[i]}{SUBSCRIPTS[j]}"
+        name = f"b{_SUBSCRIPTS[i]}{_SUBSCRIPTS[j]}"
         values = data[f"diffusion_{i + 1}{j + 1}"].values[list(shown)]
         if values.any():
             fields[name] = values
@@ -106,6 +101,15 @@ def coefficients(result: Quantities, shown: Sequence[int], notes: list[str]) -> 
     norm = LogNorm(1, max(10, counts.data.max()))
     row(len(fields), "paths per bin", edges, counts, norm=norm, cmap="magma_r")
     return panels.sheet
+
+
+def density_captions(result: Quantities, shown: Sequence[int], notes: list[str]) -> dict[str, Any]:
+    """The notes and the legend of a figure of the density, for one state or two."""
+    pdf, reference = result.dataset["pdf"].values, reference_label(result)
+    if any(negative(pdf[k]).any() for k in shown):
+        notes = [*notes, _NEGATIVE_NOTE]
+    legend = [Line2D([], [], color=OVERLAY, lw=0.9, ls="--", label=reference)] if reference else []
+    return {"notes": notes, "legend": legend}
 
 
 def mark_negative(axes: Axes, grid: Sequence[np.ndarray], pdf: np.ndarray) -> list[Line2D]:

@@ -1,20 +1,21 @@
 """Drawing a figure by the name of its kind."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.output import curves, fields, profiles, spectra, surface
-from torchfpk.output.kinds import KINDS, obstacle
+from torchfpk.output import curves, fields, passage, profiles, spectra, surface
+from torchfpk.output.kinds import TITLES, why_unavailable
 from torchfpk.output.sheet import Sheet
-from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import record
+from torchfpk.result.layout import content
 
-_WHOLE_RUN: dict[str, Callable[[Quantities], Sheet]] = {
+_WHOLE_RUN: dict[str, Callable[[Any], Sheet]] = {
     "moments": curves.moments,
     "exceedance": curves.exceedance,
-    "noise": lambda result: spectra.spectra(record(result.dataset, "model")),
+    "noise": spectra.spectra,
+    "passage": passage.figure,
 }
 _AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are shown unasked
     "density": (profiles.density, fields.density, 6),
@@ -25,11 +26,12 @@ _AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are sho
 }
 
 
-def draw(result: Quantities, kind: str, shown: Sequence[int] | None = None) -> Sheet:
-    """One figure. `shown` holds the positions of the snapshots to show."""
-    if kind not in KINDS:
-        raise InputError(f"There is no figure '{kind}'. {suggestion(str(kind), KINDS)}")
-    if reason := obstacle(result, kind):
+def draw(result: Any, kind: str, shown: Sequence[int] | None = None) -> Sheet:
+    """One figure of any kind of result. `shown` holds the positions of the snapshots to show."""
+    kinds = TITLES[content(result.dataset)]
+    if kind not in kinds:
+        raise InputError(f"There is no figure '{kind}'. {suggestion(str(kind), kinds)}")
+    if reason := why_unavailable(result, kind):
         raise InputError(f"The figure '{kind}' cannot be drawn. {reason}")
     if kind in _WHOLE_RUN:
         if shown is not None:

@@ -1,34 +1,34 @@
 """Writing a run's folder: the numbers first, so that no fault in a figure can lose them."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torchfpk.output.kinds import KINDS, available
-from torchfpk.result.atomic import atomic, refuse_existing
-from torchfpk.result.filenames import ANIMATION, FILE_NAME, REPORT, SUMMARY, subfolders
-from torchfpk.result.layout import to_json
-from torchfpk.result.quantities import Quantities
+from torchfpk.output.kinds import KINDS, TITLES, available
+from torchfpk.output.report import report
+from torchfpk.result.atomic import refuse_existing, write_file
+from torchfpk.result.filenames import ANIMATION, FILE_NAME, FILES, REPORT, SUMMARY, subfolders
+from torchfpk.result.layout import content, to_json
+from torchfpk.result.run import Run
 from torchfpk.result.storage import write
 
-_PICTURES = (*(f"{kind}.png" for kind in KINDS), REPORT, ANIMATION)
 
-
-def write_numbers(result: Quantities, folder: Path, *, overwrite: bool = False) -> None:
-    """Write result.nc and summary.json, for a result that is complete or not.
+def write_numbers(run: Run, folder: Path, *, overwrite: bool = False) -> None:
+    """Write the netCDF file and summary.json, for a result of any kind, complete or not.
 
     With `overwrite` they replace an earlier result, whose figures are removed. Without it, an
     earlier result raises InputError.
     """
+    holds = content(run.dataset)
     if not overwrite:
-        for name in (FILE_NAME, SUMMARY):
+        for name in (FILES[holds], SUMMARY):
             refuse_existing(folder / name)
-    write(result.dataset, folder / FILE_NAME, overwrite=overwrite)
-    write_summary(result, folder, [])
+    write(run.dataset, folder / FILES[holds], overwrite=overwrite)
+    _write_summary(run, folder, [])
     if overwrite:
-        _remove(folder, _PICTURES)
+        _remove_pictures(folder, TITLES[holds])
 
 
 def further_pairs(folder: Path) -> list[Path]:
@@ -46,19 +46,17 @@ def further_pairs(folder: Path) -> list[Path]:
     return found
 
 
-def remove_run(folder: Path) -> None:
-    """Remove the files of a run, and the folder if it holds nothing else."""
-    _remove(folder, (SUMMARY, FILE_NAME, *_PICTURES))
+def remove_pair(folder: Path) -> None:
+    """Remove the files of a further pair, and its folder if that holds nothing else."""
+    for name in (SUMMARY, FILE_NAME):
+        (folder / name).unlink(missing_ok=True)
+    _remove_pictures(folder, KINDS)
     with suppress(OSError):
         folder.rmdir()
 
 
 def write_pictures(
-    result: Quantities,
-    folder: Path,
-    *,
-    plots: bool = True,
-    animation: bool = False,
+    run: Any, folder: Path, *, plots: bool = True, animation: bool = False
 ) -> list[str]:
     """Add the figures with the report, and density.gif, to a folder that has the numbers.
 
@@ -66,6 +64,7 @@ def write_pictures(
     are inside, since matplotlib is slow to import and may itself be at fault.
     """
     faults: list[str] = []
+    file = FILES[content(run.dataset)]
 
     @contextmanager
     def attempt(name: str) -> Iterator[Path]:
@@ -74,44 +73,35 @@ def write_pictures(
         except Exception as error:
             faults.append(
                 f"{name} could not be written ({type(error).__name__}: {error}). The numbers are "
-                f"safe in {FILE_NAME}; torchfpk.load reads it, and can draw the figures again."
+                f"safe in {file}; torchfpk.load reads it, and can draw the figures again."
             )
 
-    kinds, images = available(result) if plots else [], {}
-    for kind in kinds:
+    images = {}
+    for kind in available(run) if plots else []:
         with attempt(f"{kind}.png") as path:
             from torchfpk.output.figures import draw
 
-            images[kind] = draw(result, kind).png()
+            images[kind] = draw(run, kind).png()
             write_file(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:
             from torchfpk.output.animation import gif
 
-            write_file(path, gif(result))
+            write_file(path, gif(run))
     if plots:
         with attempt(REPORT) as path:
-            from torchfpk.output.report import report
-
-            write_file(path, report(result, images, faults).encode(errors="backslashreplace"))
+            write_file(path, report(run, images, faults).encode(errors="backslashreplace"))
     if faults:
-        write_summary(result, folder, faults)
+        _write_summary(run, folder, faults)
     return faults
 
 
-def write_summary(result: Any, folder: Path, faults: list[str]) -> None:
-    """The `summary` of a density or a first passage, with `faults` among its warnings."""
-    summary = result.summary
+def _write_summary(run: Run, folder: Path, faults: list[str]) -> None:
+    summary = run.summary
     summary["warnings"] += faults
     write_file(folder / SUMMARY, f"{to_json(summary, indent=2)}\n".encode())
 
 
-def write_file(path: Path, content: bytes) -> None:
-    """Whole or not at all, in place of any that is there."""
-    with atomic(path, overwrite=True) as draft:
-        draft.write_bytes(content)
-
-
-def _remove(folder: Path, names: Collection[str]) -> None:
-    for name in names:
+def _remove_pictures(folder: Path, kinds: Iterable[str]) -> None:
+    for name in (*(f"{kind}.png" for kind in kinds), REPORT, ANIMATION):
         (folder / name).unlink(missing_ok=True)

@@ -1,12 +1,9 @@
 """The kinds of figure, and which of them a result can show."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import outline
+from torchfpk.result.layout import content
+from torchfpk.result.run import Run, record
 
 KINDS = {
     "density": "Joint density",
@@ -18,6 +15,10 @@ KINDS = {
     "coefficients": "Diffusion coefficients and sample counts",
     "noise": "Noise spectra and signals",
 }
+TITLES = {  # by what a result holds
+    "density": KINDS,
+    "passage": {"passage": "First passage", "noise": KINDS["noise"]},
+}
 _OF_ONE_STATE = {
     "density": "Density",
     "surface": "Density over time",
@@ -26,33 +27,34 @@ _OF_ONE_STATE = {
 }
 
 
-def title(result: Quantities, kind: str) -> str:
+def title(run: Run, kind: str) -> str:
     """What a figure of this result is called."""
-    return _OF_ONE_STATE.get(kind, KINDS[kind]) if len(result.names) == 1 else KINDS[kind]
+    if kind in _OF_ONE_STATE and len(record(run.dataset, "states")) == 1:
+        return _OF_ONE_STATE[kind]
+    return TITLES[content(run.dataset)][kind]
 
 
-def obstacle(result: Quantities, kind: str) -> str:
+def why_unavailable(run: Run, kind: str) -> str:
     """Why the result cannot show this kind, or nothing if it can."""
+    dataset = run.dataset
     if kind == "noise":
         return ""
     if kind in ("moments", "exceedance"):
-        started = result.dataset.sizes["dense_time"] > 1
+        started = dataset.sizes["dense_time"] > 1
         return "" if started else "The run stopped at its start. `failure` says why."
-    if not len(result.times):
+    if not dataset.sizes["time"]:
         return "The run stopped before its first snapshot. `failure` says why."
-    if kind == "error" and "reference_pdf" not in result.dataset.data_vars:
+    if kind == "error" and "reference_pdf" not in dataset.data_vars:
         return "There is no reference. Solve again with reference='exact' or 'montecarlo'."
-    if kind == "coefficients" and np.isnan(result.dataset["diffusion_11"].values).all():
+    if kind == "coefficients" and np.isnan(dataset["diffusion_11"].values).all():
         return "This density was made from paths alone, so it has no equation's coefficients."
     return ""
 
 
-def has_spectra(model: Mapping[str, Any]) -> bool:
-    """Whether a model's inputs are worth a figure. Hurst indices alone have no unit to mistake."""
-    return bool(model.get("noise") or model.get("signals"))
-
-
-def available(result: Quantities) -> list[str]:
+def available(run: Run) -> list[str]:
     """The kinds that a run writes."""
-    kinds = [kind for kind in KINDS if not obstacle(result, kind)]
-    return [kind for kind in kinds if kind != "noise" or has_spectra(outline(result.dataset))]
+    kinds = [kind for kind in TITLES[content(run.dataset)] if not why_unavailable(run, kind)]
+    model = record(run.dataset, "model")
+    if not (model.get("noise") or model.get("signals")):
+        kinds.remove("noise")  # Hurst indices alone have no unit to mistake
+    return kinds

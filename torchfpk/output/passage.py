@@ -1,19 +1,14 @@
-"""The figure and the report of a first passage."""
+"""The figure of a first passage."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchfpk.output import html
-from torchfpk.output.equations import equations
-from torchfpk.output.html import section, tag
-from torchfpk.output.sheet import PLAIN, Panels, Sheet, colours, log_axis, time_label
+from torchfpk.output.captions import panels_for
+from torchfpk.output.sheet import PLAIN, Sheet, colours, log_axis, time_label
 from torchfpk.result.passage import Probabilities
-from torchfpk.result.summary import outline, record
 
-_TITLE = "First passage"
 _MOST = 8  # curves in a panel
 _LIMITS = ("probability", "lower", "upper")
 _NOTE = (
@@ -27,14 +22,9 @@ def figure(passage: Probabilities) -> Sheet:
     dataset, of = passage.dataset.sortby("level"), _short(passage.of)
     levels, times = dataset["level"].values, dataset["time"].values
     thinned = max(len(levels), len(times)) > _MOST
-    panels = Panels(
-        str(outline(dataset).get("name")),
-        _TITLE,
-        (1, 2),
-        (3.6, 3.0),
-        alert="Read the warnings of this run." if passage.warnings else "",
-        notes=[_NOTE + f" At most {_MOST} curves are shown in a panel." * thinned],
-    )
+    notes = [_NOTE + f" At most {_MOST} curves are shown in a panel." * thinned]
+    alert = "Read the warnings of this run." if passage.warnings else ""
+    panels = panels_for(passage, "passage", (1, 2), (3.6, 3.0), alert=alert, notes=notes)
     over_time = panels.add(0, 0, "t", f"P({of} has reached the level)")
     for index, colour in _chosen(len(levels)):
         value, lower, upper = (dataset[f"dense_{name}"].values[:, index] for name in _LIMITS)
@@ -59,28 +49,6 @@ def figure(passage: Probabilities) -> Sheet:
         log_axis(axes, max(lowest / 300, 1e-20), min(3 * highest, 1.3))
         _legend(axes, corner)
     return panels.sheet
-
-
-def report(passage: Probabilities, images: Mapping[str, bytes]) -> str:
-    """The page, with the PNG `images` by kind."""
-    summary, model = passage.summary, record(passage.dataset, "model")
-    titles = {"passage": _TITLE, "noise": "Noises and signals"}
-    figures = {kind: html.image(titles[kind], png) for kind, png in images.items()}
-    spectra = [figures.pop("noise")] if "noise" in figures else []
-    return html.page(
-        f"{model['name']}: first passage of {passage.of}",
-        tag("h1", model["name"]),
-        tag(
-            "p",
-            f"The probability that {passage.of} has reached each level by each time, by torchfpk "
-            f"{summary['torchfpk_version']}. A path that escapes to infinity has reached them all.",
-        ),
-        *html.notices(passage.warnings, "The run is complete, and every check passed."),
-        section("Probabilities", *figures.values(), html.table(*passage.table())),
-        section("Equations", *equations(model), *spectra),
-        section("Checks", html.checks(summary["checks"])),
-        *html.records(summary["config"], summary["statistics"], summary["seconds"]),
-    )
 
 
 def _chosen(count: int) -> list[tuple[int, str]]:

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
-from torchfpk.output.captions import nodes, panels_for, reference_label, reference_note, wrapped
-from torchfpk.output.fields import NEGATIVE_NOTE, OVERLAY, negative
+from torchfpk.output.captions import (
+    nodes,
+    panels_for,
+    reference_label,
+    reference_note,
+    rows_and_columns,
+)
+from torchfpk.output.fields import OVERLAY, density_captions, negative
 from torchfpk.output.sheet import ALERT, COLOURS, Sheet, log_axis, time_label
 from torchfpk.result.quantities import Quantities
 
@@ -18,24 +23,20 @@ _SIZE = (2.8, 1.9)
 def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The density at each snapshot, under the reference."""
     (name,), (x,), pdf = result.names, nodes(result), result.dataset["pdf"].values
-    reference = reference_label(result)
-    legend = [Line2D([], [], color=OVERLAY, lw=0.9, ls="--", label=reference)] if reference else []
-    if any(negative(pdf[k]).any() for k in shown):
-        notes = [*notes, NEGATIVE_NOTE]
-    shape = wrapped(len(shown))
-    panels = panels_for(result, "density", shape, _SIZE, notes=notes, legend=legend)
+    shape = rows_and_columns(len(shown))
+    panels = panels_for(result, "density", shape, _SIZE, **density_captions(result, shown, notes))
     for (row, column), k in zip(np.ndindex(shape), shown, strict=False):
         axes = panels.add(row, column, name, f"p({name})", time_label(result.times[k]))
         axes.set_xlim(x[0], x[-1])
         filled_curve(axes, x, pdf[k])
-        if reference:
+        if reference_label(result):
             axes.plot(x, result.dataset["reference_pdf"].values[k], color=OVERLAY, lw=0.9, ls="--")
     return panels.sheet
 
 
 def error(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The density less the reference."""
-    (name,), (x,), shape = result.names, nodes(result), wrapped(len(shown))
+    (name,), (x,), shape = result.names, nodes(result), rows_and_columns(len(shown))
     difference = result.dataset["pdf"].values - result.dataset["reference_pdf"].values
     panels = panels_for(result, "error", shape, _SIZE, notes=[*notes, reference_note(result)])
     for (row, column), k in zip(np.ndindex(shape), shown, strict=False):

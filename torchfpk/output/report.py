@@ -1,46 +1,102 @@
-"""report.html of a density: first how far to trust it, then what was solved, then the figures."""
+"""report.html: first how far to trust a result, then what was solved, then the settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torchfpk.output import html
 from torchfpk.output.equations import equations
-from torchfpk.output.html import Html, rounded, section, table, tag
+from torchfpk.output.html import Html, flat, image, page, rounded, section, table, tag
 from torchfpk.output.kinds import title
+from torchfpk.result.layout import content
 from torchfpk.result.marginal import Marginal
+from torchfpk.result.passage import Probabilities
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import record
+from torchfpk.result.run import Run, record
 
 _ESTIMATES = {"l1": "estimated L1 error", "tail_depth": "tails verified to"}
 
 
-def report(result: Quantities, images: Mapping[str, bytes], faults: Sequence[str] = ()) -> str:
-    """The page, with the PNG `images` by kind, and the `faults` met in making them."""
+def report(run: Any, images: Mapping[str, bytes], faults: Sequence[str] = ()) -> str:
+    """The page of any kind of result, with its PNG `images` by kind and the `faults` in those."""
+    summary = run.summary
+    figures = {kind: image(title(run, kind), png) for kind, png in images.items()}
+    spectra = [figures.pop("noise")] if "noise" in figures else []
+    bodies: dict[str, Callable[..., Any]] = {"density": _density, "passage": _passage}
+    notices = _notices(run, faults)
+    subject, body = bodies[content(run.dataset)](run, notices, list(figures.values()), spectra)
+    name = summary["model"]
+    return page(f"{name}: {subject}", tag("h1", name), *body, *_records(summary))
+
+
+def _density(
+    result: Quantities, notices: list[Html], figures: list[Html], spectra: list[Html]
+) -> tuple[str, list[Html]]:
     summary, model = result.summary, record(result.dataset, "model")
     states = ", ".join(result.names)
     subject = f"Density of {states}" if len(result.names) == 1 else f"Joint density of ({states})"
     method = summary["statistics"].get("method")
-    warnings = [*result.warnings, *faults]
-    if result.status != "complete":
-        warnings.insert(0, f"This result is incomplete ({result.status}).")
-    figures = {kind: html.image(title(result, kind), png) for kind, png in images.items()}
-    spectra = [figures.pop("noise")] if "noise" in figures else []
-    return html.page(
-        f"{model['name']}: p({states})",
-        tag("h1", model["name"]),
+    return f"p({states})", [
         tag(
             "p",
             f"{subject}, by torchfpk {summary['torchfpk_version']}.",
             f" Method: {method}." if method else "",
         ),
         tag("p", " ".join([*_accuracy(summary), *_escapes(summary)]), style="note"),
-        *html.notices(warnings, "The run is complete, and every check passed."),
+        *notices,
         section("Equations", *equations(model, _grids(result)), *spectra),
-        section("Checks", html.checks(summary["checks"])),
+        _checks(summary),
         section("Snapshots", _snapshots(summary)),
-        section("Figures", *figures.values()),
-        *html.records(summary["config"], summary["statistics"], summary["seconds"]),
-    )
+        section("Figures", *figures),
+    ]
+
+
+def _passage(
+    passage: Probabilities, notices: list[Html], figures: list[Html], spectra: list[Html]
+) -> tuple[str, list[Html]]:
+    summary, model = passage.summary, record(passage.dataset, "model")
+    return f"first passage of {passage.of}", [
+        tag(
+            "p",
+            f"The probability that {passage.of} has reached each level by each time, by torchfpk "
+            f"{summary['torchfpk_version']}. A path that escapes to infinity has reached them all.",
+        ),
+        *notices,
+        section("Probabilities", *figures, table(*passage.table())),
+        section("Equations", *equations(model), *spectra),
+        _checks(summary),
+    ]
+
+
+def _notices(run: Run, faults: Sequence[str]) -> list[Html]:
+    """Each warning in red, or else the good news in green."""
+    warnings = [*run.warnings, *faults]
+    if run.status != "complete":
+        warnings.insert(0, f"This result is incomplete ({run.status}).")
+    if not warnings:
+        return [tag("p", "The run is complete, and every check passed.", style="good")]
+    return [tag("p", warning, style="bad") for warning in warnings]
+
+
+def _checks(summary: Mapping[str, Any]) -> Html:
+    rows = []
+    for check in summary["checks"]:
+        outcome = "passed" if check["passed"] else tag("strong", "failed")
+        rows.append((check["name"], outcome, rounded(check["value"]), rounded(check["limit"])))
+    return section("Checks", table(("check", "outcome", "value", "limit"), rows))
+
+
+def _records(summary: Mapping[str, Any]) -> list[Html]:
+    """The closing sections: what was set, what was chosen, and the time taken."""
+    settings = {key: value for key, value in summary["config"].items() if key != "model"}
+    seconds = summary["seconds"]
+    stages = [(name, f"{value:.2f}") for name, value in seconds.items() if name != "total"]
+    if "total" in seconds:
+        label = "total, without the reference" if "reference" in seconds else "total"
+        stages.append((label, f"{seconds['total']:.2f}"))
+    return [
+        section("Settings", table(("setting", "value"), flat(settings))),
+        section("Chosen by the program", table(("name", "value"), flat(summary["statistics"]))),
+        section("Time taken", table(("stage", "seconds"), stages)),
+    ]
 
 
 def _accuracy(summary: Mapping[str, Any]) -> list[str]:

@@ -2,14 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from torchfpk.output.captions import wrapped
-from torchfpk.output.kinds import KINDS
-from torchfpk.output.sheet import COLOURS, Panels, Sheet, log_axis, log_ticks
+from torchfpk.output.captions import panels_for, rows_and_columns
+from torchfpk.output.sheet import COLOURS, Sheet, log_axis, log_ticks
+from torchfpk.result.run import Run, record
 
 _MOST = 12  # panels
 _DECADES = 6
@@ -19,15 +17,16 @@ _NOTE = (
 )
 
 
-def spectra(model: Mapping[str, Any]) -> Sheet:
-    """A panel for each noise and each signal of a model's `to_dict`."""
+def spectra(run: Run) -> Sheet:
+    """A panel for each noise and each signal of the run's model."""
     from torchfpk.model.noises import summarize  # slow to import, and often not needed
 
+    model = record(run.dataset, "model")
     noises, signals = summarize(model), list((model.get("signals") or {}).items())
     count = len(noises) + len(signals)
     notes = [_NOTE] + [f"The first {_MOST} of {count} are shown."] * (count > _MOST)
-    shape = wrapped(min(count, _MOST))
-    panels = Panels(str(model.get("name")), KINDS["noise"], shape, (3.3, 2), notes=notes)
+    shape = rows_and_columns(min(count, _MOST))
+    panels = panels_for(run, "noise", shape, (3.3, 2), alert="", notes=notes)
     places = iter(np.ndindex(shape))
     for k, (noise, (row, column)) in enumerate(zip(noises, places, strict=False), start=1):
         title = textwrap.shorten(f"noise {k}: {noise.label}", 48, placeholder=" …")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torchfpk.output.captions import nodes, panels_for, wrapped
+from torchfpk.output.captions import nodes, panels_for, rows_and_columns
 from torchfpk.output.sheet import NUMBER_SIZE, PLAIN, Panels, Sheet, linear_ticks, time_label
 from torchfpk.result.quantities import Quantities
-from torchfpk.result.summary import snapshot_rows
+from torchfpk.result.run import snapshot_rows
 
 _FACETS = 81  # at most, per axis
 _TALLEST = 3  # times the highest snapshot
@@ -16,11 +16,11 @@ _TALLEST = 3  # times the highest snapshot
 
 def joint(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
     """The joint density, a panel per snapshot."""
-    data, grid, shape = result.dataset, nodes(result), wrapped(len(shown))
+    data, grid, shape = result.dataset, nodes(result), rows_and_columns(len(shown))
     falling = data["correlation"].values[snapshot_rows(data)[shown[-1]]] < -0.3
     panels = panels_for(result, "surface", shape, (2.9, 2.5), notes=notes)
     for (row, column), k in zip(np.ndindex(shape), shown, strict=False):
-        axes = _stage(panels, row, column, time_label(result.times[k]), falling)
+        axes = _axes_3d(panels, row, column, time_label(result.times[k]), falling)
         _draw(axes, grid, data["pdf"].values[k], result.names)
     return panels.sheet
 
@@ -37,11 +37,11 @@ def over_time(result: Quantities, shown: Sequence[int], notes: list[str]) -> She
         first
     )
     panels = panels_for(result, "surface", (1, 1), (4.4, 3.6), notes=notes)
-    _draw(_stage(panels, 0, 0, ""), (times[kept], *nodes(result)), densities[kept], ("t", name))
+    _draw(_axes_3d(panels, 0, 0, ""), (times[kept], *nodes(result)), densities[kept], ("t", name))
     return panels.sheet
 
 
-def _stage(panels: Panels, row: int, column: int, title: str, falling: bool = False) -> Any:
+def _axes_3d(panels: Panels, row: int, column: int, title: str, falling: bool = False) -> Any:
     # Look across a ridge, not along it. The vertical axis changes sides, and needs room there.
     azimuth, indent = (-148, -0.07) if falling else (-58, -0.2)
     left, bottom, width, height = panels.box(row, column)

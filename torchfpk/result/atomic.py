@@ -15,17 +15,23 @@ def atomic(path: Path, *, overwrite: bool) -> Iterator[Path]:
     if not overwrite:
         refuse_existing(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = _draft(path.parent)
+    temporary = _temporary_name(path.parent)
     try:
-        yield draft
-        with draft.open("r+b") as stream:
+        yield temporary
+        with temporary.open("r+b") as stream:
             os.fsync(stream.fileno())
         if overwrite:
-            draft.replace(path)
+            temporary.replace(path)
         else:
-            _publish_new(draft, path)
+            _rename_unless_taken(temporary, path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Write the bytes atomically, in place of any file that is there."""
+    with atomic(path, overwrite=True) as temporary:
+        temporary.write_bytes(content)
 
 
 def refuse_existing(path: Path) -> None:
@@ -40,7 +46,7 @@ def refuse_unwritable(folder: Path, remedy: str) -> None:
     Only a trial tells: permissions say nothing of quotas, full disks and read-only mounts.
     """
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    trial = _draft(nearest)
+    trial = _temporary_name(nearest)
     try:
         with trial.open("xb") as stream:
             stream.write(bytes(4096))
@@ -53,21 +59,21 @@ def refuse_unwritable(folder: Path, remedy: str) -> None:
             trial.unlink()
 
 
-def _draft(folder: Path) -> Path:
+def _temporary_name(folder: Path) -> Path:
     # Not tempfile.mkstemp, whose files only their owner can read.
     return folder / f".{uuid4().hex}.part"
 
 
-def _publish_new(draft: Path, path: Path) -> None:
-    """Give the draft its name, unless another writer has taken that name meanwhile."""
+def _rename_unless_taken(temporary: Path, path: Path) -> None:
+    """Give the file its name, unless another writer has taken that name meanwhile."""
     try:
-        os.link(draft, path)
+        os.link(temporary, path)
     except OSError:  # the name is taken, or the file system has no hard links
         try:
             path.touch(exist_ok=False)
         except FileExistsError:
             raise _exists(path) from None
-        draft.replace(path)
+        temporary.replace(path)
 
 
 def _exists(path: Path) -> InputError:

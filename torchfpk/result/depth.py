@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from torchfpk.result.layout import ESTIMATE_PREFIX
-from torchfpk.result.summary import stored
+from torchfpk.result.run import stored
 
 _DEEPEST_ADVICE = 1e-12
 _MOST_NAMED = 3

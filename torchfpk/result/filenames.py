@@ -9,6 +9,7 @@ PASSAGE = "passage.nc"
 SUMMARY = "summary.json"
 REPORT = "report.html"
 ANIMATION = "density.gif"
+FILES = {"density": FILE_NAME, "passage": PASSAGE}  # by what they hold
 
 _LONGEST = 100  # bytes; file systems allow from 143 (eCryptfs) to 255
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # Windows keeps these names for itself

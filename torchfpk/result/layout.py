@@ -7,7 +7,7 @@ it. Records are attributes that hold JSON. Names may be added within a format, n
 import json
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -16,7 +16,7 @@ import xarray as xr
 
 from torchfpk import __version__
 from torchfpk.result.band import student_band
-from torchfpk.solution import MOMENTS, Evolution, Moments, Reference, Solution
+from torchfpk.solution import MOMENTS, Check, Evolution, Moments, Reference, Solution
 
 FORMAT_VERSION = 1
 ERROR_PREFIX = "error_"
@@ -49,26 +49,46 @@ def to_dataset(
         for measure, values in measures.items():
             padded = [*values, *[math.nan] * reached][:reached]
             variables[prefix + measure] = _variable(("time",), padded, f"{measure} {meaning}")
-    attributes = {
-        "format_version": np.int32(FORMAT_VERSION),
-        "torchfpk_version": __version__,
+    seconds = {**solution.seconds, "reference": solution.seconds.get("reference", 0)}
+    attributes = records(model, config, solution.checks, seconds, solution.statistics) | {
         "status": evolution.status,
         "failure": evolution.failure,
         "states": to_json(names),
         "periodic": to_json([names[axis] for axis in solution.periodic]),
         "displacements": to_json([names[axis] for axis in solution.displacements]),
-        "model": to_json(model),
-        "config": config_text(config),
-        "checks": to_json([asdict(check) for check in solution.checks]),
-        "seconds": to_json({**solution.seconds, "reference": solution.seconds.get("reference", 0)}),
-        "statistics": to_json(solution.statistics),
     }
     return xr.Dataset(_name_axes(variables, names), attrs=attributes)
 
 
+def records(
+    model: Mapping[str, Any],
+    config: Mapping[str, Any],
+    checks: Sequence[Check],
+    seconds: Mapping[str, float],
+    statistics: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The attributes that every kind of file has. The model's tables stand once, in `model`."""
+    if isinstance(config.get("model"), Mapping):
+        config = {**config, "model": without_tables(config["model"])}
+    return {
+        "format_version": np.int32(FORMAT_VERSION),
+        "torchfpk_version": __version__,
+        "model": to_json(model),
+        "config": to_json(config),
+        "checks": to_json([asdict(check) for check in checks]),
+        "seconds": to_json(seconds),
+        "statistics": to_json(statistics),
+    }
+
+
+def content(dataset: xr.Dataset) -> str:
+    """What a dataset holds: "density" or "passage"."""
+    return dataset.attrs.get("content", "density")
+
+
 def holds_passage(dataset: xr.Dataset) -> bool:
     """Whether this is the content of a passage.nc, which shares the format and the records."""
-    return dataset.attrs.get("content") == "passage"
+    return content(dataset) == "passage"
 
 
 def missing(dataset: xr.Dataset) -> list[str]:
@@ -81,33 +101,12 @@ def missing(dataset: xr.Dataset) -> list[str]:
     return absent + [name for name in variables if name not in dataset.variables]
 
 
-def with_encoded_text(dataset: xr.Dataset) -> xr.Dataset:
-    """A shallow copy to write, in which text beyond ASCII is UTF-8 bytes.
-
-    netCDF4 would give such text the type NC_STRING, which Octave cannot read. Bytes are written
-    as NC_CHAR, and come back as the same text.
-    """
-    dataset = dataset.copy()
-    for attributes in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
-        for key, value in attributes.items():
-            if isinstance(value, str) and not value.isascii():
-                attributes[key] = value.encode(errors="backslashreplace")
-    return dataset
-
-
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON in ASCII. A number that is not finite becomes null."""
     try:
         return json.dumps(value, allow_nan=False, indent=indent)
     except (TypeError, ValueError):
         return json.dumps(_plain(value), allow_nan=False, indent=indent)
-
-
-def config_text(config: Mapping[str, Any]) -> str:
-    """The attribute `config`. The model's tables stand once in a file, in the attribute `model`."""
-    if isinstance(config.get("model"), Mapping):
-        config = {**config, "model": without_tables(config["model"])}
-    return to_json(config)
 
 
 def without_tables(model: Mapping[str, Any]) -> dict[str, Any]:
@@ -174,7 +173,7 @@ def _evolution(solution: Solution) -> _Variables:
         "mass": _variable(dense, evolution.mass, "integral of the density"),
         "negative_mass": _variable(dense, evolution.negative_mass, "mass below zero, unsigned"),
         "outflow": _variable(dense, evolution.outflow, "net mass lost at the edges so far"),
-        **_profiles(evolution, solution),
+        **_marginals_and_rates(evolution, solution),
     }
     drift = evolution.drift.reshape(snapshots, count, *grid)
     diffusion = evolution.diffusion.reshape(snapshots, count, count, *grid)
@@ -192,7 +191,7 @@ def _evolution(solution: Solution) -> _Variables:
     return variables
 
 
-def _profiles(evolution: Evolution, solution: Solution) -> _Variables:
+def _marginals_and_rates(evolution: Evolution, solution: Solution) -> _Variables:
     """What the probabilities and rates on the dense axis are computed from."""
     variables = {}
     for i, nodes in enumerate(solution.axes):
@@ -249,7 +248,7 @@ def _paths(solution: Solution, reached: int) -> _Variables:
 def _replicates(solution: Solution, mean: _Variables) -> _Variables:
     count = len(solution.names)
     parts = [
-        _moments(each.moments, count, "", "dense_time", "") | _profiles(each, solution)
+        _moments(each.moments, count, "", "dense_time", "") | _marginals_and_rates(each, solution)
         for each in solution.replicates
     ]
     variables = {}

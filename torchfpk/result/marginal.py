@@ -9,7 +9,7 @@ import xarray as xr
 
 from torchfpk.accuracy.cumulative import LowerTail
 from torchfpk.result.layout import ESCAPED
-from torchfpk.result.summary import record, stored
+from torchfpk.result.run import record, stored
 
 Side = Literal["both", "above", "below"]
 
@@ -83,7 +83,7 @@ class Marginal:
             return self._upper.probability(-levels) + self.escaped[1]
         return self._lower.probability(levels) + self.escaped[0]
 
-    def rarity(self, levels: np.ndarray) -> np.ndarray:
+    def tail_probability(self, levels: np.ndarray) -> np.ndarray:
         """How deep in a tail each level is: the smaller of the probabilities on its two sides.
 
         A circle has no ends to count from. There it is the mass where the density is at most twice

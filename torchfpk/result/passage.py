@@ -1,15 +1,13 @@
 """passage.nc, and what is read from it. docs/rare-events.md describes the file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from torchfpk import __version__
-from torchfpk.result.layout import FORMAT_VERSION, config_text, to_json
-from torchfpk.result.summary import Run, outline, record
+from torchfpk.result.layout import records
+from torchfpk.result.run import Run, model_name, record
 
 if TYPE_CHECKING:
     from torchfpk.pipeline.passage import Answer
@@ -42,25 +40,16 @@ def to_dataset(
         variables[name] = xr.Variable(("time", "level"), dense[rows], attributes)
         variables[f"dense_{name}"] = xr.Variable(("dense_time", "level"), dense, attributes)
     interrupted = answer.status == "interrupted"
-    return xr.Dataset(
-        variables,
-        attrs={
-            "format_version": np.int32(FORMAT_VERSION),
-            "torchfpk_version": __version__,
-            "content": "passage",
-            "status": answer.status,
-            "failure": "Interrupted while more paths were sampled." if interrupted else "",
-            "model": to_json(model),
-            "config": config_text(config),
-            "checks": to_json([asdict(check) for check in answer.checks]),
-            "seconds": to_json(answer.seconds),
-            "statistics": to_json(answer.statistics),
-        },
-    )
+    attrs = records(model, config, answer.checks, answer.seconds, answer.statistics) | {
+        "content": "passage",
+        "status": answer.status,
+        "failure": "Interrupted while more paths were sampled." if interrupted else "",
+    }
+    return xr.Dataset(variables, attrs=attrs)
 
 
 class Probabilities(Run):
-    """What is read from a passage's dataset. `torchfpk.Passage` adds its figure and its file."""
+    """What is read from a passage's dataset. `torchfpk.Passage` adds its figure."""
 
     @property
     def of(self) -> str:
@@ -82,20 +71,12 @@ class Probabilities(Run):
         """The upper limit of its 95% interval."""
         return self._dataset["upper"].copy()
 
-    @property
-    def summary(self) -> dict[str, Any]:
-        """The content of summary.json."""
-        dataset = self._dataset
+    def _own_summary(self) -> dict[str, Any]:
         return {
-            "torchfpk_version": dataset.attrs["torchfpk_version"],
             "content": "passage",
-            "status": self.status,
             "of": self.of,
-            "times": dataset["time"].values.tolist(),
-            "levels": dataset["level"].values.tolist(),
-            **{name: dataset[name].values.tolist() for name in _MEANINGS},
-            "warnings": self.warnings,
-            **{key: record(dataset, key) for key in ("checks", "seconds", "statistics", "config")},
+            "levels": self._dataset["level"].values.tolist(),
+            **{name: self._dataset[name].values.tolist() for name in _MEANINGS},
         }
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -112,7 +93,7 @@ class Probabilities(Run):
     def __repr__(self) -> str:
         times, levels = self._dataset["probability"].shape
         return (
-            f"<Passage of {self.of} in {outline(self._dataset).get('name')}: "
+            f"<Passage of {self.of} in {model_name(self._dataset)}: "
             f"{self.status}, {times} snapshot(s), {levels} level(s), "
             f"{len(self.warnings)} warning(s)>"
         )

@@ -1,5 +1,6 @@
 """The density of one state or a pair, and the quantities that follow from it."""
 
+import json
 import warnings
 from collections.abc import Callable
 from typing import Any, get_args
@@ -11,8 +12,9 @@ from numpy.typing import ArrayLike
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
 from torchfpk.result.depth import unverified
+from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, to_json
 from torchfpk.result.marginal import Marginal, Side
-from torchfpk.result.summary import Run, outline, record, stored, summarise
+from torchfpk.result.run import Run, escaped, model_name, record, snapshot_rows, stored
 from torchfpk.solution import MOMENTS
 
 _SIDES = get_args(Side)
@@ -20,7 +22,7 @@ _LIMITS = ["lower", "upper"]
 
 
 class Quantities(Run):
-    """What is read from a result's dataset. `torchfpk.Result` adds its figures and its file."""
+    """What is read from a result's dataset. `torchfpk.Result` adds its figures."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -31,11 +33,6 @@ class Quantities(Run):
     def times(self) -> np.ndarray:
         """The snapshot times that the run reached."""
         return self._dataset["time"].values.copy()
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """The content of summary.json."""
-        return summarise(self._dataset)
 
     def density(self, time: float | None = None) -> xr.DataArray:
         """The density over time and the states, or that at one snapshot."""
@@ -82,14 +79,14 @@ class Quantities(Run):
         flat, marginal = levels.ravel(), self._marginal(state)
         values = marginal.exceedance(flat, side)
         outside = marginal.outside(flat, side)
-        rarity = values
+        tail_probability = values
         if marginal.periodic:  # an arc at the period's end may be unlikely just by being short
-            rarity = np.maximum(values, marginal.rarity(flat))
+            tail_probability = np.maximum(values, marginal.tail_probability(flat))
         event = {"both": f"|{state}| >", "above": f"{state} >", "below": f"{state} <"}[side]
         labels = np.array([f"P({event} {each:g})" for each in flat])
         _warn(
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
-            unverified(self._dataset, labels[~outside], rarity[:, ~outside]),
+            unverified(self._dataset, labels[~outside], tail_probability[:, ~outside]),
         )
         if band:
             values = self._band(state, values, lambda one: one.exceedance(flat, side))
@@ -133,7 +130,7 @@ class Quantities(Run):
         labels = np.array([f"the crossing rate of {state} = {each:g}" for each in levels.ravel()])
         _warn(
             _beyond_the_grid(state, marginal, "crossing rate") if outside.any() else "",
-            unverified(self._dataset, labels[~outside], marginal.rarity(flat[~outside])),
+            unverified(self._dataset, labels[~outside], marginal.tail_probability(flat[~outside])),
         )
         if band:
             values = self._band(state, values, lambda one: one.crossing_rate(flat))
@@ -142,10 +139,29 @@ class Quantities(Run):
     def __repr__(self) -> str:
         snapshots, *points = self._dataset["pdf"].shape
         return (
-            f"<Result p({', '.join(self.names)}) of {outline(self._dataset).get('name')}: "
+            f"<Result p({', '.join(self.names)}) of {model_name(self._dataset)}: "
             f"{self.status}, {snapshots} snapshot(s) on {' x '.join(map(str, points))} points, "
             f"{len(self.warnings)} warning(s)>"
         )
+
+    def _own_summary(self) -> dict[str, Any]:
+        dataset, rows = self._dataset, snapshot_rows(self._dataset)
+        summary: dict[str, Any] = {"states": self.names}
+        if estimates := self._measures(ESTIMATE_PREFIX):
+            summary["estimated_errors"] = estimates
+        for name in ("mass", "negative_mass", "outflow"):
+            summary[name] = dataset.variables[name].values[rows]
+        if (lost := escaped(dataset)) is not None:
+            summary["escaped"] = lost[rows]
+        if "reference_pdf" in dataset.data_vars:
+            reference = dataset.variables["reference_pdf"].attrs
+            summary["reference"] = {"kind": reference["kind"], "samples": int(reference["samples"])}
+            summary["errors"] = self._measures(ERROR_PREFIX)
+        return json.loads(to_json(summary))
+
+    def _measures(self, prefix: str) -> dict[str, np.ndarray]:
+        names = [name for name in map(str, self._dataset.data_vars) if name.startswith(prefix)]
+        return {name.removeprefix(prefix): self._dataset.variables[name].values for name in names}
 
     def _index(self, state: str) -> int:
         if state not in self.names:
@@ -246,8 +262,8 @@ def _beyond_the_grid(state: str, marginal: Marginal, quantity: str) -> str:
             "so no mass is beyond it. For the probability of a whole turn, use first_passage on "
             "the model without `periodic`."
         )
-    escaped = quantity == "probability" and marginal.escaped.any()
-    given = "that of the escaped paths alone" if escaped else "given as 0"
+    some_escaped = quantity == "probability" and marginal.escaped.any()
+    given = "that of the escaped paths alone" if some_escaped else "given as 0"
     return (
         f"A level lies beyond the grid of {state}, [{low:g}, {high:g}], so its {quantity} is "
         f"{given}. Solve again with wider bounds, or with tail=1e-8, which widens them."

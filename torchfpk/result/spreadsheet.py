@@ -24,8 +24,8 @@ def write_csv(
     """
     columns = columns or list(dict.fromkeys(key for row in rows for key in row))
     with (
-        atomic(path, overwrite=overwrite) as draft,
-        draft.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as stream,
+        atomic(path, overwrite=overwrite) as temporary,
+        temporary.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as stream,
     ):
         lines = [columns, *([row.get(key) for key in columns] for row in rows)]
         csv.writer(stream).writerows([_cell(value) for value in line] for line in lines)

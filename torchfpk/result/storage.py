@@ -13,7 +13,7 @@ from torchfpk import __version__
 from torchfpk.errors import InputError
 from torchfpk.result.atomic import atomic
 from torchfpk.result.filenames import FILE_NAME
-from torchfpk.result.layout import FORMAT_VERSION, with_encoded_text
+from torchfpk.result.layout import FORMAT_VERSION
 
 _REMEDY = f"Give the {FILE_NAME} of a run, or a file that Result.save wrote."
 _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside them, in any files
@@ -21,23 +21,23 @@ _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside t
 
 def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
     """Write the dataset atomically."""
-    dataset = with_encoded_text(dataset)
+    dataset = _with_encoded_text(dataset)
     encoding = {
         name: {"_FillValue": None, "zlib": variable.size > 1000, "complevel": 1}
         for name, variable in dataset.variables.items()
     }
-    with atomic(path, overwrite=overwrite) as draft, _LIBRARY:
+    with atomic(path, overwrite=overwrite) as temporary, _LIBRARY:
         try:
-            if _library_takes(draft):
-                dataset.to_netcdf(draft, engine="netcdf4", format="NETCDF4", encoding=encoding)
+            if _library_takes(temporary):
+                dataset.to_netcdf(temporary, engine="netcdf4", format="NETCDF4", encoding=encoding)
                 return
             # A file made in memory is as good to read, but netCDF cannot add to it later.
-            file = netCDF4.Dataset(draft.name, "w", format="NETCDF4", memory=1)
+            file = netCDF4.Dataset(temporary.name, "w", format="NETCDF4", memory=1)
             try:
                 dataset.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
             finally:
                 content = file.close()
-            draft.write_bytes(content)
+            temporary.write_bytes(content)
         except RuntimeError as error:  # as netCDF reports a full disk
             raise OSError(f"{path} could not be written ({error}). Is the disk full?") from error
 
@@ -55,6 +55,20 @@ def read(path: Path) -> xr.Dataset:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read as netCDF ({cause}). {_REMEDY}") from error
     dataset.set_close(None)
+    return dataset
+
+
+def _with_encoded_text(dataset: xr.Dataset) -> xr.Dataset:
+    """A shallow copy to write, in which text beyond ASCII is UTF-8 bytes.
+
+    netCDF4 would give such text the type NC_STRING, which Octave cannot read. Bytes are written
+    as NC_CHAR, and come back as the same text.
+    """
+    dataset = dataset.copy()
+    for attributes in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
+        for key, value in attributes.items():
+            if isinstance(value, str) and not value.isascii():
+                attributes[key] = value.encode(errors="backslashreplace")
     return dataset
 
 
