@@ -28,7 +28,7 @@ from torchfpk.estimators.training import Examples, train
 from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.runtime import backend
-from torchfpk.runtime.device import torch_modes
+from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.draws import Draws
 from torchfpk.sampling.integrator import Integrator
 from torchfpk.solver.boundary import Axis

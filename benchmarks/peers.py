@@ -25,7 +25,9 @@ from torchfpk.comparison.table import Row
 from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.noise.fractional import Fractional
+from torchfpk.paths.clock import Clock
 from torchfpk.runtime.device import DTYPES, resolve_device
+from torchfpk.sampling.draws import quickest
 
 _END, _HALF, _VARIANCE, _DIFFUSION = 16.0, 2.5, 0.05, 0.18
 _LADDER = (31, 35, 41, 51, 61, 81, 121, 151, 241, 321)
@@ -84,10 +86,11 @@ def _noise(bench: Bench) -> Iterator[Row]:
 
     steps, hurst = 1000, 0.7
     device, dtype = resolve_device(bench.settings.device), DTYPES[bench.settings.dtype]
-    noise, generator = Fractional(hurst).sampler(steps, 1.0, dtype, device), torch.Generator(device)
+    out = torch.empty(steps, 256, dtype=dtype, device=device)
+    noise = quickest(Fractional(hurst), Clock(steps, steps), out)
     theirs = FBM(steps, hurst, steps, method="daviesharte")
     for name, draw, paths in (
-        ("torchfpk", partial(noise.sample, 256, generator), 256),
+        ("torchfpk", partial(noise.draw, out, 0, 0, 0), 256),
         ("fbm", theirs.fgn, 1),
     ):
         draw()  # both compute their spectrum once

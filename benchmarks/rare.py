@@ -19,7 +19,8 @@ from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.pipeline.tail import STANDARD_ERROR
 from torchfpk.runtime import backend
-from torchfpk.runtime.device import DTYPES, resolve_device, torch_modes
+from torchfpk.runtime.device import DTYPES, resolve_device
+from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.ensemble import Ensemble
 
 _DEPTH = 1e-8

@@ -5,6 +5,8 @@ import pytest
 import torch
 
 from torchfpk import Model, pipeline
+from torchfpk.runtime import backend
+from torchfpk.sampling.integrator import Integrator
 from torchfpk.settings import Settings
 
 SMALL = """\
@@ -59,3 +61,33 @@ def workdir(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     return tmp_path
+
+
+@pytest.fixture(params=["torch", "numba"])
+def form(request):
+    with backend.using(request.param):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def follow():
+    """The states, and then each noise's scaled tangent, as (records, states, paths)."""
+
+    def follow(system, starts, increments, clock):
+        integrator = Integrator(system, clock, starts, tangents=range(len(system.noises)))
+        return integrator(starts, increments).values
+
+    return follow
+
+
+@pytest.fixture(scope="session")
+def system():
+    """One of x, or of x and v, that starts from a point at zero under white noise by default."""
+
+    def system(drift, sigma, **fields):
+        state = fields.pop("state", None) or ["x", "v"][: len(sigma)]
+        defaults = {"initial": {"mean": [0] * len(state), "cov": 0}, "snapshots": [1]}
+        defaults |= {} if "noise" in fields else {"hurst": 0.5}
+        return Model(state=state, drift=drift, sigma=sigma, **defaults | fields).problem.system
+
+    return system

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -41,6 +42,13 @@ def stage(module):
 def test_the_map_lists_the_top_of_the_package():
     assert sorted(MAP) == sorted({name.split(".")[1] for name in MODULES if "." in name})
     assert len(list(PACKAGE.glob("*.py"))) <= 8
+
+
+def test_no_folder_is_crowded_and_no_class_name_stands_twice():
+    assert max(Counter(path.parent for path in MODULES.values()).values()) <= 20
+    text = "\n".join(path.read_text("utf-8") for path in MODULES.values())
+    names = Counter(re.findall(r"(?m)^class _?(\w+)", text))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_imports_run_one_way():

@@ -140,7 +140,7 @@ def test_the_step_is_cut_until_its_bias_is_small_unless_it_is_given(monkeypatch)
     with pytest.warns(AccuracyWarning, match="smaller paths.dt"):
         given = first_passage(model, "x", 3 * np.exp(3), path_dt=0.1)
     assert given.probability.item() < 0.8 * norm.sf(3)
-    monkeypatch.setattr("torchfpk.pipeline.passage.choose_step", lambda *_: 0.1)
+    monkeypatch.setattr("torchfpk.sampling.pilot.Pilot.step", lambda *_: 0.1)
     assert_near(first_passage(model, "x", 3 * np.exp(3)), norm.sf(3))
 
 
@@ -206,12 +206,10 @@ def test_a_file_loads_again_without_torch(drifting, tmp_path):
         ({"levels": [1, np.nan]}, "finite"),
         ({"accuracy": 10}, "0.1 for 10%"),
         ({"max_paths": 0}, "max_paths"),
-        ({"path_dt": 2e-6}, "Raise paths.dt"),
+        ({"path_dt": 1e-7}, "Raise paths.dt"),
     ],
 )
-def test_bad_arguments_are_refused(arguments, message, monkeypatch):
-    monkeypatch.setattr("torchfpk.pipeline.passage.fly_pilot", lambda *_: None)
-    monkeypatch.setattr("torchfpk.pipeline.passage.precision", lambda *given: given[-1])
+def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         first_passage(line(), **{"of": "x", "levels": 1} | arguments)
 

@@ -6,7 +6,7 @@ from benchmarks import limits
 from benchmarks.command import STUDIES, main
 from torchfpk import Model
 from torchfpk.compiled import heun as compiled
-from torchfpk.compiled import recursion as recursive
+from torchfpk.compiled import increments
 
 
 def test_the_stages_add_up_and_the_ratio_is_to_monte_carlo(workdir):
@@ -29,7 +29,7 @@ def test_the_operations_of_a_loop_are_counted_as_it_runs():
 
 def test_no_counting_loop_is_left_to_be_timed():
     limits._operations(Model.bundled("duffing"))
-    for kernel in (recursive._kernel, compiled._kernel):
+    for kernel in (increments._recursion, compiled._kernel):
         assert kernel.cache_info().currsize == 0
 
 

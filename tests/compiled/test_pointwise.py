@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torchfpk.compiled.pointwise import pointwise
-from torchfpk.runtime import backend
+from torchfpk.runtime import backend, monitor
 
 
 @pointwise
@@ -20,7 +20,7 @@ def test_it_is_the_formula_at_every_node(shape, dtype, form):
     given.flat[0] = np.nan
     vectors, floors = torch.tensor(given, dtype=dtype).movedim(-1, 0).split(3)
     for gain, rooted in ((0.5, True), (2.0, True), (2.0, False)):
-        with backend.using(form) as ran:
+        with backend.using(form), monitor.watching() as log:
             found = lengths(vectors, floors, gain, rooted=rooted)
         square = gain * (given[..., :3] ** 2).sum(-1)
         right = [square**0.5 if rooted else square, np.maximum(square, given[..., 3])]

@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from torchfpk.noise.fractional import Fractional
-
-CPU = torch.device("cpu")
+from torchfpk.paths.increments import TorchIncrements
 
 
 def exact(hurst, lag):
@@ -20,10 +19,10 @@ def exact(hurst, lag):
 @pytest.mark.parametrize("hurst", [0.01, 0.3, 0.5, 0.51, 0.8, 0.999])
 def test_the_map_from_normals_has_the_exact_autocovariance(hurst, steps, dtype, tolerance):
     """With noise = A z the covariance is A A^T, and a row of A is a gradient. Nothing is drawn."""
-    noise = Fractional(hurst).sampler(steps, 0.25, dtype, CPU)
+    noise = TorchIncrements(Fractional(hurst).embedding(steps, 0.25), torch.empty(0, dtype=dtype))
     lags = sorted({0, min(1, steps - 1), steps // 3, steps - 1})
     normals = torch.zeros(len(lags), noise.width, dtype=dtype, requires_grad=True)
-    increments = noise(normals)
+    increments = noise(normals.T).T
     assert increments.shape == (len(lags), steps) and increments.dtype == dtype
     (rows,) = torch.autograd.grad(increments[range(len(lags)), lags].sum(), normals)
     found = (rows.double() @ rows[0].double()) / 0.25 ** (2 * hurst)
@@ -32,8 +31,10 @@ def test_the_map_from_normals_has_the_exact_autocovariance(hurst, steps, dtype, 
 
 @pytest.mark.parametrize("hurst", [0.2, 0.5, 0.75])
 def test_samples_add_up_to_fractional_brownian_motion(hurst):
-    noise = Fractional(hurst).sampler(50, 0.1, torch.float32, CPU)
-    ends = noise.sample(40_000, torch.Generator().manual_seed(0)).sum(1)
+    noise = TorchIncrements(Fractional(hurst).embedding(50, 0.1), torch.empty(0))
+    ends = noise(torch.randn(noise.width, 40_000, generator=torch.Generator().manual_seed(0))).sum(
+        0
+    )
     assert ends.var().item() == pytest.approx(5 ** (2 * hurst), rel=0.03)
 
 

@@ -4,21 +4,21 @@ import pytest
 import torch
 
 from torchfpk import InputError
-from torchfpk.paths.heun import integrate
-from torchfpk.sampling.pilot import choose_clock, fly_pilot
+from torchfpk.sampling.integrator import Integrator
+from torchfpk.sampling.pilot import choose_clock, run_pilot
 
 CPU = torch.device("cpu")
 
 
 def clock_of(system):
-    return choose_clock(fly_pilot(system, 2.0, CPU), 2.0, False, None)
+    return choose_clock(run_pilot(system, 2.0, CPU), False, None)
 
 
 def responses(system, clock):
     """The last state after one standard deviation of each increment in turn, (states, steps)."""
     starts = torch.tensor(system.initial.means.T).expand(-1, clock.steps)
     kicks = torch.eye(clock.steps, dtype=torch.float64)[None] * clock.dt**0.5
-    return integrate(system, starts, kicks, clock.dt, [clock.steps], range(len(starts)))[0]
+    return Integrator(system, clock, starts, [clock.steps])(starts, kicks).states[0]
 
 
 @pytest.mark.parametrize(

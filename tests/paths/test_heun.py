@@ -4,10 +4,11 @@ import torch
 from scipy.integrate import solve_ivp
 
 from torchfpk import Model
-from torchfpk.paths.heun import heun
+from torchfpk.paths.clock import Clock
+from torchfpk.sampling.integrator import Integrator
 
 
-def test_second_order_with_forcing_and_state_dependent_noise():
+def test_second_order_with_forcing_and_state_dependent_noise(form):
     """Driven by the smooth signal B = sin(3t), the pathwise equation is an ordinary one."""
     model = Model.bundled("duffing").replace(
         drift=["v", "x - x^3 - v + cos(t)"], sigma=[[0.2], ["1 + 0.5*x*t"]], params={}
@@ -22,6 +23,7 @@ def test_second_order_with_forcing_and_state_dependent_noise():
     for steps in (200, 400):
         signal = torch.sin(3 * torch.linspace(0, 2, steps + 1, dtype=torch.float64))
         start = signal.new_tensor([[0.3], [-0.2]])
-        *_, last = heun(model.problem.system, start, signal.diff()[None, :, None], 2 / steps)
-        errors.append(np.abs(torch.cat(last).numpy() - truth).max())
+        integrator = Integrator(model.problem.system, Clock(2.0, steps), start)
+        last = integrator(start, signal.diff()[None, :, None]).states[-1, :, 0]
+        errors.append(np.abs(last.numpy() - truth).max())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)

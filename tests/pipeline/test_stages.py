@@ -40,7 +40,7 @@ def test_the_chunks_do_not_change_the_result(run, monkeypatch):
     case = {"snapshots": [0.5], "samples": 700, "dtype": "float64"}
     whole = run("duffing", **case)
     monkeypatch.setattr(ensemble, "_CHUNK_BYTES", 1)
-    monkeypatch.setattr(ensemble, "_KEEP_BYTES", 1)
+    monkeypatch.setattr("torchfpk.pipeline.sample._KEPT_BYTES", 1)
     np.testing.assert_allclose(run("duffing", **case).evolution.pdf, whole.evolution.pdf, atol=1e-9)
     assert whole.counts.sum() == 700
 
@@ -111,16 +111,6 @@ def test_a_state_far_from_zero_is_given_float64(run):
     case = far | {"bounds": None, "snapshots": [0.5], "samples": 200, "reference": "exact"}
     solution = run("linear", **case)
     assert solution.statistics["dtype"] == "float64" and solution.errors["l1"][0] < 1e-3
-
-
-def test_auto_takes_a_gpu_only_for_large_stages_and_a_named_device_takes_all(monkeypatch):
-    problem = Model.bundled("duffing").problem
-    for device, small in (("auto", "cpu"), ("cpu", "cuda:0")):
-        stages = pipeline.Pipeline(problem, Settings(device=device))
-        monkeypatch.setattr(stages, "_device", torch.device("cuda", 0))
-        assert str(stages.place("solver", 81 * 81)) == small
-        assert stages.place("reference", 10**6).type == "cuda"
-        assert stages.placed["reference_device"] == "cuda:0"
 
 
 def test_a_start_where_autograd_meets_zero_times_infinity(run, failed):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import multivariate_normal, norm
 
 from torchfpk.api.result import Result
+from torchfpk.grid import Grid
 from torchfpk.result.layout import to_dataset
 from torchfpk.solution import Check, Evolution, Moments, Reference, Solution
 
@@ -99,7 +100,7 @@ def solution(snapshots=(0.5, 2.0), points=(41, 33), shifts=(), reference=False, 
     cells = np.full((count, 100, 100), 1e-4)
     return Solution(
         names=("x", "v"),
-        axes=axes,
+        grid=Grid(tuple((x[0], x[-1]) for x in axes), tuple(map(len, axes))),
         evolution=found,
         replicates=replicates,
         path_moments=exact.moments,
@@ -136,7 +137,7 @@ def first_state(found):
     return replace(
         found,
         names=("x",),
-        axes=found.axes[:1],
+        grid=Grid(found.grid.bounds[:1], found.grid.points[:1]),
         evolution=reduced(found.evolution),
         replicates=tuple(map(reduced, found.replicates)),
         path_moments=moments(found.path_moments),

@@ -10,7 +10,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfpk import InputError, TorchfpkError
-from torchfpk.runtime.device import resolve_device, torch_modes
+from torchfpk.runtime.device import resolve_device
+from torchfpk.runtime.modes import torch_modes
 
 SMALL = {"snapshots": [0.5], "points": 41, "samples": 300}
 NEURAL = {"name": "neural", "steps": 20, "blend": True}

@@ -3,16 +3,12 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from torchfpk.errors import AccuracyWarning, InputError
-from torchfpk.result import storage
-from torchfpk.result.filenames import PASSAGE
 from torchfpk.result.passage import Probabilities, to_dataset
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.validation import positive, whole
@@ -35,11 +31,6 @@ class Passage(Probabilities):
         from torchfpk.output.passage import figure  # matplotlib is slow to import
 
         return figure(self)
-
-    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a netCDF file that `load` reads. An existing file is kept unless `overwrite`."""
-        path = Path(path).expanduser()
-        storage.write(self._dataset, path / PASSAGE if path.is_dir() else path, overwrite=overwrite)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,8 @@
 """The result as users hold it: its quantities, its figures and its file."""
 
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchfpk.result import storage
-from torchfpk.result.filenames import FILE_NAME
 from torchfpk.result.quantities import Quantities, finite_numbers, time_index
 
 if TYPE_CHECKING:
@@ -35,10 +31,3 @@ class Result(Quantities):
             return draw(self, kind)
         wanted = finite_numbers(times, "times").ravel()
         return draw(self, kind, [time_index(self.times, time) for time in wanted])
-
-    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a netCDF file that `load` reads. An existing file is kept unless `overwrite`."""
-        file = Path(path).expanduser()
-        storage.write(
-            self._dataset, file / FILE_NAME if file.is_dir() else file, overwrite=overwrite
-        )

@@ -15,7 +15,8 @@ from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.problem import Problem
 from torchfpk.runtime import distributed
-from torchfpk.runtime.device import resolve_device, torch_modes
+from torchfpk.runtime.device import resolve_device
+from torchfpk.runtime.modes import torch_modes
 
 Shard: TypeAlias = "bool | dist.ProcessGroup"
 

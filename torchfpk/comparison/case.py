@@ -29,7 +29,7 @@ from torchfpk.references.metrics import (
 )
 from torchfpk.result.atomic import atomic
 from torchfpk.runtime import distributed, monitor
-from torchfpk.runtime.device import torch_modes
+from torchfpk.runtime.modes import torch_modes
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.settings import ReferenceOptions, Settings

@@ -10,7 +10,7 @@ from torchfpk.comparison.case import Case, Trial
 from torchfpk.comparison.trials import Trials
 from torchfpk.output.sheet import PLAIN, Sheet, time_label
 from torchfpk.references.metrics import CELLS, TAIL_PROBABILITY, marginal
-from torchfpk.result.atomic import atomic
+from torchfpk.result.atomic import write_file
 from torchfpk.solution import Solution
 
 _COLOURS = {"dlm": "C0", "neural": "C3", "blend": "C2", "spline": "C1", "kde": "0.5"}
@@ -18,8 +18,7 @@ _LABELS = {"l1": "L1 error", "tail": "tail error, decades"}
 
 
 def save(sheet: Sheet, path: Path) -> None:
-    with atomic(path, overwrite=True) as draft:
-        draft.write_bytes(sheet.png())
+    write_file(path, sheet.png())
 
 
 def _panels(title: str, rows: int, columns: int) -> tuple[Sheet, np.ndarray]:

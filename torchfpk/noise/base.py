@@ -1,21 +1,13 @@
 """What the rest of the package knows of a noise xi, the derivative of a Gaussian process B."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchfpk.noise.embedding import Embedding
 from torchfpk.noise.kernel import Kernel
 from torchfpk.noise.recursion import Recursion
-
-if TYPE_CHECKING:
-    import torch
-
-    from torchfpk.noise.sampler import Sampler
 
 
 class Noise(ABC):
@@ -57,12 +49,6 @@ class Noise(ABC):
     def recursion(self, steps: int, dt: float) -> Recursion | None:
         """A quicker map to increments of the same law, if there is one."""
         return None
-
-    def sampler(self, steps: int, dt: float, dtype: torch.dtype, device: torch.device) -> Sampler:
-        """That map on a device."""
-        from torchfpk.noise.sampler import Sampler
-
-        return Sampler(self.embedding(steps, dt), dtype, device)
 
     @abstractmethod
     def kernel(self, steps: int, dt: float) -> Kernel:

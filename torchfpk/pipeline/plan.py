@@ -16,7 +16,8 @@ from torchfpk.paths.clock import Clock
 from torchfpk.problem import Problem
 from torchfpk.rare.reach import Reach
 from torchfpk.runtime import backend, monitor
-from torchfpk.runtime.device import DTYPES, choose_device, torch_modes
+from torchfpk.runtime.device import DTYPES, choose_device
+from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.montecarlo import MonteCarlo, plan_passes
 from torchfpk.sampling.pilot import Pilot, choose_clock, run_pilot

@@ -13,7 +13,7 @@ from torchfpk.pipeline.sample import Sample, draw_sample, with_box
 from torchfpk.pipeline.tail import correct_tails, with_tails
 from torchfpk.problem import Problem
 from torchfpk.runtime import monitor
-from torchfpk.runtime.device import torch_modes
+from torchfpk.runtime.modes import torch_modes
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.sampling.structure import displacements
 from torchfpk.settings import Settings

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchfpk.compiled import normals as compiled_normals
 from torchfpk.compiled import simd
-from torchfpk.compiled.recursion import CompiledRecursion
-from torchfpk.compiled.synthesis import CompiledEmbedding
+from torchfpk.compiled.increments import CompiledIncrements
 from torchfpk.noise.base import Noise
 from torchfpk.noise.embedding import Embedding, half_circle
 from torchfpk.noise.recursion import Recursion
@@ -28,7 +27,7 @@ from torchfpk.runtime import backend
 
 _START, _BALANCE, _FIRST_NOISE = range(3)  # sources of normals
 
-_Increments = TorchIncrements | CompiledRecursion | CompiledEmbedding
+_Increments = TorchIncrements | CompiledIncrements
 
 
 class Stream(IntEnum):
@@ -111,11 +110,8 @@ def quickest(noise: Noise, clock: Clock, like: Tensor) -> _Increments:
 
 
 def _increments(linear_map: Embedding | Recursion, like: Tensor) -> _Increments:
-    if normals_form(like) is torch_normals:
-        return TorchIncrements(linear_map, like)
-    if isinstance(linear_map, Recursion):
-        return CompiledRecursion(linear_map, like.dtype)
-    return CompiledEmbedding(linear_map, like.dtype)
+    compiled = normals_form(like) is compiled_normals
+    return (CompiledIncrements if compiled else TorchIncrements)(linear_map, like)
 
 
 def _by_frequency(embedding: Embedding) -> Embedding:

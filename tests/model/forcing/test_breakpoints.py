@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from torchfpk.errors import InputError
-from torchfpk.paths.heun import integrate
+from torchfpk.paths.clock import Clock
+from torchfpk.sampling.integrator import Integrator
 
 END, DT = 50.0, 0.05
 ROOT_PI = math.sqrt(math.pi)
@@ -106,7 +107,10 @@ def test_a_pulse_that_multiplies_a_state_is_divided_as_finely_as_the_motion_need
     make, drift, exact
 ):
     system = make(drift=drift, snapshots=[2]).problem.system
-    y = integrate(system, torch.tensor([[0.0], [1.0]]), torch.zeros(1, 40, 1), DT, [40], [1])
+    start = torch.tensor([[0.0], [1.0]])
+    y = Integrator(system, Clock(40 * DT, 40), start, [40], [1])(
+        start, torch.zeros(1, 40, 1)
+    ).states
     assert float(y) == pytest.approx(exact, rel=1e-3)
     assert len(system.breakpoints(2, DT)) < 90
 

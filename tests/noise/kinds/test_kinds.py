@@ -10,8 +10,8 @@ from scipy.integrate import quad
 
 from torchfpk.model.noises import read_noises
 from torchfpk.noise import kinds
+from torchfpk.paths.increments import TorchIncrements
 
-CPU = torch.device("cpu")
 ROWS = [0.3, 0.5, 0.6, 0.9, 1.0, 1.3, 1.4, 1.9, 2.5], [0, 0, 0.8, 0.1, 1.7, 0, 0.6, 0.5, 0.2]
 
 
@@ -92,10 +92,10 @@ def test_every_kind_has_a_case():
 def test_the_map_from_normals_has_the_autocovariance_of_the_spectrum(name, steps, dt):
     """With increments = A z the covariance is A A^T, and a row of A is a gradient."""
     entry, density, knots = CASES[name]
-    sampler = noise(**entry).sampler(steps, dt, torch.float64, CPU)
+    sampler = TorchIncrements(noise(**entry).embedding(steps, dt), torch.empty(0).double())
     picks = sorted({0, 1, steps // 3, steps - 1})
     normals = torch.zeros(len(picks), sampler.width, dtype=torch.float64, requires_grad=True)
-    (rows,) = torch.autograd.grad(sampler(normals)[range(len(picks)), picks].sum(), normals)
+    (rows,) = torch.autograd.grad(sampler(normals.T).T[range(len(picks)), picks].sum(), normals)
 
     def averaged(w):
         return density(w) * (2 * math.sin(w * dt / 2) / w) ** 2
@@ -117,10 +117,10 @@ def test_an_oscillators_variance_is_the_integral_of_the_spectrum(name):
     )
     pole = complex(-zeta, math.sqrt(1 - zeta**2))
 
-    sampler = made.sampler(steps, dt, torch.float32, CPU)
+    sampler = TorchIncrements(made.embedding(steps, dt), torch.empty(0))
     response = np.exp(pole * dt * (np.arange(steps)[::-1] + 0.5)).imag / pole.imag
     normals = torch.zeros(1, sampler.width, requires_grad=True)
-    (row,) = torch.autograd.grad(sampler(normals)[0] @ torch.tensor(response).float(), normals)
+    (row,) = torch.autograd.grad(sampler(normals.T).T[0] @ torch.tensor(response).float(), normals)
     assert float(row.square().sum()) == pytest.approx(expected, rel=0.005)
 
     if not made.white:

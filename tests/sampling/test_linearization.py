@@ -5,7 +5,6 @@ import torch
 from torchfpk import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.runtime import backend
-from torchfpk.runtime.progress import silent
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.linearization import Linearization
 from torchfpk.sampling.statistics import path_statistics
@@ -18,11 +17,11 @@ MIXTURE = [
 
 def at_the_end(model, clock, samples):
     """Y, Z and M of every path."""
-    system, cpu = model.problem.system, torch.device("cpu")
-    ensemble = Ensemble(system, clock, samples, 3, torch.float64, cpu, reused=True)
-    stats = path_statistics(ensemble, silent)
+    system = model.problem.system
+    ensemble = Ensemble(system, clock, samples, 3, torch.empty(0, dtype=torch.float64))
+    stats = path_statistics(ensemble, ensemble.paths)
     linearization = Linearization(ensemble, stats)
-    last = [list(linearization.records(chunk))[-1] for chunk in ensemble.chunks()]
+    last = [list(linearization.records(*inputs))[-1] for inputs in ensemble.inputs()]
     parts = [(torch.stack(r.states), r.linear, torch.stack(r.overlap)) for r in last]
     return (torch.cat(each, dim=-1).numpy() for each in zip(*parts, strict=True))
 

@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from torchfpk.runtime.device import torch_modes
+from torchfpk.runtime.modes import torch_modes
 
 
 def test_blas_has_one_thread_until_the_last_solve_ends():

@@ -2,13 +2,13 @@ import pytest
 import torch
 
 from torchfpk import InputError, Model
-from torchfpk.sampling.pilot import fly_pilot
+from torchfpk.sampling.pilot import run_pilot
 from torchfpk.sampling.structure import probe
 
 
 def structure(name="duffing", **fields):
     system = Model.bundled(name).replace(**fields).problem.system
-    return probe(system, fly_pilot(system, 2.0, torch.device("cpu")))
+    return probe(system, run_pilot(system, 2.0, torch.device("cpu")))
 
 
 def with_drift(second):

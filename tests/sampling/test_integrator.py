@@ -7,24 +7,20 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import integrate
 from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.integrator import Integrator
 
-CPU = torch.device("cpu")
 
-
-def quiet(system, starts, clock, looks=None):
-    """Every state without noise, (looks, states, paths)."""
+def quiet(system, starts, clock, steps=None):
+    """Every state without noise, (steps, states, paths)."""
     starts = torch.tensor(starts, dtype=torch.float32)
     increments = starts.new_zeros(len(system.noises), clock.steps, starts.shape[1])
-    return integrate(
-        system, starts, increments, clock.dt, looks or [clock.steps], range(len(starts))
-    )
+    return Integrator(system, clock, starts, steps or [clock.steps])(starts, increments).states
 
 
 def ends(system, clock, samples):
-    ensemble = Ensemble(system, clock, samples, 0, torch.float32, CPU)
-    return torch.cat([ensemble.at(c, [clock.steps], [0])[0, 0] for c in ensemble.chunks()])
+    ensemble = Ensemble(system, clock, samples, 0, torch.empty(0))
+    return torch.cat([chunk.states[0, 0] for chunk in ensemble.paths([clock.steps], [0])])
 
 
 @pytest.mark.parametrize(
@@ -128,6 +124,13 @@ def test_a_periodic_state_is_wrapped_by_an_ensemble_alone(system):
 def test_strong_multiplicative_noise_keeps_its_variance(system):
     """Under dx = x o dW, log(x) is W itself."""
     given, clock = system([0], [["x"]], initial={"mean": [1], "cov": 0}), Clock(6.0, 100)
-    (chunk,) = Ensemble(given, clock, 1024, 0, torch.float32, CPU).chunks()
-    found = integrate(given, chunk.starts, chunk.increments, clock.dt, [100], [0]).log()
-    assert found.var() / chunk.increments.sum(1).var() == pytest.approx(1, abs=6e-3)
+    ((starts, increments),) = Ensemble(given, clock, 1024, 0, torch.empty(0)).inputs()
+    found = Integrator(given, clock, starts, [100])(starts, increments).states.log()
+    assert found.var() / increments.sum(1).var() == pytest.approx(1, abs=6e-3)
+
+
+def test_a_coarser_clock_follows_the_same_noise(system, form):
+    given, clock = system([0], [[1.7]]), Clock(1.3, 24)
+    ((starts, increments),) = Ensemble(given, clock, 40, 0, torch.empty(0)).inputs()
+    found = Integrator(given, clock.coarser(4), starts)(starts, increments).states
+    torch.testing.assert_close(found[1:, 0], 1.7 * increments[0].cumsum(0)[3::4])

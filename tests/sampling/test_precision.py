@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchfpk.sampling.pilot import fly_pilot
+from torchfpk.sampling.pilot import run_pilot
 from torchfpk.sampling.precision import precision
 
 
@@ -22,5 +22,5 @@ def test_a_large_value_with_small_changes_needs_float64(force, warming, start, r
         observe=["x"],
         initial={"mean": [0, start], "cov": 0},
     )
-    pilot = fly_pilot(given, 10.0, torch.device("cpu"))
+    pilot = run_pilot(given, 10.0, torch.device("cpu"))
     assert precision(given, pilot, 200, torch.float32) == right

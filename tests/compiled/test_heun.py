@@ -4,11 +4,10 @@ import torch
 from torchfpk import Model
 from torchfpk.compiled import native
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import integrate
-from torchfpk.runtime import backend
+from torchfpk.runtime import backend, monitor
 from torchfpk.sampling.draws import Draws
+from torchfpk.sampling.integrator import Integrator
 
-CPU = torch.device("cpu")
 MIXED = {
     "drift": [
         "v + 0.1*step(t - 0.73)*x",
@@ -31,13 +30,13 @@ def test_the_forms_agree_on_draws_paths_and_tangents(
 ):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     given = system(**MIXED) if name == "mixed" else Model.bundled(name).problem.system
-    clock, found = Clock(1.5, 30, 5), []
+    clock, like, found = Clock(1.5, 30, 5), torch.empty(0, dtype=dtype), []
     for form in ("torch", "numba"):
-        with backend.using(form) as ran:
-            drawn = [draw[..., :700] for draw in Draws(given, clock, 1, dtype, CPU, True)(range(3))]
+        with backend.using(form), monitor.watching() as log:
+            drawn = [draw[..., :700] for draw in Draws(given, clock, 1, like, True)(range(768))]
             states, *tangents = follow(given, *drawn, clock)
-            plain = integrate(given, *drawn, clock.dt, [0, 15, 20], [1, 0])
-        assert set(ran.values()) == {form}
+            plain = Integrator(given, clock, like, [0, 15, 20], [1, 0])(*drawn).states
+        assert set(log.statistics.values()) == {form}
         torch.testing.assert_close(plain, states[[0, 3, 4]][:, [1, 0]], rtol=error, atol=error)
         found.append([*drawn, states, *tangents])
     torch.testing.assert_close(*found, rtol=error, atol=error)
@@ -47,17 +46,17 @@ def test_a_sweep_compiles_once_and_uses_each_value(system):
     loaded = set()
     for rate in (0.5, 1.0, 2.0):
         given = system([f"-{rate}*x"], [[rate]])
-        end = integrate(given, torch.ones(1, 1), torch.zeros(1, 200, 1), 0.005, [200], [0])
+        start = torch.ones(1, 1)
+        end = Integrator(given, Clock(1.0, 200), start, [200])(start, torch.zeros(1, 200, 1)).states
         assert end.log().item() == pytest.approx(-rate, rel=1e-4)
         loaded.add(len(native._LOADED))
     assert len(loaded) == 1
 
 
 def test_inputs_that_do_not_fit_are_refused_before_machine_code_reads_them(system):
+    starts, clock = torch.ones(1, 4), Clock(0.9, 9)
     with pytest.raises(ValueError, match="do not fit"):
-        integrate(system(["-x"], [[1, 1]]), torch.ones(1, 4), torch.zeros(1, 9, 4), 0.1, [9], [0])
+        Integrator(system(["-x"], [[1, 1]]), clock, starts)(starts, torch.zeros(1, 9, 4))
     for steps, states in (([3, 3], [0]), ([10], [0]), ([9], [0, 0]), ([9], [1])):
         with pytest.raises(ValueError, match="must"):
-            integrate(
-                system(["-x"], [[1]]), torch.ones(1, 4), torch.zeros(1, 9, 4), 0.1, steps, states
-            )
+            Integrator(system(["-x"], [[1]]), clock, starts, steps, states)

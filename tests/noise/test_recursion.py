@@ -3,12 +3,11 @@ import pytest
 import torch
 from scipy.linalg import cholesky, toeplitz
 
-from torchfpk.compiled.recursion import Recursive
 from torchfpk.noise.fractional import Fractional
 from torchfpk.noise.recursion import advance, factorise
-from torchfpk.paths.normals import Normals
-
-CPU = torch.device("cpu")
+from torchfpk.paths.clock import Clock
+from torchfpk.paths.normals import normals
+from torchfpk.sampling.draws import quickest
 
 
 @pytest.mark.parametrize("steps", [1, 7, 256, 700])
@@ -29,11 +28,11 @@ def test_the_covariance_is_exact_between_every_two_steps(hurst, steps):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("steps", [1, 64, 1001])
 def test_the_draws_are_choleskys_factor_times_the_normals(steps, dtype, form):
-    noise, normals = Fractional(0.8), Normals(4, dtype, CPU)
+    noise = Fractional(0.8)
     root = cholesky(toeplitz(noise.covariance(steps - 1, 1.0)), lower=True)
     found = torch.empty(steps, 32, dtype=dtype)
-    Recursive(noise.recursion(steps, 1.0), dtype, CPU).draw(found, normals, 2, 16)
-    right = root @ normals(2, steps, range(16, 48)).double().numpy()
+    quickest(noise, Clock(steps, steps), found).draw(found, 4, 2, 16)
+    right = root @ normals(4, 2, steps, range(16, 48), found).double().numpy()
     np.testing.assert_allclose(found, right, rtol=0, atol=2e-5)
 
 

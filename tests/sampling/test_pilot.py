@@ -4,16 +4,16 @@ import torch
 
 from torchfpk import EscapeError, InputError, Model
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.heun import integrate
 from torchfpk.sampling.ensemble import Ensemble
-from torchfpk.sampling.pilot import choose_clock, fly_pilot
+from torchfpk.sampling.integrator import Integrator
+from torchfpk.sampling.pilot import choose_clock, run_pilot
 
 CPU = torch.device("cpu")
 
 
 def rate(drift, end=10.0):
     system = Model.bundled("linear").replace(drift=drift, params={}).problem.system
-    return fly_pilot(system, end, CPU).rate
+    return run_pilot(system, end, CPU).rate
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_a_run_of_too_many_steps_is_refused():
 
 
 def steps(system, end):
-    return choose_clock(fly_pilot(system, end, CPU), end, False, None).steps
+    return choose_clock(run_pilot(system, end, CPU), False, None).steps
 
 
 def test_a_pulse_a_switch_or_a_record_does_not_set_the_step(system):
@@ -67,14 +67,13 @@ def test_a_jump_sets_a_step_though_it_has_no_slope(drift, system):
     """The stationary density is exp(-2 |x|)."""
     given = system(drift, [[1]])
     clock = Clock(30.0, steps(given, 30.0))
-    ensemble = Ensemble(given, clock, 2048, 0, torch.float32, CPU)
-    (chunk,) = ensemble.chunks()
-    late = ensemble.at(chunk, range(clock.steps // 2, clock.steps, 10), [0])
-    assert late.abs().mean() == pytest.approx(0.5, rel=0.02)
+    ensemble = Ensemble(given, clock, 2048, 0, torch.empty(0, dtype=torch.float32))
+    (late,) = ensemble.paths(range(clock.steps // 2, clock.steps, 10))
+    assert late.states.abs().mean() == pytest.approx(0.5, rel=0.02)
 
 
 def test_a_few_escapes_leave_the_others_to_be_measured(system):
-    pilot = fly_pilot(system(["v", "-x + x^3 - v/2"], [[0], [0.35]]), 20.0, CPU)
+    pilot = run_pilot(system(["v", "-x + x^3 - v/2"], [[0], [0.35]]), 20.0, CPU)
     assert 32 < pilot.states[0].shape[1] < 64 and pilot.states[0].abs().max() < 1.5
     assert pilot.rate < 1.2
 
@@ -87,7 +86,9 @@ def test_the_phase_of_a_long_free_oscillation_holds(system):
     )
     count = steps(given, end)
     start, still = torch.tensor([[1.0], [0.0]]), torch.zeros(1, count, 1)
-    assert integrate(given, start, still, end / count, [count], [1]).abs() < 1e-3
+    assert (
+        Integrator(given, Clock(end, count), start, [count], [1])(start, still).states.abs() < 1e-3
+    )
 
 
 def test_the_infinite_slope_at_an_edge_does_not_set_the_step(system):
