@@ -15,15 +15,14 @@ from torchfpk.grid import Grid
 from torchfpk.noise.fractional import Fractional
 from torchfpk.runtime import backend
 
-PATHS = 3001
 CPU = torch.device("cpu")
 
 
-def tally(form, grid):
+def tally(form, grid, paths, dtype):
     """Everything that is kept of heavy-tailed paths, some of them far out or escaped."""
     axes, random = len(grid.points), np.random.default_rng(0)
-    position = torch.tensor(random.standard_t(3, (axes, PATHS)), dtype=torch.float32)
-    targets = torch.tensor(random.standard_t(1.5, (1 + 2 * axes, PATHS)), dtype=torch.float32)
+    position = torch.tensor(random.standard_t(3, (axes, paths)), dtype=dtype)
+    targets = torch.tensor(random.standard_t(1.5, (1 + 2 * axes, paths)), dtype=dtype)
     position[0, 5], position[-1, 6], targets[:, 5:7] = torch.inf, -torch.inf, torch.nan
     closure = SimpleNamespace(
         targets=[
@@ -36,7 +35,7 @@ def tally(form, grid):
     )
     one = np.ones((2, axes))
     spread = 0.1 * one, 1.3 * one, -3 * one, 4 * one
-    task = Task(grid, len(targets), PATHS, np.array([0, 4.0]), 1.0, *spread, None, 0, CPU)
+    task = Task(grid, len(targets), paths, np.array([0, 4.0]), 1.0, *spread, None, 0, CPU)
     truncation, cells = Truncation(closure, task, True), Cells(task)
     bins = Bins(grid, (7, 5)[:axes], 2, len(targets), CPU)
     position, targets = (torch.stack([x.flip(1), x]) for x in (position, targets))
@@ -48,9 +47,10 @@ def tally(form, grid):
     assert ran == {"estimator": form}
     statistics = truncation.finish()
     assert statistics.shortened[1] > 10
-    assert 0.8 < cells.tables[0].count.sum() / (2 * PATHS) < 0.875
-    tables = [column for table in cells.tables for column in vars(table).values()]
-    return [bins.counts(1), bins.means(1), *tables, *vars(statistics).values()]
+    mean, pooled = cells.finish()
+    assert 0.8 < pooled[0].count.sum() / (2 * paths) < 0.875
+    tables = [column for table in pooled for column in vars(table).values()]
+    return [bins.counts(1), bins.means(1), mean, *tables, *vars(statistics).values()]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,9 @@ def tally(form, grid):
         Grid(((-3.0, 4.0),), (9,)),
     ],
 )
-def test_the_forms_agree(grid):
-    for found, expected in zip(tally("numba", grid), tally("torch", grid), strict=True):
+@pytest.mark.parametrize(("paths", "dtype"), [(3001, torch.float32), (3008, torch.float64)])
+def test_the_forms_agree(grid, paths, dtype):
+    forms = (tally(form, grid, paths, dtype) for form in ("numba", "torch"))
+    for found, expected in zip(*forms, strict=True):
         assert np.isfinite(np.asarray(expected)).all()
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)

@@ -10,6 +10,7 @@ from torchfpk.estimators.closure import Target
 from torchfpk.estimators.truncation import Truncation
 from torchfpk.grid import Grid
 from torchfpk.noise.fractional import Fractional
+from torchfpk.runtime import backend
 
 CLOSURE = SimpleNamespace(
     targets=[Target("drift", 1), Target("tangent", j=0), Target("tangent", j=1)],
@@ -17,6 +18,12 @@ CLOSURE = SimpleNamespace(
     noises={0},
     system=SimpleNamespace(noises=(Fractional(0.75),)),
 )
+
+
+@pytest.fixture(autouse=True, params=["torch", "numba"])
+def form(request):
+    with backend.using(request.param):
+        yield
 
 
 def observe(values, samples=2, shorten=True):

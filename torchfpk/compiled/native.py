@@ -3,7 +3,7 @@
 A file's name is a hash of all that its code depends on, the processor included. It is written
 whole under another name and then renamed, and is read only if its checksum holds. So jobs on
 different machines may share the folder at any time. Where it cannot be written, code stays in
-memory. Loading needs llvmlite alone, which starts in a small part of the time that numba takes.
+memory.
 """
 
 import ctypes
@@ -34,14 +34,14 @@ def cache_folder() -> Path:
     return (Path(base) if base else Path.home() / ".cache") / "torchfpk"
 
 
-def routine(key: str, assembly: Callable[[], str]) -> Routine:
-    """The entry of a module, which runs without the GIL. `key` must determine `assembly()`."""
+def routine(assembly: str) -> Routine:
+    """The entry of a module, which runs without the GIL."""
     with _LOCK:
-        name = _name(key)
+        name = _name(assembly)
         if name not in _LOADED:
             code = _read(name)
             if code is None:
-                code = _compile(assembly())
+                code = _compile(assembly)
                 _write(name, code)
             _LOADED[name] = _load(code)
         return _LOADED[name][0]
@@ -66,8 +66,8 @@ def _llvm() -> Any:
     return llvm
 
 
-def _name(key: str) -> str:
-    whole = (key, _llvm().llvm_version_info, _llvm().get_process_triple(), processor())
+def _name(assembly: str) -> str:
+    whole = (assembly, _llvm().llvm_version_info, _llvm().get_process_triple(), processor())
     return hashlib.sha256(repr(whole).encode()).hexdigest()[:40]
 
 
@@ -101,14 +101,8 @@ def _compile(assembly: str) -> bytes:
     module = llvm.parse_assembly(assembly)
     module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
     module.verify()
-    for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != ENTRY:
-            value.linkage = "internal"
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     builder.getModulePassManager().run(module, builder)
-    needed = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]
-    if foreign := [name for name in needed if name.lstrip("_").startswith(("NRT", "numba", "Py"))]:
-        raise TypeError(f"A kernel cannot use the interpreter or numba's runtime: {foreign}.")
     return bytes(machine.emit_object(module))
 
 

@@ -1,9 +1,8 @@
 """Vector code, written as Python arithmetic and recorded as LLVM's assembly.
 
-This is for loops that are built at run time, as from a model's tree. Every operation acts on whole
-vectors, so nothing rests on a compiler finding that it can vectorise, and a model compiles in a
-small part of the time that numba takes. A `Value` has a tensor's names for its operations, so one
-function can serve both.
+Loops are built at run time, as from a model's tree. Every operation acts on whole vectors, so
+nothing rests on a compiler finding that it can vectorise, and little optimisation is needed. A
+`Value` has a tensor's names for its operations, so one function can serve both.
 """
 
 from __future__ import annotations
@@ -272,7 +271,7 @@ class Program:
     def compile(self) -> CompiledFunction:
         start = f"define void @{native.ENTRY}(ptr %words) nounwind {{"
         text = "\n".join([*sorted(self.declared), start, *self._head, *self._lines, "ret void }"])
-        return CompiledFunction(native.routine(text, lambda: text), self._arguments)
+        return CompiledFunction(native.routine(text), self._arguments)
 
 
 class CompiledFunction:

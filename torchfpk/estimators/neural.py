@@ -60,12 +60,11 @@ class NeuralMean:
     def fit(self, squares: np.ndarray, progress: Progress) -> Means:
         task, options, bins, cells = self._task, self._options, self.bins, self._cells
         bins.combine_ranks()
-        cells.combine_ranks()
-        mean = cells.target_means()
+        mean, tables = cells.finish()
         spread = np.sqrt((squares - mean**2).clip(0))
         generator = torch.Generator(task.device).manual_seed(task.seed)
         varies = (spread > ROUND_OFF * np.abs(mean).max(0)).any()
-        if not (varies and all(len(table.record) for table in cells.tables)):
+        if not (varies and all(len(table.record) for table in tables)):
             # Nothing varies from path to path, so the mean is exact; or no path is near the box.
             levels = torch.tensor(mean, device=task.device)
             return lambda record: levels[record].expand(*task.grid.points, -1).movedim(-1, 0)
@@ -73,7 +72,7 @@ class NeuralMean:
         scaling = Scaling(task, options.symmetry, mean, spread, cells.side)
         effort = (task.samples / 2000) ** 0.25 * (task.times[-1] * task.rate / 15) ** 0.5
         network = train(
-            scaling.examples(cells.tables),
+            scaling.examples(tables),
             task.samples / HELD_OUT,
             [options.width] * options.depth,
             options.steps or 50 * round(np.clip(9 * effort, 6, 60)),

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from torchfpk.estimators.base import Task
-from torchfpk.estimators.cells import Table
+from torchfpk.estimators.cells import CellMeans
 from torchfpk.estimators.network import Network
 from torchfpk.estimators.training import Examples
 
@@ -70,7 +70,7 @@ class Scaling:
         self._when = wide(np.pad(when, [(0, 0), (0, 1)], constant_values=1)).float()
         self._signs = wide(np.array(mirror.signs if mirror else 1)).float()
 
-    def examples(self, tables: tuple[Table, Table]) -> Examples:
+    def examples(self, tables: list[CellMeans]) -> Examples:
         """The rows of the training cells and of the held-out ones, with their mirror images."""
         rows, importance = [], []
         images = [(1, self._signs.abs()), (-1, self._signs)][: 2 if self._mirror else 1]
@@ -116,7 +116,7 @@ class Scaling:
         angles = position[:, self._periodic]
         return [position[:, self._straight], 2 * angles.cos(), 2 * angles.sin()]
 
-    def _importance(self, table: Table) -> Tensor:
+    def _importance(self, table: CellMeans) -> Tensor:
         """Paths per row, raised where they are scarce, by a coarse histogram in state and time."""
         task, record = self._task, table.record
         mean, std = (table.position.new_tensor(a)[record] for a in (task.mean, task.std))

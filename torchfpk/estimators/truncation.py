@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.compiled.truncation import truncate
 from torchfpk.errors import EscapeError
-from torchfpk.estimators import compiled
 from torchfpk.estimators.base import Task
+from torchfpk.estimators.bins import runs_compiled
 from torchfpk.estimators.closure import Closure
 from torchfpk.grid import Grid
 from torchfpk.runtime import distributed
@@ -86,10 +87,8 @@ class Truncation:
         )
         rows = [tangents[k][:, state] for k in self._noises for state in self._closure.pair]
         observed = torch.stack(rows, dim=1) if rows else position[:, :0]
-        if compiled.chosen(position):
-            values = position, targets, observed, position.new_empty(2, paths)
-            compiled.truncate(sums, frames, inverses, self._owners, *values)
-            return
+        if runs_compiled(position):
+            return truncate(sums, frames, inverses, self._owners, position, targets, observed)
 
         low, high, mean, unit = frames[..., None].unbind(1)
         skipped = ~((position >= low) & (position <= high)).all(1, keepdim=True)

@@ -15,6 +15,7 @@ from torchfpk.rare.inputs import Inputs
 from torchfpk.rare.replicas import Estimate, Sums
 from torchfpk.rare.splitting import Stratum
 from torchfpk.rare.steps import weak_order
+from torchfpk.sampling.histogram import Histogram, inside
 
 BINS = 2  # of a marginal's histogram, per cell of the grid
 
@@ -89,21 +90,19 @@ class Histograms(Ends):
         lost = fine[-1].isnan().any(0)
         undefined += stratum.weights @ lost.double()
         weights, first = stratum.weights * ~lost, 0
-        self._add_joint(joint, fine[self._rows], weights)
+        joint += self._joint(fine[self._rows], weights)
+        powers = torch.stack([weights, weights.square()]).expand(len(fine), -1, -1)
+        groups = stratum.replica % self._groups
         for (axis, edges), sums in zip(self._edges.items(), axes, strict=True):
-            bins, size = _bins(fine[:, axis], edges), len(edges) + 3
-            sums[0].scatter_add_(1, bins, weights.square().expand_as(bins))
+            values = [powers]
             if fine.shape[1] == 2:
-                sums[1].scatter_add_(
-                    1, bins, weights * fine[:, 1 - axis].nan_to_num(0, 0, 0).relu_()
-                )
-            sums[2:] += _histogram(
-                bins, weights, stratum.replica % self._groups, self._groups, size
-            )
-            for events, own in zip(
-                tally.events, (bins[self._rows], _bins(coarse[:, axis], edges)), strict=True
-            ):
-                masses = _histogram(own, weights, stratum.replica, len(events), size)
+                values.append(weights * fine[:, 1 - axis, None].nan_to_num(0, 0, 0).relu_())
+            found = self._marginal(axis, fine, values, groups, self._groups)
+            sums[: len(values)] += found[1:].sum(1)
+            sums[2:] += found[0]
+            for events, own in zip(tally.events, (fine[self._rows], coarse), strict=True):
+                values = [weights.expand(len(own), 1, -1)]
+                (masses,) = self._marginal(axis, own, values, stratum.replica, len(events))
                 columns = slice(first, first + len(edges))
                 events[:, :, 0, columns] += masses.cumsum(2)[..., 1:-2]
                 events[:, :, 1, columns] += masses.flip(2).cumsum(2).flip(2)[..., 2:-1]
@@ -122,27 +121,20 @@ class Histograms(Ends):
             )
         return joint, float(undefined), axes
 
-    def _add_joint(self, joint: Tensor, positions: Tensor, weights: Tensor) -> None:
-        grid, cells, inside = self._grid, torch.zeros_like(positions[:, 0]).long(), weights > 0
-        for axis, (nodes, step) in enumerate(zip(grid.axes, grid.spacing, strict=True)):
-            place = ((positions[:, axis] - nodes[0]) / step).round_()
-            if axis in grid.periodic:
-                place = place.remainder_(len(nodes))
-            inside = inside & (place >= 0) & (place < len(nodes))
-            cells = cells * len(nodes) + place.nan_to_num_(0).clamp_(0, len(nodes) - 1).long()
-        joint.flatten(1).scatter_add_(1, cells, weights * inside)
+    def _marginal(
+        self, axis: int, positions: Tensor, values: list[Tensor], group: Tensor, groups: int
+    ) -> Tensor:
+        """Sums (fields, groups, times, bins) in the bins of a `WeightedMarginal`."""
+        edges, fields = self._edges[axis], sum(block.shape[1] for block in values)
+        bounds, shape, times = [(edges[0], edges[-1])], [len(edges) - 1], len(positions)
+        histogram = Histogram(bounds, shape, [axis], times, positions, (), fields, groups)
+        histogram.add(slice(None), positions, *values, groups=group)
+        return histogram.sums[1:].transpose(1, 2)
 
-
-def _bins(values: Tensor, edges: np.ndarray) -> Tensor:
-    """The places in a `WeightedMarginal`'s histogram."""
-    place = ((values - edges[0]) / (edges[1] - edges[0])).floor_().clamp_(-1, len(edges) - 1)
-    if not values[-1].isfinite().all():  # what is lost stays lost
-        place.add_(values.sign() * values.isinf()).nan_to_num_(-2)
-    return place.add_(2).long()
-
-
-def _histogram(bins: Tensor, weights: Tensor, part: Tensor, parts: int, size: int) -> Tensor:
-    """(parts, times, size), from bins (times, paths) and the part that each path is in."""
-    sums = weights.new_zeros(len(bins), parts * size)
-    sums.scatter_add_(1, bins + part * size, weights.expand_as(bins))
-    return sums.unflatten(1, (parts, size)).transpose(0, 1)
+    def _joint(self, positions: Tensor, weights: Tensor) -> Tensor:
+        """The masses (times, *points) in a cell about each node."""
+        grid, axes, times = self._grid, len(self._grid.points), len(positions)
+        bounds = [nodes[[0, -1]] for nodes in grid.axes] + np.outer(grid.spacing, [-0.5, 0.5])
+        histogram = Histogram(bounds, grid.points, range(axes), times, positions, grid.periodic, 1)
+        histogram.add(slice(None), positions, weights.expand(times, 1, -1))
+        return inside(inside(histogram.sums[1, :, 0], axes), axes)
