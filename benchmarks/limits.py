@@ -31,9 +31,8 @@ from torchfpk.runtime import backend
 from torchfpk.runtime.device import torch_modes
 from torchfpk.sampling.draws import Draws
 from torchfpk.sampling.integrator import Walk
-from torchfpk.solver import compiled as stepper
 from torchfpk.solver.boundary import Axis
-from torchfpk.solver.integrators import INTEGRATORS
+from torchfpk.solver.integrators import INTEGRATORS, compiled_advance
 from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.stencil import Stencil
 
@@ -74,7 +73,7 @@ def _loops(model: Model) -> Loops:
 
     scheme, density = Regularized(), like.new_ones(_POINTS, _POINTS)
     method, axes = INTEGRATORS[scheme.integrator], (Axis(_POINTS),) * 2
-    advance = stepper.CompiledAdvance(Stencil(scheme.order, True), axes, method, density)
+    advance = compiled_advance(Stencil(scheme.order, True), axes, method, density)
     step = partial(advance, density.expand(6, -1, -1), density, 1e-5, _STEPS)
 
     generator, options = torch.Generator().manual_seed(0), neural.Options()

@@ -3,14 +3,14 @@ from itertools import pairwise
 import torch
 from torch.nn import functional
 
-from torchfpk.estimators.network import Network, Pass
+from torchfpk.estimators.network import Activations, Network
 
 
 def test_the_gradient_is_autograds():
     generator, sizes = torch.Generator().manual_seed(0), [3, 7, 5, 2]
     network = Network(sizes, torch.randn(3, 8, 8, generator=generator, dtype=torch.float64))
     inputs, slopes = (torch.randn(n, 11, generator=generator).double() for n in (3, 2))
-    gradient, values = Network(sizes, torch.zeros_like(network.weights)), Pass(network, 11)
+    gradient, values = Network(sizes, torch.zeros_like(network.weights)), Activations(network, 11)
     outputs = values.forward(functional.pad(inputs, (0, 0, 0, 1), value=1.0))
     values.backward(slopes, gradient)
 

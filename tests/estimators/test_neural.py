@@ -4,7 +4,7 @@ import pytest
 from torchfpk import Model
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Mirror
-from torchfpk.estimators.neural import Options
+from torchfpk.estimators.neural import NeuralOptions
 from torchfpk.grid import Grid
 
 GRID = Grid(((-10.0, 10.0), (-1e4, 1e4)), (41, 41))
@@ -27,8 +27,8 @@ def error(means):
 
 
 def test_it_finds_the_mean_of_skewed_noise_in_any_units_and_stays_bounded(estimate):
-    _, means = estimate(Options(), GRID, POSITIONS, TARGETS)
-    _, local = estimate(dlm.Options(), GRID, POSITIONS, TARGETS)
+    _, means = estimate(NeuralOptions(), GRID, POSITIONS, TARGETS)
+    _, local = estimate(dlm.DlmOptions(), GRID, POSITIONS, TARGETS)
     assert error(means) < min(0.1, error(local) / 2)
     field = means(10)[0].numpy()
     assert np.abs(field).max() < 4e-4
@@ -37,7 +37,7 @@ def test_it_finds_the_mean_of_skewed_noise_in_any_units_and_stays_bounded(estima
 
 def test_noise_alone_is_not_learned(estimate):
     noise = np.repeat(np.random.default_rng(1).normal(size=(1, 1, 1500)), 20, axis=0)
-    _, means = estimate(Options(), GRID, np.repeat(POSITIONS[:1], 20, axis=0), noise)
+    _, means = estimate(NeuralOptions(), GRID, np.repeat(POSITIONS[:1], 20, axis=0), noise)
     assert np.sqrt((WEIGHT * means(10)[0].numpy() ** 2).sum()) < 0.1
 
 
@@ -45,7 +45,7 @@ def test_no_one_of_many_noises_is_learned_by_luck(estimate):
     # With this many independent records, chance stays about four deviations short of the gate.
     random = np.random.default_rng(2)
     positions = random.normal(size=(200, 2, 240)) * np.array([1, 1e3])[:, None]
-    _, means = estimate(Options(), GRID, positions, random.normal(size=(200, 16, 240)))
+    _, means = estimate(NeuralOptions(), GRID, positions, random.normal(size=(200, 16, 240)))
     fields = means(10).numpy()
     assert np.ptp(fields, axis=(1, 2)).max() < 1e-12
 
@@ -53,7 +53,9 @@ def test_no_one_of_many_noises_is_learned_by_luck(estimate):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_symmetry_is_kept_exactly(estimate, sign):
     targets = TARGETS * (POSITIONS[:, :1] if sign < 0 else 1)
-    _, means = estimate(Options(steps=100), GRID, POSITIONS, targets, Mirror(np.zeros(2), (sign,)))
+    _, means = estimate(
+        NeuralOptions(steps=100), GRID, POSITIONS, targets, Mirror(np.zeros(2), (sign,))
+    )
     field = means(5)[0].numpy()
     assert np.ptp(field) > 1e-4
     np.testing.assert_allclose(field, sign * field[::-1, ::-1], atol=1e-9)
@@ -62,7 +64,11 @@ def test_a_symmetry_is_kept_exactly(estimate, sign):
 def test_the_blend_is_dlm_where_bins_are_full_and_the_network_where_they_are_empty(estimate):
     blend, network, local = (
         estimate(options, GRID, POSITIONS, TARGETS)[1](10)[0].numpy()
-        for options in (Options(blend=True, steps=100), Options(steps=100), dlm.Options())
+        for options in (
+            NeuralOptions(blend=True, steps=100),
+            NeuralOptions(steps=100),
+            dlm.DlmOptions(),
+        )
     )
     share = (blend - network) / (local - network)
     assert share[20, 20] > 0.6
@@ -81,7 +87,7 @@ def test_one_periodic_state(estimate, mirror):
     grid, random = Grid(((0.0, 10.0),), (50,), (0,)), np.random.default_rng(3)
     angles = random.uniform(0, 10, (10, 1, 2000))
     targets = np.sin(0.2 * np.pi * (angles - 0.5)) + 0.3 * random.normal(size=angles.shape)
-    _, means = estimate(Options(steps=100), grid, angles, targets, mirror)
+    _, means = estimate(NeuralOptions(steps=100), grid, angles, targets, mirror)
     np.testing.assert_allclose(means(5)[0], np.sin(0.2 * np.pi * (grid.axes[0] - 0.5)), atol=0.06)
 
 

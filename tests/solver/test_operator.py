@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchfpk.compiled.stepper import CompiledAdvance
 from torchfpk.solver.boundary import Axis
-from torchfpk.solver.integrators import INTEGRATORS, advance
+from torchfpk.solver.integrators import INTEGRATORS, advance, compiled_advance
 from torchfpk.solver.operator import FORMS, TERMS, absorption, leak, term_coefficients
 from torchfpk.solver.stencil import ORDERS, Stencil
 
@@ -73,7 +72,7 @@ def test_the_compiled_steps_are_those_of_torch(name, box):
     stencil, axes, method = Stencil(10, softened=True), BOXES[box], INTEGRATORS[name]
     terms, density = random_equation(stencil, axes)
     operator = partial(FORMS["matrix"](stencil, axes, density), terms)
-    compiled = CompiledAdvance(stencil, axes, method, density)
+    compiled = compiled_advance(stencil, axes, method, density)
     for steps in (5, 2):  # the second call finds the first one's buffers
         expected = advance(operator, density, 0.02, steps, method)
         np.testing.assert_allclose(compiled(terms, density, 0.02, steps), expected, atol=1e-12)
@@ -86,7 +85,7 @@ def test_the_threads_do_not_change_a_bit_of_the_steps(ends, monkeypatch):
     found = []
     for built, running in ((1, 1), (3, 3), (3, 1), (3, 2), (2, 3)):
         monkeypatch.setattr(torch, "get_num_threads", lambda n=built: n)
-        compiled = CompiledAdvance(stencil, axes, INTEGRATORS["stabilized"], density)
+        compiled = compiled_advance(stencil, axes, INTEGRATORS["stabilized"], density)
         monkeypatch.setattr(torch, "get_num_threads", lambda n=running: n)
         found += [torch.stack(compiled(terms, density, 0.002, 40)) for _ in range(2)]
     assert all(torch.equal(each, found[0]) for each in found[1:])

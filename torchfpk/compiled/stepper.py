@@ -1,4 +1,4 @@
-"""`integrators.advance` with the operator of `operator.py`, as one compiled loop for the CPU.
+"""`advance` of solver/integrators.py with the operator of solver/operator.py, for the CPU.
 
 Fields are flat, with zeros between their rows and around them, so that each pass is one long loop
 over vectors of nodes. The few entries by which a wall or a periodic axis differs from such zero
@@ -14,42 +14,52 @@ from torch import Tensor
 
 from torchfpk.compiled import simd, team
 from torchfpk.compiled.simd import LANES, Pointer, Register, Value
-from torchfpk.solver.boundary import Axis
-from torchfpk.solver.integrators import TINY, Integrator
-from torchfpk.solver.operator import TERMS
-from torchfpk.solver.stencil import Stencil
 
-_TERMS = ("x", "y", "xx", "xy", "yy", "sink")  # the names of TERMS[2]
+_TERMS = ("x", "y", "xx", "xy", "yy", "sink")  # each named for its derivative
+_ROW_TERMS = [_TERMS.index(name) for name in ("y", "yy", "sink")]  # those of one axis
 _FIELDS = ("density", "acted_on", "stage", "first", "second", "change")
 _NODES_PER_THREAD = 2000  # at the least, or the threads wait for longer than they gain
+
+_Weights = tuple[tuple[float, ...], ...]  # of the two differences, from the centre outwards
 
 
 class CompiledAdvance:
     """Called as `advance` is, with the terms' coefficients in place of the operator."""
 
     def __init__(
-        self, stencil: Stencil, axes: Sequence[Axis], method: Integrator, like: Tensor
+        self,
+        weights: np.ndarray,
+        missed: Sequence[np.ndarray],
+        ratios: Sequence[float],
+        tiny: float,
+        like: Tensor,
     ) -> None:
-        reach, (rows, columns) = stencil.half_width, (1, *like.shape)[-2:]
+        """`weights` (2, offsets) are those of the first and the second central difference.
+
+        Per axis, `missed` (nodes, sources, 2) is what their matrices have beyond zero padding.
+        `ratios` are the integrator's, and a density no larger than `tiny` is set to zero.
+        """
+        reach, (rows, columns) = weights.shape[1] // 2, (1, *like.shape)[-2:]
         width = LANES * -(-(columns + reach) // LANES)
         padded = like.new_zeros(len(_TERMS) + len(_FIELDS), rows + 2 * reach, width)
         inner = padded[:, reach:-reach, :columns]
         self._terms, fields = inner.tensor_split([len(_TERMS)])
-        self._places = [TERMS[2].index((0, *orders)[-2:]) for orders in TERMS[len(axes)]]
         self._density, self._acted_on = fields[:2].view(2, *like.shape)
-        self._ratios = np.array([*reversed(method.ratios), 1.0])
+        self._ratios = np.array([*reversed(ratios), 1.0])
         self._factors = np.zeros(len(self._ratios), padded.numpy().dtype)
         ends: dict[str, object] = {}
-        for name, axis, stride in zip("xy", (Axis(1), *axes)[-2:], (width, 1), strict=True):
-            places, weights = _ends(stencil, axis)
+        both = (np.zeros((1, 1, 2)), *missed)[-2:]
+        for name, matrices, stride in zip("xy", both, (width, 1), strict=True):
+            places = np.ascontiguousarray(np.argwhere(matrices.any(-1)), np.int64)
             ends |= {
                 f"ends_{name}": len(places),
                 f"places_{name}": places * stride,
-                f"weights_{name}": weights.astype(self._factors.dtype),
+                f"weights_{name}": matrices[matrices.any(-1)].astype(self._factors.dtype),
             }
         threads = min(torch.get_num_threads(), like.numel() // _NODES_PER_THREAD)
         parts = max(min(threads, rows // (2 * reach)), 1)
-        kernel = _kernel(stencil, like.dtype).bind(
+        outwards = tuple(map(tuple, weights[:, reach:].tolist()))
+        kernel = _kernel(outwards, tiny, like.dtype).bind(
             **dict(zip((*_TERMS, *_FIELDS), inner, strict=True)),
             **ends,
             factors=self._factors,
@@ -67,7 +77,7 @@ class CompiledAdvance:
         if density.ndim == 2:
             self._terms.copy_(terms)
         else:
-            self._terms[self._places, 0] = terms
+            self._terms[_ROW_TERMS, 0] = terms
         self._density.copy_(density)
         self._acted_on.zero_()
         self._factors[:] = dt * self._ratios
@@ -78,18 +88,9 @@ class CompiledAdvance:
         return self._density.clone(), self._acted_on
 
 
-def _ends(stencil: Stencil, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
-    """What zero padding misses: rows of a node and a source, and of both differences' weights."""
-    missed = np.stack(
-        [stencil.matrix(m, axis) - stencil.matrix(m, Axis(axis.points)) for m in (1, 2)], axis=-1
-    )
-    places = np.ascontiguousarray(np.argwhere(missed.any(-1)), np.int64)
-    return places, missed[missed.any(-1)]
-
-
-def _difference(stencil: Stencil, derivative: int, at: Callable[[int], Value]) -> Value:
+def _difference(stencil: _Weights, derivative: int, at: Callable[[int], Value]) -> Value:
     """From a field at each offset."""
-    centre, *weights = stencil.weights(derivative)[stencil.half_width :].tolist()
+    centre, *weights = stencil[derivative - 1]
     pairs = [
         (at(k) - at(-k) if derivative == 1 else at(k) + at(-k)) * weight
         for k, weight in enumerate(weights, start=1)
@@ -98,7 +99,7 @@ def _difference(stencil: Stencil, derivative: int, at: Callable[[int], Value]) -
     return sum(pairs[1:], pairs[0] + at(0) * centre if centre else pairs[0])
 
 
-class _Product:
+class _SlidingProduct:
     """A coefficient times p along the rows. Neighbours come from registers, which is quicker."""
 
     def __init__(self, coefficient: Pointer, p: Pointer, start: Value) -> None:
@@ -116,8 +117,8 @@ class _Product:
 class _Writer:
     """L p is `change`, plus the first difference of `first` and the second of `second` along x."""
 
-    def __init__(self, program: simd.Program, stencil: Stencil, kind: str) -> None:
-        self._program, self._kind = program, kind
+    def __init__(self, program: simd.Program, stencil: _Weights, tiny: float, kind: str) -> None:
+        self._program, self._tiny, self._kind = program, tiny, kind
         self._difference = partial(_difference, stencil)
         self._vectors = {name: program.array(name, kind, LANES) for name in (*_TERMS, *_FIELDS)}
         self._rows, self._columns, self._width = map(program.integer, ("rows", "columns", "width"))
@@ -125,7 +126,7 @@ class _Writer:
 
     def along_y(self, p: Pointer, start: Value, stop: Value) -> None:
         field = self._vectors
-        sliding = [_Product(field[name], p, start) for name in ("y", "xy", "yy")]
+        sliding = [_SlidingProduct(field[name], p, start) for name in ("y", "xy", "yy")]
         for node in self._program.range(start, stop, LANES):
             y, xy, yy = (product.slide(node) for product in sliding)
             here = p[node]
@@ -163,7 +164,7 @@ class _Writer:
             value = field["density"][node] + change * factor
             with self._program.when(last):
                 field["acted_on"][node] += p[node] * factor
-                field["density"][node] = value.where(~(value.abs() <= TINY), 0.0)
+                field["density"][node] = value.where(~(value.abs() <= self._tiny), 0.0)
             with self._program.when(~last):
                 field["stage"][node] = value
 
@@ -172,9 +173,9 @@ class _Writer:
 
 
 @cache
-def _kernel(stencil: Stencil, dtype: torch.dtype) -> simd.CompiledFunction:
+def _kernel(stencil: _Weights, tiny: float, dtype: torch.dtype) -> simd.CompiledFunction:
     program, kind = simd.Program(), simd.KINDS[dtype]
-    writer, factors = _Writer(program, stencil, kind), program.array("factors", kind)
+    writer, factors = _Writer(program, stencil, tiny, kind), program.array("factors", kind)
     stages, cuts = program.integer("stages"), program.array("cuts", "i64")
     threads = team.Team(program)
     for _ in program.range(0, program.integer("steps")):

@@ -1,4 +1,4 @@
-"""Estimators of the conditional means. Each module here with an `Options` class is one."""
+"""Estimators of the conditional means. Each module here that names an `Options` is one."""
 
 from importlib import import_module
 from pkgutil import iter_modules

@@ -67,8 +67,8 @@ class Cells:
         finite = inside(distributed.total(self._histogram.sums), axes)
         sums, tables = merge_ends(finite, axes), []
         for group in sums.unbind(2):
-            record, *cell = group[0].nonzero(as_tuple=True)
-            rows = group[:, record, *cell].T.contiguous()
+            filled = group[0] > 0
+            record, rows = filled.nonzero()[:, 0], group.movedim(0, -1)[filled]
             position, targets = (rows[:, 1:] / rows[:, :1]).tensor_split([axes], dim=1)
             tables.append(CellMeans(record, rows[:, 0], position, targets))
         overall = sums.sum(tuple(range(2, sums.ndim))).T.cpu().numpy()

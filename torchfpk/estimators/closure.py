@@ -102,10 +102,9 @@ class Closure:
             for value in function(times, states)
         )
         end = float(stats.times[-1])
-        at_end = node_values(partial(self._known, end), grid, self._mesh)
-        self._refuse_undefined(at_end.values)
-        self._singular = at_end.mended
-        self._steady = self._split(at_end.values) if steady else None
+        at_end, self._singular = node_values(partial(self._known, end), grid, self._mesh)
+        self._refuse_undefined(at_end)
+        self._steady = self._split(at_end) if steady else None
 
     def observe(
         self, records: slice, states: Tensor, tangents: Mapping[int, Tensor]
@@ -164,7 +163,7 @@ class Closure:
     def _known_during(self, start: float, stop: float) -> list[Tensor]:
         known = partial(self._known, start + _MIDDLE * (stop - start))
         if self._singular or start == stop:
-            return self._split(node_values(known, self._grid, self._mesh).values)
+            return self._split(node_values(known, self._grid, self._mesh)[0])
         return self._split(known(self._mesh))
 
     def _known(self, when: float, position: Tensor) -> Tensor:

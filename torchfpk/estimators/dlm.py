@@ -17,7 +17,7 @@ _WIDTH = 0.3  # of a bin at 2000 paths, in standard deviations
 
 
 @dataclass(frozen=True)
-class Options:
+class DlmOptions:
     """Settings of `estimator=dlm`."""
 
     name: ClassVar[str] = "dlm"
@@ -31,6 +31,9 @@ class Options:
 
     def create(self, task: Task) -> "LocalMean":
         return LocalMean(task, self)
+
+
+Options = DlmOptions  # the name by which an estimator is discovered
 
 
 def choose_bins(task: Task) -> tuple[int, ...]:
@@ -61,7 +64,7 @@ def smoothed(bins: Bins, fields: Tensor, radius: int) -> Tensor:
 class LocalMean:
     """Each recorded time is estimated on its own."""
 
-    def __init__(self, task: Task, options: Options) -> None:
+    def __init__(self, task: Task, options: DlmOptions) -> None:
         shape = (options.bins,) * len(task.grid.points) if options.bins else choose_bins(task)
         self.bins = Bins(task.grid, shape, len(task.times), task.targets, task.device)
         self._radius = options.radius

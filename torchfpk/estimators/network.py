@@ -32,10 +32,10 @@ class Network:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """Outputs (outputs, columns) from inputs (inputs + 1, columns)."""
-        return Pass(self, inputs.shape[1]).forward(inputs)
+        return Activations(self, inputs.shape[1]).forward(inputs)
 
 
-class Pass:
+class Activations:
     """A network's values on a number of columns, in storage that is used again."""
 
     def __init__(self, network: Network, columns: int) -> None:

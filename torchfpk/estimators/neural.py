@@ -20,7 +20,7 @@ _HALF_WEIGHT = 10.0  # paths per bin at which a blend takes half of DLM's value
 
 
 @dataclass(frozen=True)
-class Options:
+class NeuralOptions:
     """Settings of `estimator=neural`."""
 
     name: ClassVar[str] = "neural"
@@ -42,10 +42,13 @@ class Options:
         return NeuralMean(task, self)
 
 
+Options = NeuralOptions  # the name by which an estimator is discovered
+
+
 class NeuralMean:
     """Collects cells for the network, beside DLM's bins for the counts and the blend."""
 
-    def __init__(self, task: Task, options: Options) -> None:
+    def __init__(self, task: Task, options: NeuralOptions) -> None:
         self._task, self._options = task, options
         self._binned = task.targets if options.blend else 0
         shape = dlm.choose_bins(task)

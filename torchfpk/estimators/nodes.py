@@ -5,7 +5,6 @@ Nodes are round numbers, so they do land there. Each node is therefore set besid
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,16 +15,13 @@ _NEARBY = 1e-3  # cells; (1 - cos(u)) / u^2 has half its digits here, and curvat
 _SLANT = 0.618034  # of the line through a node, so that it follows no axis and no diagonal
 
 
-@dataclass(frozen=True, eq=False)
-class NodeValues:
-    """Fields on a grid."""
-
-    values: Tensor  # (fields, *points); NaN at a pole, and where a formula is undefined
-    mended: bool  # whether the formula failed at any node
-
-
-def node_values(function: Callable[[Tensor], Tensor], grid: Grid, mesh: Tensor) -> NodeValues:
+def node_values(
+    function: Callable[[Tensor], Tensor], grid: Grid, mesh: Tensor
+) -> tuple[Tensor, bool]:
     """A function from positions (d, ...) to fields (fields, ...), or its limit, at each node.
+
+    The values are NaN at a pole, and where the formula is undefined. With them comes whether it
+    failed at any node.
 
     A pole on the edge of the box is no fault, since the domain may end there. That node stands for
     half a cell, and gets the value in the middle of it.
@@ -53,4 +49,4 @@ def node_values(function: Callable[[Tensor], Tensor], grid: Grid, mesh: Tensor) 
     inwards = mesh.clamp(low + cell / 4, high - cell / 4)
     at_pole = function(inwards).where((inwards != mesh).any(0), torch.nan)
     values = torch.where(failed, torch.where(pole, at_pole, near.mean(0)), here)
-    return NodeValues(values, bool(failed.any()))
+    return values, bool(failed.any())

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfpk.estimators.network import Network, Pass
+from torchfpk.estimators.network import Activations, Network
 from torchfpk.estimators.soap import Soap
 
 _BATCH = 1024
@@ -39,7 +39,7 @@ class Examples:
         return rows[..., : -self.targets].mT, rows[..., -self.targets :].mT.contiguous()
 
 
-class _Sampler:
+class _Batches:
     """Draws rows from a range, in proportion to their importance, one from each of many strata."""
 
     def __init__(self, examples: Examples, rows: slice, generator: torch.Generator) -> None:
@@ -70,19 +70,19 @@ class _Trainer:
         self._live = live = Network.random(sizes, generator)
         self.average = Network(sizes, live.weights.clone())
         self._gradient = Network(sizes, torch.zeros_like(live.weights))
-        self._pass, self._optimiser = Pass(live, _BATCH), Soap(live.weights)
+        self._activations, self._optimiser = Activations(live, _BATCH), Soap(live.weights)
         self.steps = 0
 
-    def run(self, sampler: _Sampler, rates: Sequence[float]) -> None:
+    def run(self, batches: _Batches, rates: Sequence[float]) -> None:
         """A step on a fresh batch for each learning rate."""
-        for rate, inputs, targets in zip(rates, *sampler(len(rates), _BATCH), strict=True):
+        for rate, inputs, targets in zip(rates, *batches(len(rates), _BATCH), strict=True):
             self.steps += 1
-            mean, size, weights = _split(self._pass.forward(inputs))
+            mean, size, weights = _split(self._activations.forward(inputs))
             residual = mean - targets
             # The slopes of weight * residual^2 / 2, and of 0.05 (log(size) + |residual| / size).
             of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
             slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
-            self._pass.backward(slopes, self._gradient)
+            self._activations.backward(slopes, self._gradient)
             self._optimiser.step(self._gradient.weights, rate)
             self.average.weights.lerp_(self._live.weights, min(1.0, 10 / self.steps))
 
@@ -102,11 +102,11 @@ def train(
     targets = examples.targets
     trainer = _Trainer([examples.rows.shape[1] - 1 - targets, *hidden, 2 * targets], generator)
     seen, held_out, pooled = (
-        _Sampler(examples, rows, generator)
+        _Batches(examples, rows, generator)
         for rows in (slice(examples.seen), slice(examples.seen, None), slice(None))
     )
     network, ((unseen,), (truth,)) = trainer.average, held_out(1, _CHECK_ROWS)
-    check = Pass(network, _CHECK_ROWS)
+    check = Activations(network, _CHECK_ROWS)
     best, strikes = truth.square(), 0
     while 2 * trainer.steps < steps and strikes < _PATIENCE:
         trainer.run(seen, [_RATE] * min(_CHECK_EVERY, (steps + 1) // 2 - trainer.steps))
@@ -146,13 +146,13 @@ def _solve_last_layer(network: Network, examples: Examples) -> None:
     last, count = network.layers[-1], examples.targets
     normal = last.new_zeros(count, last.shape[1], last.shape[1], dtype=torch.float64)
     right = normal.new_zeros(count, last.shape[1])
-    values = Pass(network, _ROWS_AT_ONCE)
+    values = Activations(network, _ROWS_AT_ONCE)
     for rows, importance in zip(
         examples.rows.split(_ROWS_AT_ONCE), examples.importance.split(_ROWS_AT_ONCE), strict=True
     ):
         inputs, targets = examples.columns(rows)
         if len(rows) < _ROWS_AT_ONCE:
-            values = Pass(network, len(rows))
+            values = Activations(network, len(rows))
         mean, _, weights = _split(values.forward(inputs))
         weights *= importance
         right += (weights * (targets - mean)) @ values.features.T

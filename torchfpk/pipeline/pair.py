@@ -111,7 +111,7 @@ class PairSolver:
                 outcome.comparisons,
                 start.time,
                 self._leaving(),
-                equation.trouble,
+                equation.diagnosis,
             )
             checks = run_checks(evolution, grid, names, evidence)
             counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]

@@ -15,7 +15,7 @@ from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.trial_paths import trial_paths
-from torchfpk.solver.walls import Transect
+from torchfpk.solver.walls import CoordinateLine
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
 AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one axis and for two
@@ -139,5 +139,5 @@ def _bounds(system: System, stats: PathStatistics, state: int, places: np.ndarra
         ends = [mean + stretch * (end[:, state] - mean) for end in (stats.low, stats.high)]
     first = max(np.nanmin(ends[0]), middle + _STRAY * (low.min() - middle))
     last = min(np.nanmax(ends[1]), middle + _STRAY * (high.max() - middle))
-    line = Transect(system, stats, state)
+    line = CoordinateLine(system, stats, state)
     return line.edge(middle, float(first)), line.edge(middle, float(last))

@@ -3,14 +3,18 @@
 For such an equation a Runge-Kutta step is a polynomial in dt L, evaluated here by Horner's rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.compiled.pointwise import pointwise
+from torchfpk.compiled.stepper import CompiledAdvance
+from torchfpk.solver.boundary import Axis
+from torchfpk.solver.stencil import Stencil
 
 TINY = 1e-24  # far below round-off in the mass; smaller values would bring slow subnormal numbers
 
@@ -45,6 +49,18 @@ def advance(
         acted_on.add_(latest, alpha=dt)
         density.add_(operator(latest), alpha=dt)
     return density.mul_(density.abs() > TINY), acted_on
+
+
+def compiled_advance(
+    stencil: Stencil, axes: Sequence[Axis], method: Integrator, like: Tensor
+) -> CompiledAdvance:
+    """`advance` as one compiled loop, which takes the terms' coefficients for the operator."""
+    missed = [
+        np.dstack([stencil.matrix(m, axis) - stencil.matrix(m, Axis(axis.points)) for m in (1, 2)])
+        for axis in axes
+    ]
+    weights = np.array([stencil.weights(m) for m in (1, 2)])
+    return CompiledAdvance(weights, missed, method.ratios, TINY, like)
 
 
 def stiffness(

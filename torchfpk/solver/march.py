@@ -15,13 +15,12 @@ import torch
 from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.compiled.stepper import CompiledAdvance
 from torchfpk.grid import Grid
 from torchfpk.runtime import backend, monitor
 from torchfpk.solution import Evolution, Status
 from torchfpk.solver.boundary import Axis, Walls, axes_of
 from torchfpk.solver.history import History
-from torchfpk.solver.integrators import INTEGRATORS, advance, stiffness
+from torchfpk.solver.integrators import INTEGRATORS, advance, compiled_advance, stiffness
 from torchfpk.solver.operator import FORMS, absorption, leak, term_coefficients
 from torchfpk.solver.regularization.nudging import Comparison, PathHistogram
 from torchfpk.solver.regularization.regularizer import Regularizer
@@ -54,11 +53,11 @@ class Equation:
     walls: Walls = frozenset()
     histogram: PathHistogram | None = None  # None if b is exact
     stein: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
-    trouble: str = ""  # why no grid may hold the density, if the paths show a reason
+    diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class MarchResult:
     """A solve, the work that it took, and how it compared with the paths on the way."""
 
     evolution: Evolution
@@ -199,14 +198,14 @@ def _choose_advance(
     """One kernel serves every model and is kept between runs, so it repays any solve."""
     method = INTEGRATORS[options.integrator]
     if backend.compiled("solver", like.device.type == "cpu" and options.form == "matrix", True):
-        return CompiledAdvance(stencil, axes, method, like)
+        return compiled_advance(stencil, axes, method, like)
     operator = FORMS[options.form](stencil, axes, like)
     return lambda terms, p, dt, steps: advance(partial(operator, terms), p, dt, steps, method)
 
 
 def march(
     equation: Equation, options: Regularized | Plain, start: Start, history: History
-) -> Outcome:
+) -> MarchResult:
     """Solve up to the last stop, or until it diverges or is interrupted."""
     stepper = _Stepper(equation, options, start)
     status: Status = "complete"
@@ -229,7 +228,7 @@ def march(
         status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
     evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
     comparisons = stepper.regularizer.comparisons if stepper.regularizer else []
-    return Outcome(evolution, stepper.steps, stepper.intervals, comparisons)
+    return MarchResult(evolution, stepper.steps, stepper.intervals, comparisons)
 
 
 def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) -> str:
@@ -243,8 +242,8 @@ def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) 
             "The equation as the paper states it diffuses backwards in one direction, and a finer "
             "grid or sharper coefficients make that worse. Use solver=regularized."
         )
-    if equation.trouble:
-        return equation.trouble
+    if equation.diagnosis:
+        return equation.diagnosis
     if 0.05 < float(stepper.outflow) < 1.05:
         return "Much of the mass has reached the edge of the box. Widen model.bounds."
     return (

@@ -16,17 +16,17 @@ from torchfpk.problem import System
 from torchfpk.sampling.statistics import PathStatistics
 from torchfpk.solver.boundary import Walls
 
-_LOOKS = 7
+_TIMES = 7  # at which the equations are evaluated
 
 
-class Transect:
+class CoordinateLine:
     """The equations along one state, at several times and typical values of the others."""
 
     def __init__(self, system: System, stats: PathStatistics, state: int) -> None:
         self._system, self._state = system, state
         seen = np.flatnonzero(np.isfinite(stats.mean + stats.std).all(1))
-        records = seen[np.linspace(0, len(seen) - 1, _LOOKS).astype(int)]
-        sides = np.resize([1.0, -1.0], _LOOKS)[:, None]
+        records = seen[np.linspace(0, len(seen) - 1, _TIMES).astype(int)]
+        sides = np.resize([1.0, -1.0], _TIMES)[:, None]
         places = stats.mean[records] + sides * stats.std[records]
         places = (places.clip(stats.low[records], stats.high[records]) + stats.mean[records]) / 2
         self._times = torch.tensor(stats.times[records, None], device="cpu")
@@ -53,9 +53,9 @@ class Transect:
         return bool(size[0] < 1e-3 * size[1] and (push[:, 0] >= -1e-3 * abs(push[:, 1])).all())
 
     def _at(self, line: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Whether all is finite, (line,); the state's drift and its noises, (looks, line)."""
+        """Whether all is finite, (line,); the state's drift and its noises, (times, line)."""
         states = list(self._others.expand(-1, -1, len(line)))
-        states[self._state] = like = self._others.new_tensor(line).expand(_LOOKS, -1)
+        states[self._state] = like = self._others.new_tensor(line).expand(_TIMES, -1)
         system, times = self._system, self._times
         rows = zip(system.drift(times, states), system.sigma(times, states), strict=True)
         entries = [torch.stack([filled(e, like) for e in (f, *g)]).numpy() for f, g in rows]
@@ -70,5 +70,5 @@ def find_walls(system: System, observed: Sequence[int], grid: Grid, stats: PathS
         for axis, (state, ends) in enumerate(zip(observed, grid.bounds, strict=True))
         for side in (0, 1)
         if axis not in grid.periodic
-        and Transect(system, stats, state).is_wall(ends[side], ends[1 - side] - ends[side])
+        and CoordinateLine(system, stats, state).is_wall(ends[side], ends[1 - side] - ends[side])
     )

@@ -43,7 +43,7 @@ class PathHistogram:
 
 
 class Comparison(NamedTuple):
-    """One look at the paths."""
+    """One test of the solution against the paths."""
 
     time: float
     value: float  # of the chi-square

@@ -23,7 +23,7 @@ from torchfpk.sampling.linearization import LinearizedRecord
 from torchfpk.sampling.statistics import PathStatistics
 
 _STRONG = 0.1  # backward diffusion over variance, per time scale, that calls for this score
-_LOOKS = 16
+_TIMES = 16  # at which that is measured
 
 # Lengths are in standard deviations of the paths.
 _BUMPS = 8  # Gaussians per axis in the regression, beside a constant and a slope
@@ -48,7 +48,7 @@ def needs_stein_score(
     if not closure.noises or len(grid.points) == 1 or grid.periodic or stats.escaped.any():
         return False
     pair, rates = list(closure.pair), []
-    for record in np.linspace(0, len(stats.times) - 1, _LOOKS + 1)[1:].astype(int):
+    for record in np.linspace(0, len(stats.times) - 1, _TIMES + 1)[1:].astype(int):
         time, mean, std = stats.times[record], stats.mean[record, pair], stats.std[record, pair]
         i, j = (np.abs(x - m).argmin() for x, m in zip(grid.axes, mean, strict=True))
         b = closure.coefficients(time, time, means[record, :, None, None])[1]
