@@ -30,28 +30,35 @@ def add(
     `frames` (times, axes, 2) holds the low ends and the cells per unit.
     """
     paths, blocks = found.shape[2], [simd.whole_vectors(block) for block in (found, *values)]
-    groups = torch.zeros(paths, dtype=torch.int32, device="cpu") if groups is None else groups
+    members = np.zeros(paths + LANES, np.uint32)
+    if groups is not None:
+        members[:paths] = groups.numpy()
     if (
-        any(block.shape[::2] != (len(times), len(groups)) for block in (found, *values))
+        any(block.shape[::2] != (len(times), paths) for block in (found, *values))
         or sum(block.shape[1] for block in values) != len(sums) - 1
-        or np.any((groups.numpy() < 0) | (groups.numpy() >= sums.shape[2]))
+        or members.max() >= sums.shape[2]
     ):
         raise ValueError("The times, paths, fields or groups do not fit the histogram.")
     periodic = tuple(wraps for *_, wraps in axes)
-    kernel = _kernel(periodic, frames.dtype, *(block.dtype for block in blocks)).bind(
-        **{f"block{k}": block for k, block in enumerate(blocks)},
-        layouts=np.array([(*block.stride()[:2], block.shape[1]) for block in blocks], np.int64),
-        sums=sums,
-        strides=np.array(sums.stride(), np.int64),
-        frames=frames,
-        axes=np.array(axes, np.int64),
-        times=times.astype(np.int64),
-        groups=simd.whole_vectors(groups.int()),
-        paths=paths,
-    )
+    kernel = _kernel(periodic, frames.dtype, *(block.dtype for block in blocks))
+    layouts = [(*block.stride()[:2], block.shape[1]) for block in blocks]
 
     def run(part: range) -> None:
-        kernel(start=part.start, stop=part.stop, scratch=np.empty(paths + LANES, np.int32))
+        kernel(
+            **{f"block{k}": block for k, block in enumerate(blocks)},
+            layouts=np.array(layouts, np.int64),
+            sums=sums,
+            per_field=sums.stride(0),
+            per_time=sums.stride(1),
+            frames=frames,
+            axes=np.array(axes, np.int64),
+            times=times.astype(np.int64),
+            groups=members,
+            scratch=np.empty_like(members),
+            paths=paths,
+            start=part.start,
+            stop=part.stop,
+        )
 
     spread(run, len(times), least=1 + 2**17 // (1 + paths))
 
@@ -62,8 +69,8 @@ def _cell(position: Value, frame: Pointer, cells: Value, periodic: bool) -> Valu
     cell = ((position - frame[0]) * frame[1]).floor()
     if periodic:
         cell -= size * ((cell + 0.5) / size).floor()
-    cell = cell.clamp_min(-1.0).clamp_max(size).where(position > -math.inf, -2.0)
-    cell = (size + 1.0).where(position.eq(math.inf), cell.where(cell.eq(cell), -2.0))
+    cell = cell.where(cell > -1.0, -1.0).clamp_max(size).where(position > -math.inf, -2.0)
+    cell = (size + 1.0).where(position.eq(math.inf), cell)
     return cell.cast("fptosi", "i32") + 2
 
 
@@ -77,15 +84,14 @@ def _kernel(
         program.array(f"block{k}", simd.KINDS[dtype], 1 if k else LANES)
         for k, dtype in enumerate(dtypes)
     )
-    layouts, strides, axes, times = (
-        program.array(name, "i64") for name in ("layouts", "strides", "axes", "times")
-    )
+    layouts, axes, times = (program.array(name, "i64") for name in ("layouts", "axes", "times"))
     groups, indices = (program.array(name, "i32", LANES) for name in ("groups", "scratch"))
     sums, frames = program.array("sums", "double"), program.array("frames", kind)
     start, stop, paths = map(program.integer, ("start", "stop", "paths"))
+    per_field, per_time = map(program.integer, ("per_field", "per_time"))
     conversion = "fpext" if kind == "double" else "fptrunc"
     for row in program.range(start, stop):
-        frame, counts = frames + times[row] * 2 * len(periodic), sums + times[row] * strides[1]
+        frame, counts = frames + times[row] * 2 * len(periodic), sums + times[row] * per_time
         columns = [
             found + row * layouts[0] + axes[3 * i] * layouts[1] for i in range(len(periodic))
         ]
@@ -98,7 +104,7 @@ def _kernel(
             indices[path] = index
         for path in program.range(0, paths):
             counts[indices.single()[path].cast("sext", "i64")] += 1.0
-        offset = Register(strides[0])
+        offset = Register(per_field)
         for k, block in enumerate(values, start=1):
             for field in program.range(0, layouts[3 * k + 2]):
                 source = block + row * layouts[3 * k] + field * layouts[3 * k + 1]
@@ -106,5 +112,5 @@ def _kernel(
                 for path in program.range(0, paths):
                     cell = indices.single()[path].cast("sext", "i64")
                     total[cell] += source[path].cast("fpext", "double")
-                offset.set(offset.get() + strides[0])
+                offset.set(offset.get() + per_field)
     return program.compile()

@@ -52,10 +52,10 @@ class Cells:
         self._histogram = Histogram(bounds, shape, range(axes), records, like, (), fields, groups=2)
 
     def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
-        numbers = torch.arange(first, first + position.shape[2], device=position.device)
-        held_out, compiled = numbers % HELD_OUT == 0, runs_compiled(position)
+        held_out = position.new_zeros(position.shape[2], dtype=torch.int32)
+        held_out[-first % HELD_OUT :: HELD_OUT] = 1
         self._histogram.add(
-            records, position, position, targets, groups=held_out, compiled=compiled
+            records, position, position, targets, groups=held_out, compiled=runs_compiled(position)
         )
 
     def finish(self) -> tuple[np.ndarray, list[CellMeans]]:
