@@ -22,7 +22,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.bench import Bench
 from torchfpk.comparison.table import Row
-from torchfpk.compiled import simd, stepper
+from torchfpk.compiled import simd
 from torchfpk.estimators import neural
 from torchfpk.estimators.training import Examples, train
 from torchfpk.model import Model
@@ -32,7 +32,7 @@ from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.draws import Draws
 from torchfpk.sampling.integrator import Integrator
 from torchfpk.solver.boundary import Axis
-from torchfpk.solver.integrators import INTEGRATORS
+from torchfpk.solver.integrators import INTEGRATORS, compiled_advance
 from torchfpk.solver.schemes import Regularized
 from torchfpk.solver.stencil import Stencil
 
@@ -73,7 +73,7 @@ def _loops(model: Model) -> Loops:
 
     scheme, density = Regularized(), like.new_ones(_POINTS, _POINTS)
     method, axes = INTEGRATORS[scheme.integrator], (Axis(_POINTS),) * 2
-    advance = stepper.CompiledAdvance(Stencil(scheme.order, True), axes, method, density)
+    advance = compiled_advance(Stencil(scheme.order, True), axes, method, density)
     step = partial(advance, density.expand(6, -1, -1), density, 1e-5, _STEPS)
 
     generator, options = torch.Generator().manual_seed(0), neural.Options()

@@ -1,9 +1,7 @@
-"""This checkout beside the first release, through the public API and the command.
+"""This checkout beside the last release, stage by stage, through the public API and the command.
 
-Every measurement has a new process. The checkout runs cold, with an empty cache of compiled code,
-and then warm, before and after each run of the release, so that a drift in the machine's speed
-meets both. Monte Carlo shares a run with the paths, which do some of the compiling for both.
-With `model=`, only that model is timed, in all, with the given `samples` and `estimator`.
+The two take turns, each in a new process, so that a drift in the machine's speed meets both. With
+`model=`, only that model is timed, with the given `samples` and `estimator`.
 """
 
 import compileall
@@ -12,8 +10,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from io import BytesIO
+from itertools import product
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -25,106 +24,59 @@ from torchfpk.comparison.table import Row
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.model import Model
 
-RELEASE = "f215eb9"
+RELEASE = "5fc12a6"
 _CHECKOUT = Path(__file__).resolve().parents[1]
-_MONTE_CARLO, _TANGENTS, _REPEATS, _TURNS = 2_000_000, 200_000, 5, 3
+_SIDES = ("released", "now")
+_TURNS, _SEEDS = 3, 3
+_LEAST = 0.05  # seconds; a shorter stage is not listed
+_LARGE = {"samples": 200_000, "reference": {"name": "montecarlo", "samples": 2_000_000}}
+_PASSAGE = {"of": "abs(x)", "levels": 2.1162}  # about 1e-6 on duffing
 
-_TRANSCENDENTAL = """\
-name: transcendental
-state: [x, v]
-drift: [v, -0.4*v - 0.3*tanh(2*v) - sin(x) - 0.5*x + 0.8*x*exp(-x^2)]
-sigma: [[0], [0.5]]
-hurst: 0.7
-initial: {mean: [0.5, 0], cov: 0.05}
-snapshots: [2, 5, 10]
-bounds: [[-3.5, 3.5], [-3.5, 3.5]]
-points: 61
-"""
-
-_SOLVE = """
-import inspect, json, os, sys, warnings
+_CALL = """
+import json, os, sys, warnings
 import torchfpk
 
 assert torchfpk.__file__.startswith(os.environ["PYTHONPATH"])
 warnings.simplefilter("ignore")
-source, calls = json.load(sys.stdin)
+source, call, seeds = json.load(sys.stdin)
 model = torchfpk.Model.from_file(source) if source.endswith(".yaml") else source
-known = inspect.signature(torchfpk.solve_pairs).parameters
-calls = [{key: value for key, value in call.items() if key in known} for call in calls]
-json.dump([torchfpk.solve_pairs(model, **call)[0].summary for call in calls], sys.stdout)
+run = torchfpk.first_passage if "of" in call else lambda *a, **k: torchfpk.solve_pairs(*a, **k)[0]
+json.dump([run(model, seed=seed, **call).summary["seconds"] for seed in seeds], sys.stdout)
 """
-
-Summaries = dict[str, list[dict[str, Any]]]
-"""For "released", "cold" and "warm", the summary of each call."""
 
 
 def released(bench: Bench) -> Iterator[Row]:
-    """Seconds of the release and of the checkout, and how many times quicker the checkout is."""
+    """Median seconds of the release and of the checkout, with the code compiled."""
     with tempfile.TemporaryDirectory() as scratch:
         race = _Race(Path(scratch).resolve(), bench.settings.device)
         if bench.model:
             chosen = {"samples": bench.settings.samples, "estimator": bench.settings.estimator.name}
-            yield from _in_all(race, bench.model.name, race.file(bench.model), chosen)
+            yield from _stages(race, bench.model.name, race.file(bench.model), chosen)
             return
-        for name in NONLINEAR:
-            yield from _paths(race, name, name)
-        own = race.scratch / "transcendental.yaml"
-        own.write_text(_TRANSCENDENTAL, encoding="utf-8")
-        yield from _paths(race, own.stem, str(own))
-        yield from _in_all(race, "shear_frame", "shear_frame", {})
-        yield from _solver_and_training(race)
-        yield from _commands(race)
+        for name, estimator in product(NONLINEAR, ("dlm", "neural")):
+            yield from _stages(race, f"{name}, {estimator}", name, {"estimator": estimator})
+        yield from _stages(race, "duffing, 200,000 paths", "duffing", _LARGE, 1)
+        yield from _stages(race, "shear_frame", "shear_frame", {}, 1)
+        yield from _stages(race, "duffing, first passage", "duffing", _PASSAGE)
+        for task, arguments in (("in all", []), ("without figures", ["plots=false"])):
+            turns = [[race.command(side, arguments) for side in _SIDES] for _ in range(1 + _TURNS)]
+            yield _row("the default command", task, *map(median, zip(*turns[1:], strict=True)))
 
 
-def _paths(race: "_Race", name: str, source: str) -> Iterator[Row]:
-    """The L1 error is between the two stages' answers, so it would show a loss in either."""
-    reference = {"name": "montecarlo", "samples": _MONTE_CARLO}
-    runs = race.solve(source, [{"samples": _TANGENTS, "reference": reference, "audit": False}])
-    errors = {f"L1, {side}": max(runs[side][0]["errors"]["l1"]) for side in ("released", "warm")}
-    yield _row(name, f"Monte Carlo, {_MONTE_CARLO:,}", _seconds(runs, "reference")) | errors
-    yield _row(name, f"paths and tangents, {_TANGENTS:,}", _seconds(runs, "paths", "tangents"))
+def _stages(
+    race: "_Race", name: str, source: str, call: dict[str, Any], seeds: int = _SEEDS
+) -> Iterator[Row]:
+    runs: dict[str, list[dict[str, float]]] = {side: [] for side in _SIDES}
+    for _, side in product(range(_TURNS), _SIDES):
+        runs[side] += race.call(side, source, call, [0, *range(seeds)])[1:]  # the first compiles
+    for stage in runs["released"][0]:
+        seconds = [median(run[stage] for run in runs[side]) for side in _SIDES]
+        if max(seconds) >= _LEAST:
+            yield _row(name, stage, *seconds)
 
 
-def _in_all(race: "_Race", name: str, source: str, call: dict[str, Any]) -> Iterator[Row]:
-    runs = race.solve(source, [call])
-    total, audit = _seconds(runs, "total"), _seconds(runs, "audit")
-    yield _row(name, "in all", total)
-    yield _row(name, "in all but the audit", {side: total[side] - audit[side] for side in total})
-
-
-def _solver_and_training(race: "_Race") -> Iterator[Row]:
-    for estimator, stage, task in (
-        ("dlm", "solver", "solver"),
-        ("neural", "estimator", "training"),
-    ):
-        calls = [{"estimator": estimator, "seed": seed, "audit": False} for seed in range(_TURNS)]
-        yield _row("vanderpol", task, _seconds(race.solve("vanderpol", calls, _TURNS), stage))
-
-
-def _commands(race: "_Race") -> Iterator[Row]:
-    """Wall time from start to exit. The sides take turns, so that a drift in speed meets both."""
-    for task, arguments in (("the default command", []), ("--help", ["--help"])):
-        race.empty_cache()
-        seconds = {"cold": race.command("cold", arguments)}
-        sides = ("released", "warm")
-        turns = [[race.command(side, arguments) for side in sides] for _ in range(_REPEATS)]
-        seconds |= dict(zip(sides, map(median, zip(*turns, strict=True)), strict=True))
-        yield _row("vanderpol", task, seconds)
-
-
-def _seconds(runs: Summaries, *stages: str) -> dict[str, float]:
-    """The median over the calls."""
-    return {
-        side: median(sum(each["seconds"].get(stage, 0.0) for stage in stages) for each in summaries)
-        for side, summaries in runs.items()
-    }
-
-
-def _row(model: str, task: str, seconds: dict[str, float]) -> Row:
-    row: Row = {"model": model, "task": task, "released": seconds["released"]}
-    for side in ("warm", "cold"):
-        row |= {side: seconds[side], f"released / {side}": seconds["released"] / seconds[side]}
-    return row
+def _row(task: str, stage: str, before: float, now: float) -> Row:
+    return {"task": task, "stage": stage, "released": before, "now": now, "ratio": now / before}
 
 
 class _Race:
@@ -142,28 +94,15 @@ class _Race:
         ZipFile(BytesIO(packed)).extractall(self._release)
         for tree in (self._release, _CHECKOUT):
             compileall.compile_dir(tree / "torchfpk", quiet=2)
-        self.empty_cache()
-
-    def empty_cache(self) -> None:
-        self._cache = tempfile.mkdtemp(dir=self.scratch)
 
     def file(self, model: Model) -> str:
-        """The model as a file. Fields that it does not use are left out: the release lacks some."""
-        fields = {key: value for key, value in model.to_dict().items() if value}
-        if fields.get("calculus") == "stratonovich":
-            del fields["calculus"]
-        (path := self.scratch / "model.yaml").write_text(json.dumps(fields), encoding="utf-8")
+        (path := self.scratch / "model.yaml").write_text(json.dumps(model.to_dict()), "utf-8")
         return str(path)
 
-    def solve(self, source: str, calls: Sequence[dict[str, Any]], turns: int = 1) -> Summaries:
-        """`source` is a bundled model's name, or a file. A call holds the keywords of `solve`."""
-        self.empty_cache()
-        calls = [call | {"device": self._device} for call in calls]
-        found: Summaries = {}
-        for side in ("cold", "warm", *["released", "warm"] * turns):
-            given = json.dumps([source, calls[:1] if side == "cold" else calls])
-            found.setdefault(side, []).extend(json.loads(self._python(side, ["-c", _SOLVE], given)))
-        return found
+    def call(self, side: str, source: str, call: dict[str, Any], seeds: list[int]) -> Any:
+        """The seconds of each seed's stages. `source` is a bundled model's name, or a file."""
+        given = json.dumps([source, call | {"device": self._device}, seeds])
+        return json.loads(self._python(side, ["-c", _CALL], given))
 
     def command(self, side: str, arguments: list[str]) -> float:
         script, start = str(self._tree(side) / "scripts" / "run.py"), perf_counter()
@@ -176,7 +115,7 @@ class _Race:
     def _python(self, side: str, arguments: list[str], given: str = "") -> str:
         done = subprocess.run(
             [sys.executable, *arguments],
-            env=os.environ | {"PYTHONPATH": str(self._tree(side)), "TORCHFPK_CACHE": self._cache},
+            env=os.environ | {"PYTHONPATH": str(self._tree(side)), "TORCHFPK_CACHE": "cache"},
             cwd=self.scratch,
             input=given,
             capture_output=True,

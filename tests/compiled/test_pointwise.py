@@ -25,7 +25,7 @@ def test_it_is_the_formula_at_every_node(shape, dtype, form):
         square = gain * (given[..., :3] ** 2).sum(-1)
         right = [square**0.5 if rooted else square, np.maximum(square, given[..., 3])]
         np.testing.assert_allclose(found, right, rtol=1e-6)
-    assert ran["coefficients"] == ("torch" if shape == (5,) else form)
+    assert log.statistics["coefficients_backend"] == ("torch" if shape == (5,) else form)
 
 
 @pytest.mark.parametrize("other", [torch.ones(1, 31), torch.ones(1, 32).double()])

@@ -83,7 +83,7 @@ def test_any_model_is_printed_and_its_tables_are_summarised():
         "periodic": {"x": 10.25},
         "calculus": "ito",
     }
-    found = replace(gaussians.first_state(gaussians.solution()), periodic=(0,))
+    found = gaussians.periodic(gaussians.first_state(gaussians.solution()), 0)
     html = report(gaussians.wrap(found, **model), {})
     text = Page(html).text
     assert "Density of x" in text and "dx/dt = (ground) + (1) ξ1 + (x) ξ2" in text

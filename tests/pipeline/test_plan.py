@@ -46,8 +46,14 @@ def test_the_paths_of_a_small_sample_are_integrated_once(monkeypatch):
 
 
 def test_the_reference_does_not_depend_on_the_audit(run):
-    rotation = {"drift": ["v", "-x"], "params": {}, "sigma": [[0], [0.01]], "bounds": None}
-    case = rotation | {"initial": {"mean": [2, 0], "cov": 0.01}, "snapshots": [20], "points": 41}
+    rotation = {
+        "drift": ["v", "-x"],
+        "params": {},
+        "sigma": [[0], [0.01]],
+        "bounds": None,
+        "hurst": 0.5,
+    }
+    case = rotation | {"initial": {"mean": [2, 0], "cov": 0.09}, "snapshots": [20], "points": 61}
     reference = {"name": "montecarlo", "samples": 2000}
     found = [run("linear", reference=reference, audit=each, **case) for each in (False, True)]
     np.testing.assert_array_equal(*(each.reference.cells for each in found))

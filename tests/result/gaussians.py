@@ -115,6 +115,14 @@ def solution(snapshots=(0.5, 2.0), points=(41, 33), shifts=(), reference=False, 
     )
 
 
+def periodic(found, axis, nodes=None):
+    """The same solution with one axis as a circle, whose cells lie about its nodes or these."""
+    nodes, bounds = found.axes[axis] if nodes is None else nodes, list(found.grid.bounds)
+    half = (nodes[1] - nodes[0]) / 2
+    bounds[axis] = nodes[0] - half, nodes[-1] + half
+    return replace(found, grid=Grid(tuple(bounds), found.grid.points, (axis,)))
+
+
 def first_state(found):
     """The same solution as if only x had been observed."""
 

@@ -45,7 +45,7 @@ def test_escaped_mass_is_kept_by_state_and_side():
 
 
 def test_only_a_displacement_has_crossing_rates():
-    data = gaussians.wrap(replace(gaussians.solution(), periodic=(1,))).dataset
+    data = gaussians.wrap(gaussians.periodic(gaussians.solution(), 1)).dataset
     assert (data.attrs["displacements"], data.attrs["periodic"]) == ('["x"]', '["v"]')
     assert data["upward_1"].dims == ("dense_time", "x")
     assert "upward_2" not in data

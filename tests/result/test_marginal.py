@@ -26,7 +26,7 @@ def angle():
     rows = np.tile(circular(nodes), (len(TIMES), 1))
     marginals = (rows, found.evolution.marginals[1])
     found = gaussians.changed(found, marginals=marginals, upward=(rows / 2, marginals[1]))
-    found = replace(found, axes=(nodes, found.axes[1]), periodic=(0,))
+    found = gaussians.periodic(found, 0, nodes)
     return gaussians.wrap(gaussians.audited(found, tail_depth=1e-4))
 
 
@@ -57,7 +57,7 @@ def test_a_periodic_level_is_the_same_after_a_turn(angle):
 
 def test_the_tail_of_a_circle_is_where_its_density_is_low():
     found = gaussians.solution(points=(48, 33))  # as a circle, it is thinnest at its ends
-    result = gaussians.wrap(gaussians.audited(replace(found, periodic=(0,))))
+    result = gaussians.wrap(gaussians.audited(gaussians.periodic(found, 0)))
     result.crossing_rate("x", np.ptp(found.axes[0]) * 48 / 47)
     with pytest.warns(AccuracyWarning, match="tail="):
         result.crossing_rate("x", 4)

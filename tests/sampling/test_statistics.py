@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -44,10 +45,12 @@ def test_paths_on_their_way_out_set_neither_the_range_nor_the_moments(system):
     """dx = (x^3 - x) dt escapes from beyond 1, at the time -log(1 - 1/x^2)/2."""
     given = system(["x^3 - x"], [[1e-6]], initial={"mean": [0.2], "cov": 0.25})
     ensemble = Ensemble(given, Clock(2.0, 100, 5), 20_000, 0, torch.empty(0, dtype=torch.float32))
-    found = path_statistics(ensemble, ensemble.paths)
+    found = path_statistics(ensemble, partial(ensemble.paths, overrun=26))
     edge = (1 - np.exp(-2 * found.times[1:, None])) ** -0.5
     right = stats.norm.sf((edge + np.array([0.2, -0.2])) / 0.5)
     np.testing.assert_allclose(found.escaped[1:, 0], right, atol=5e-3)
     assert 1 < found.high.max() < 1.6 and found.std.max() < 0.5
     ensemble = replace(ensemble, cpu_chunk=1024)
-    np.testing.assert_allclose(path_statistics(ensemble, ensemble.paths).higher, found.higher, 1e-9)
+    np.testing.assert_allclose(
+        path_statistics(ensemble, partial(ensemble.paths, overrun=26)).higher, found.higher, 1e-9
+    )

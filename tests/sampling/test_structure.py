@@ -2,13 +2,13 @@ import pytest
 import torch
 
 from torchfpk import InputError, Model
-from torchfpk.sampling.pilot import run_pilot
-from torchfpk.sampling.structure import probe
+from torchfpk.pipeline.plan import make_plan
+from torchfpk.settings import Settings
 
 
 def structure(name="duffing", **fields):
-    system = Model.bundled(name).replace(**fields).problem.system
-    return probe(system, run_pilot(system, 2.0, torch.device("cpu")))
+    problem = Model.bundled(name).replace(snapshots=[2], **fields).problem
+    return make_plan(problem, Settings(device="cpu")).structure
 
 
 def with_drift(second):

@@ -32,7 +32,7 @@ class Evidence:
     handover: float  # when the solver took over from the paths; 0 if it ran from the start
     # If paths escape, the shares at those times that have escaped, and that are not in the box.
     leaving: tuple[np.ndarray, np.ndarray] | None = None
-    trouble: str = ""  # why no grid may hold the density, if the paths show a reason
+    diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
 
 
 def run_checks(
@@ -47,7 +47,7 @@ def run_checks(
         _shortening(evidence),
         _steering(evidence),
         outflow_check(evolution, evidence),
-        _negative_mass(evolution, evidence.trouble),
+        _negative_mass(evolution, evidence.diagnosis),
         _resolution(evolution, grid, names, evidence),
     )
 
@@ -79,7 +79,7 @@ def outflow_check(evolution: Evolution, evidence: Evidence | None = None) -> Che
     )
 
 
-def _negative_mass(evolution: Evolution, trouble: str) -> Check:
+def _negative_mass(evolution: Evolution, diagnosis: str) -> Check:
     worst = evolution.negative_mass.argmax()
     value, time = evolution.negative_mass[worst], evolution.moments.times[worst]
     return _check(
@@ -87,7 +87,7 @@ def _negative_mass(evolution: Evolution, trouble: str) -> Check:
         value,
         NEGATIVE_MASS,
         f"The negative mass reaches {value:.2g}, at t = {time:.4g}.",
-        trouble
+        diagnosis
         or "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples.",
     )
 
@@ -110,7 +110,7 @@ def _resolution(
     if len(evolution.times):
         finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
     remedy = (
-        evidence.trouble
+        evidence.diagnosis
         or "The grid does not resolve the density: raise grid.points, or tighten model.bounds."
     )
     if len(evolution.times) and evolution.times[0] < handover:

@@ -27,7 +27,7 @@ _DRAWS = 8  # from the posterior, for its trace and its spread
 _ITERATIONS = 40
 
 
-class _Basis:
+class _SplineAxis:
     """Splines on the bins that hold paths, and on a margin round them."""
 
     def __init__(self, counts: np.ndarray, splines: int, periodic: bool) -> None:
@@ -68,7 +68,7 @@ class SplineFit:
     spread: np.ndarray  # (draws, *bins), how posterior draws differ from that
     freedom: float  # the effective number of parameters
     penalty: float
-    _axes: tuple[_Basis, _Basis]
+    _axes: tuple[_SplineAxis, _SplineAxis]
     _coefficients: np.ndarray
 
     def exponent(self, places: Sequence[np.ndarray]) -> np.ndarray:
@@ -101,8 +101,8 @@ def fit_logspline(
     """
     table = counts.reshape(len(counts), -1).astype(float)
     x, y = axes = (
-        _Basis(marginal(table, 0), splines, 0 in periodic),
-        _Basis(marginal(table, 1), splines, 1 in periodic),
+        _SplineAxis(marginal(table, 0), splines, 0 in periodic),
+        _SplineAxis(marginal(table, 1), splines, 1 in periodic),
     )
     window = np.ix_(x.bins, y.bins)
     seen = table[window]
@@ -170,7 +170,7 @@ def fit_logspline(
     )
 
 
-def _banded(bands: np.ndarray, x: _Basis, y: _Basis) -> np.ndarray:
+def _banded(bands: np.ndarray, x: _SplineAxis, y: _SplineAxis) -> np.ndarray:
     """From (x offsets * x count, y offsets * y count) to LAPACK's storage of the lower bands."""
     blocks = bands.reshape(len(x.offsets), x.count, len(y.offsets), y.count)
     lower = np.zeros((x.offsets[-1] * y.count + y.offsets[-1] + 1, x.count * y.count), order="F")

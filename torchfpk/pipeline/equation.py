@@ -77,7 +77,7 @@ def pool_tangents(plan: Plan, sample: Sample, times: tuple[float, ...] = ()) -> 
     # The classical equation takes nothing from the paths, which are counted for the result.
     counted = sorted(set(map(ensemble.clock.nearest_record, times or plan.problem.snapshots)))
     with plan.stage("tangents"):
-        for paths, chunk in zip(ensemble.chunks(), sample.chunks(), strict=True):
+        for paths, chunk in zip(ensemble.chunks("tangents"), sample.chunks(), strict=True):
             tangents = dict(zip(sample.noises, chunk.values[1:], strict=True))
             for _, estimation, histogram in views:
                 only = None if estimation.closure.targets or stats.escaped.any() else counted
@@ -164,7 +164,7 @@ def solve_equation(
             outcome.comparisons,
             start.time,
             _leaving(sample, pooled.histogram),
-            equation.trouble,
+            equation.diagnosis,
         )
         checks = run_checks(evolution, grid, names, evidence)
         counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]

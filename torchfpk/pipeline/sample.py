@@ -31,7 +31,7 @@ class Sample:
 
     def chunks(self) -> Iterable[Trajectories]:
         """Every state and those tangents, at each record."""
-        return self.kept or self.ensemble.paths(tangents=self.noises, stage="tangents")
+        return self.kept or self.ensemble.paths(tangents=self.noises)
 
 
 def ensemble_of(plan: Plan, replicate: int = 0) -> Ensemble:

@@ -15,7 +15,7 @@ from torchfpk.problem import Interval, Problem, System, View
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
-from torchfpk.solver.walls import Transect
+from torchfpk.solver.walls import CoordinateLine
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
 AUTO_POINTS = {1: (201, 801), 2: (81, 241)}  # the fewest and the most, for one axis and for two
@@ -36,7 +36,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
                 "density. Give it noise or a starting variance; if its spread is below "
                 "1e-7 of its size, use dtype=float64."
             )
-    trial = _Trial(ensemble, view.observed)
+    trial = _TrialPaths(ensemble, view.observed)
     bounds = tuple(
         given or _bounds(system, stats, state, trial.places[:, axis])
         for axis, (given, state) in enumerate(zip(view.bounds, view.observed, strict=True))
@@ -61,7 +61,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     return Grid(bounds, tuple(int(n) for n in points), periodic)
 
 
-class _Trial:
+class _TrialPaths:
     """Where some paths are at evenly spread times. They are the same for every seed."""
 
     def __init__(self, ensemble: Ensemble, observed: Sequence[int]) -> None:
@@ -137,5 +137,5 @@ def _bounds(system: System, stats: PathStatistics, state: int, places: np.ndarra
         ends = [mean + stretch * (end[:, state] - mean) for end in (stats.low, stats.high)]
     first = max(np.nanmin(ends[0]), middle + _STRAY * (low.min() - middle))
     last = min(np.nanmax(ends[1]), middle + _STRAY * (high.max() - middle))
-    line = Transect(system, stats, state)
+    line = CoordinateLine(system, stats, state)
     return line.edge(middle, float(first)), line.edge(middle, float(last))

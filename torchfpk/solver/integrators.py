@@ -3,20 +3,24 @@
 For such an equation a Runge-Kutta step is a polynomial in dt L, evaluated here by Horner's rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.compiled.pointwise import pointwise
+from torchfpk.compiled.stepper import CompiledAdvance
+from torchfpk.solver.boundary import Axis
+from torchfpk.solver.stencil import Stencil
 
 TINY = 1e-24  # far below round-off in the mass; smaller values would bring slow subnormal numbers
 
 
 @dataclass(frozen=True)
-class Integrator:
+class RungeKutta:
     """The polynomial 1 + z (1 + r_1 z (1 + r_2 z (...))), and where its size is at most one."""
 
     order: int
@@ -26,15 +30,15 @@ class Integrator:
 
 
 INTEGRATORS = {
-    "euler": Integrator(1, (), 1.8, 0.0),
-    "rk4": Integrator(4, (1 / 2, 1 / 3, 1 / 4), 2.6, 2.6),
+    "euler": RungeKutta(1, (), 1.8, 0.0),
+    "rk4": RungeKutta(4, (1 / 2, 1 / 3, 1 / 4), 2.6, 2.6),
     # RK4's last two coefficients, moved by a linear programme to lengthen the real semi-axis.
-    "stabilized": Integrator(2, (1 / 2, 0.3523, 0.1562), 4.1, 2.4),
+    "stabilized": RungeKutta(2, (1 / 2, 0.3523, 0.1562), 4.1, 2.4),
 }
 
 
 def advance(
-    operator: Callable[[Tensor], Tensor], density: Tensor, dt: float, steps: int, method: Integrator
+    operator: Callable[[Tensor], Tensor], density: Tensor, dt: float, steps: int, method: RungeKutta
 ) -> tuple[Tensor, Tensor]:
     """The density after `steps` steps, and the w for which its change is L w."""
     density, stage, acted_on = density.clone(), torch.empty_like(density), torch.zeros_like(density)
@@ -47,8 +51,20 @@ def advance(
     return density.mul_(density.abs() > TINY), acted_on
 
 
+def compiled_advance(
+    stencil: Stencil, axes: Sequence[Axis], method: RungeKutta, like: Tensor
+) -> CompiledAdvance:
+    """`advance` as one compiled loop, which takes the terms' coefficients for the operator."""
+    missed = [
+        np.dstack([stencil.matrix(m, axis) - stencil.matrix(m, Axis(axis.points)) for m in (1, 2)])
+        for axis in axes
+    ]
+    weights = np.array([stencil.weights(m) for m in (1, 2)])
+    return CompiledAdvance(weights, missed, method.ratios, TINY, like)
+
+
 def stiffness(
-    drift: Tensor, diffusion: Tensor, peaks: tuple[float, float], method: Integrator
+    drift: Tensor, diffusion: Tensor, peaks: tuple[float, float], method: RungeKutta
 ) -> Tensor:
     """1 / the largest stable step at each node, from the frozen coefficients there.
 
@@ -60,7 +76,7 @@ def stiffness(
 
 @pointwise
 def _stiffness(
-    a: list[Any], b: list[Any], first: Any, second: Any, method: Integrator
+    a: list[Any], b: list[Any], first: Any, second: Any, method: RungeKutta
 ) -> list[Any]:
     along = [entry.abs() for entry in b[::2]]
     damping = sum(along) * second + sum(mixed.abs() * (first * first) for mixed in b[1::2])
