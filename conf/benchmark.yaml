@@ -25,7 +25,7 @@ hydra:
       scaling         ten times the paths, ten times the duration
       memory          peak memory of the largest runs
       states          time and memory of the 20-state frame
-      released        beside the first release, from git
+      released        beside the last release, from git
       tails           tail=1e-8, beside plain Monte Carlo
       passage         first passage, beside OpenTURNS (needs the bench extra)
       noises          the cost of each kind of noise
