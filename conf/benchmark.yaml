@@ -28,6 +28,9 @@ hydra:
       released        beside the last release, from git
       tails           tail=1e-8, beside plain Monte Carlo
       passage         first passage, beside OpenTURNS (needs the bench extra)
+      campaign        200 drawn first passages, against exact answers
+      deep_passage    first passage down to 1e-9, against right values
+      deep_tails      tail=1e-8, against right values
       noises          the cost of each kind of noise
       peers           beside fbm, py-pde, fplanck and diffrax (needs the bench extra)
       audit           the stated error beside the true one, on twenty systems

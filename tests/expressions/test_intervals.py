@@ -26,3 +26,16 @@ def test_the_bounds_hold_and_close(text):
     point = np.array([0.4])
     for bound in enclose([tree], point, point + 1e-12)[tree]:
         assert bound == pytest.approx(arrays.evaluate(tree, point), rel=1e-9)
+
+
+def test_the_bounds_hold_over_a_box_of_states_and_across_a_signals_knots():
+    random = np.random.default_rng(5)
+    wave = Signal(tuple(np.linspace(0, 3, 40)), tuple(random.normal(size=40)))
+    known = {"t": term(Variable(None)), "x": term(Variable(0)), "wave": term(wave)}
+    tree = parse("wave*x^2 - cos(3*x + t) + sqrt(x + 1)", known, "of")
+    (early, late), (low, high) = np.sort(random.uniform([[[0]], [[-1.5]]], 3, (2, 2, 50)), axis=1)
+    found = enclose([tree], early, late, {0: (low, high)})
+    shares = random.uniform(size=(2, 2000, 1))
+    values = evaluate(tree, early + (late - early) * shares[0], [low + (high - low) * shares[1]])
+    assert not ((values < found[tree][0]) | (values > found[tree][1])).any()
+    np.testing.assert_array_equal(may_be_undefined(found), low < -1)

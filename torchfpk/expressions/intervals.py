@@ -1,6 +1,6 @@
-"""Interval arithmetic: bounds that hold for every time in a range, which samples cannot give."""
+"""Interval arithmetic: bounds that hold all over a range, which samples cannot give."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import reduce
 
 import numpy as np
@@ -20,11 +20,12 @@ _DOMAINS = {
 }
 
 
-def enclose(trees: Iterable[Node], early: np.ndarray, late: np.ndarray) -> dict[Node, Bounds]:
-    """Lower and upper bounds on every node of some trees in time alone, for each range of times.
+def enclose(
+    trees: Iterable[Node], early: np.ndarray, late: np.ndarray, states: Mapping[int, Bounds] = {}
+) -> dict[Node, Bounds]:
+    """Lower and upper bounds on every node of some trees, for each range of the time and states.
 
-    They tighten as a range shrinks, and may be NaN or infinite. No range may have a signal's
-    knot inside it.
+    They tighten as the ranges shrink, and may be NaN or infinite.
     """
     found: dict[Node, Bounds] = {}
 
@@ -35,10 +36,10 @@ def enclose(trees: Iterable[Node], early: np.ndarray, late: np.ndarray) -> dict[
 
     def work_out(node: Node) -> Bounds:
         match node:
-            case Variable():
-                return early, late
+            case Variable(index):
+                return (early, late) if index is None else states[index]
             case Signal():
-                return _hull(*(np.interp(t, node.times, node.values) for t in (early, late)))
+                return _signal(node, early, late)
             case Sum(constant, terms):
                 parts = [_hull(*(c * end for end in bounds(n))) for n, c in terms]
                 start = np.full_like(early, constant)
@@ -61,6 +62,31 @@ def enclose(trees: Iterable[Node], early: np.ndarray, late: np.ndarray) -> dict[
         for tree in trees:
             bounds(tree)
     return found
+
+
+def may_be_undefined(found: Mapping[Node, Bounds]) -> np.ndarray:
+    """For which of the ranges that `enclose` was given some argument may leave its domain."""
+    outside = np.array(False)
+    for node in found:
+        if not isinstance(node, Call) or node.name not in (*_DOMAINS, "pow"):
+            continue
+        (low, high), (least, most) = found[node.arguments[0]], _DOMAINS.get(node.name, (0, None))
+        outside = outside | (low < least) | (high > (np.inf if most is None else most))
+    return outside
+
+
+def _signal(node: Signal, early: np.ndarray, late: np.ndarray) -> Bounds:
+    """From its values at the ends of each range, and at the knots inside it."""
+    ends = [np.interp(t, node.times, node.values) for t in (early, late)]
+    first, stop = np.searchsorted(node.times, early, "right"), np.searchsorted(node.times, late)
+    if not (inside := stop > first).any():
+        return _hull(*ends)
+    ranges, which = np.unique([first[inside], stop[inside]], axis=1, return_inverse=True)
+    low, high = _hull(*ends)
+    for bound, choose in ((low, np.minimum), (high, np.maximum)):
+        knots = choose.reduceat(np.r_[node.values, 0.0], ranges.T.ravel())[::2]
+        bound[inside] = choose(bound[inside], knots[which.ravel()])
+    return low, high
 
 
 def _hull(*values: np.ndarray) -> Bounds:

@@ -49,7 +49,7 @@ class Clock:
         return Clock(self.end, self.steps // factor)
 
 
-def landing_clock(times: Sequence[float], dt: float, fewest: int = 1) -> Clock:
+def landing_clock(times: Sequence[float], dt: float, fewest: int = 1, multiple: int = 1) -> Clock:
     """Steps of at most `dt` up to the last time, which land on as many of the others as pays.
 
     Exact noise needs equal steps, so a time that is missed costs a clock of its own.
@@ -57,6 +57,7 @@ def landing_clock(times: Sequence[float], dt: float, fewest: int = 1) -> Clock:
     end = max(times)
     fewest = max(math.ceil(end / dt - 1e-9), fewest)
     counts = np.arange(fewest, min(2 * fewest, fewest + 2000) + 1)
+    counts = counts[counts % multiple == 0]
     places = np.outer(counts, times) / end
     missed = np.abs(places - places.round()) >= _LANDED
     return Clock(end, int(counts[(counts + (places * missed).sum(1)).argmin()]))

@@ -37,6 +37,7 @@ class Integration:
     states: tuple[int, ...]  # distinct
     memories: Mapping[int, Memory]  # of the noises whose tangents are wanted
     watched: bool
+    breakpoints: bool = False  # whether the states are recorded at these too
 
     def __post_init__(self) -> None:
         # Machine code would leave rows of `out` unwritten, or write beyond it.
@@ -49,10 +50,16 @@ class Integration:
             raise ValueError("Tangents need every state.")
 
     @property
+    def moves(self) -> np.ndarray:
+        """The move that ends at each record."""
+        at_steps = self.schedule.arrivals[list(self.recorded)]
+        return np.union1d(at_steps, self.schedule.breaks) if self.breakpoints else at_steps
+
+    @property
     def rows(self) -> np.ndarray:
         """For each move, the record that it ends at, or -1."""
         rows = np.full(len(self.schedule.lengths), -1)
-        rows[self.schedule.arrivals[list(self.recorded)]] = np.arange(len(self.recorded))
+        rows[self.moves] = np.arange(len(self.moves))
         return rows
 
 

@@ -35,6 +35,7 @@ class Schedule:
     phases: np.ndarray  # OLDEST, INNER or WITHIN
     places: np.ndarray  # where a move ends, in steps
     arrivals: np.ndarray  # (steps + 1,), the move that ends at each step
+    breaks: np.ndarray  # the moves that end at a breakpoint
 
 
 @lru_cache(maxsize=16)
@@ -66,6 +67,7 @@ def schedule(
         phases,
         np.r_[even, extra / dt][order],
         arrivals,
+        np.flatnonzero(order >= len(even)),
     )
 
 

@@ -1,10 +1,14 @@
-"""The probability of first passage, with its interval and its checks."""
+"""The probability of first passage by every snapshot, with its interval and its checks.
+
+A run to the last snapshot also answers for the earlier ones, but one that comes much sooner has few
+of its steps, and one that is much less probable has few of its paths. The latest such snapshot gets
+a run of its own, and so on back to the first.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, logit, stdtrit
 
 from torchfpk.errors import EscapeError
 from torchfpk.expressions.algebra import Sum
@@ -12,15 +16,21 @@ from torchfpk.paths.clock import Clock
 from torchfpk.pipeline.plan import Plan, make_plan
 from torchfpk.problem import Problem
 from torchfpk.rare.crossings import FLOOR, Crossings
-from torchfpk.rare.replicas import UNSEEN, Estimate
+from torchfpk.rare.replicas import Estimate
 from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
-from torchfpk.rare.steps import paired_clock
+from torchfpk.rare.steps import nested_clock
+from torchfpk.rare.table import PassageTable, tabulate
 from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress, silent
+from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.settings import NoEquation, Settings
 from torchfpk.solution import Check, Status
 
-_ROUNDING = 1e-12  # of a sum of weights
+_SOONEST = 1 / 8  # of a run's length: an earlier snapshot has too few of its steps
+_LOOSER = 2.0  # times the error and the bias that are asked for, at an earlier snapshot
+_ENOUGH = 0.9  # of the limit of work, after which no run is begun
+_RUNS = 2**30  # the first of the seeds of later runs, beyond those of any batch
+_UNSEEN = 1e-12  # an upper limit on a probability of 0, above which the search has failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,61 +62,81 @@ def run(
     problem: Problem, question: Question, settings: Settings, progress: Progress = silent
 ) -> Answer:
     """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
-    system, accuracy = problem.system, question.accuracy
+    settings, snapshots = replace(settings, solver=NoEquation()), problem.snapshots
     with monitor.watching(progress) as log:
-        plan = make_plan(problem, replace(settings, solver=NoEquation()))
-        clock, finest = first_steps(plan)
-        demand = Demand(accuracy, accuracy / 2, question.max_paths, finest)
-        like = plan.like("paths", int(demand.chains))
-        make = partial(
-            Crossings, system, question.quantity, question.levels, problem.snapshots, like
-        )
-        with plan.stage("paths"):
-            outcome = sample(make, clock, demand, settings.seed, like)
-    estimate, clock = outcome.estimate, outcome.target.clock
-    _refuse_undefined(estimate, question)
-    statistics: dict[str, float | int | str] = {
-        "device": str(like.device),
-        **log.statistics,
-        "path_steps": clock.steps,
-        "path_dt": clock.dt,
-        "paths": outcome.paths,
-        "replicas": estimate.replicas,
+        first = outcome = sample_passage(make_plan(problem, settings), question)
+        statistics = {"device": log.statistics["paths_device"], **log.statistics}
+        table, paths, runs, stopped = tabulate(first), first.paths, 1, first.interrupted
+        while not stopped and paths < question.max_paths * _ENOUGH:
+            if not (left := _unsettled(table, snapshots, outcome, question.accuracy)):
+                break
+            own = replace(settings, seed=derive_seed(settings.seed, Stream.RARE, _RUNS + runs))
+            try:
+                plan = make_plan(replace(problem, snapshots=left), own)
+                outcome = sample_passage(
+                    plan, replace(question, max_paths=question.max_paths - paths)
+                )
+            except KeyboardInterrupt:
+                stopped = True
+                break
+            table, stopped = table.after(tabulate(outcome)), outcome.interrupted
+            paths, runs = paths + outcome.paths, runs + 1
+    statistics |= {
+        "path_steps": first.target.clock.steps,
+        "path_dt": first.target.clock.dt,
+        "paths": paths,
+        "replicas": first.estimate.replicas,
+        "runs": runs,
     }
-    certain = not system.initial.covariances.any()
+    cause = "the run was interrupted" if stopped else "the limit of work was reached"
     return Answer(
-        outcome.target.times,
-        *_interval(estimate, certain),
-        estimate.error,
-        "interrupted" if outcome.interrupted else "complete",
-        _checks(outcome, demand),
+        table.times,
+        table.value,
+        table.lower,
+        table.upper,
+        table.error,
+        "interrupted" if stopped else "complete",
+        _checks(table, snapshots, question, f"{cause} after {paths:,} paths"),
         {"total": log.seconds["total"]},
         statistics,
     )
 
 
+def sample_passage(plan: Plan, question: Question) -> Outcome[Crossings]:
+    """One run, which is as accurate as was asked at the plan's last snapshot."""
+    problem, (clock, finest) = plan.problem, first_steps(plan)
+    demand = Demand(question.accuracy, question.accuracy / 2, question.max_paths, finest)
+    like = plan.like("paths", int(demand.chains))
+    make = partial(
+        Crossings, problem.system, question.quantity, question.levels, problem.snapshots, like
+    )
+    with plan.stage("paths"):
+        outcome = sample(make, clock, demand, plan.settings.seed, like)
+    _refuse_undefined(outcome.estimate, question)
+    return outcome
+
+
 def first_steps(plan: Plan) -> tuple[Clock, int]:
     """The first clock of rare paths, and the most by which its step may be divided."""
     given = plan.settings.paths.dt
-    return paired_clock(plan.problem.snapshots, given or plan.dt), 1 if given else FINEST
+    return nested_clock(plan.problem.snapshots, given or plan.dt), 1 if given else FINEST
 
 
-def _interval(estimate: Estimate, certain_start: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The probability and its 95% limits: Student's in the log odds, plus the step's bias."""
-    value = np.where(estimate.value > 1 - _ROUNDING, 1.0, estimate.value)
-    inner = (value > 0) & (value < 1)
-    reach = stdtrit(estimate.freedom, 0.975) * estimate.error + estimate.bias
-    safe = np.where(inner, value, 0.5)
-    lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
-    lower = np.where(inner, lower, value * (1 - UNSEEN / estimate.chains))
-    upper = np.where(inner, upper, 1.0)
-    upper[-1] = np.where(value[-1] > 0, upper[-1], estimate.unseen).clip(FLOOR)
-    # Nor is it more probable than it is at a later time, or at a lower level.
-    bound = np.minimum.accumulate(np.minimum.accumulate(upper[::-1], axis=0)[::-1], axis=1)
-    upper = np.where(value > 0, upper, bound)
-    if certain_start:
-        lower[:, value[0] == 1] = 1
-    return value, lower, upper
+def _unsettled(
+    table: PassageTable, snapshots: tuple[float, ...], last: Outcome[Crossings], accuracy: float
+) -> tuple[float, ...]:
+    """The snapshots up to the latest that the last run has not answered for."""
+    end = last.target.clock.end
+    error, bias = _LOOSER * max(accuracy, last.error), _LOOSER * max(accuracy / 2, last.bias)
+    # A level that is not reached by the end is not reached sooner.
+    (open_levels,) = np.nonzero(table.value[np.searchsorted(table.times, end)] > FLOOR)
+    for time in reversed([time for time in snapshots if time < end and len(open_levels)]):
+        cells = np.searchsorted(table.times, time), open_levels
+        known = (table.value[cells] > 0) & (table.error[cells] <= error)
+        settled = time >= _SOONEST * end and (known & (table.bias[cells] <= bias)).all()
+        if time > 0 and not settled:
+            return tuple(each for each in snapshots if each <= time)
+    return ()
 
 
 def _refuse_undefined(estimate: Estimate, question: Question) -> None:
@@ -120,28 +150,56 @@ def _refuse_undefined(estimate: Estimate, question: Question) -> None:
         )
 
 
-def _checks(outcome: Outcome[Crossings], demand: Demand) -> tuple[Check, ...]:
-    accurate, unbiased = outcome.error <= demand.error, outcome.bias <= demand.bias
-    error = f"The relative standard error at the last snapshot is {outcome.error:.2g}"
-    cause = "the run was interrupted" if outcome.interrupted else "the limit of work was reached"
-    shortfall = (
-        f", above accuracy={demand.error:g}: {cause} after {outcome.paths:,} paths. The interval "
-        "allows for that. Raise max_paths or accuracy."
-    )
-    bias = (
-        f"The time step of {outcome.target.clock.dt:.3g} biases the probability by about "
-        f"{outcome.bias:.0%}"
-    )
-    remedy = ". The interval allows for that. Set a smaller paths.dt."
+def _checks(
+    table: PassageTable, snapshots: tuple[float, ...], question: Question, shortfall: str
+) -> tuple[Check, ...]:
+    """Each is of the worst snapshot and level."""
+    rows = np.searchsorted(table.times, [time for time in snapshots if time > 0])
+    value, accuracy = table.value[rows], question.accuracy
+    allowed = np.where(rows == rows[-1], 1, _LOOSER)[:, None]
+
+    def check(name: str, values: np.ndarray, limit: float, finding: str, remedy: str) -> Check:
+        row, level = np.unravel_index((values / allowed).argmax(), values.shape)
+        found, limit = float(values[row, level]), limit * float(allowed[row, 0])
+        where = f"at t = {table.times[rows[row]]:g} and the level {question.levels[level]:g}"
+        message = finding.format(found=found, where=where, dt=table.dt[rows[row]])
+        return Check(
+            name, found <= limit, found, limit, message + ("." if found <= limit else remedy)
+        )
+
+    pursued, unseen = value > FLOOR, (value == 0) * (table.upper[rows] - 2 * table.doubt[rows])
     return (
-        Check(
+        check(
             "accuracy",
-            accurate,
-            outcome.error,
-            demand.error,
-            error + ("." if accurate else shortfall),
+            table.error[rows] * pursued,
+            accuracy,
+            "The relative standard error is {found:.2g}, {where}",
+            f", above accuracy={accuracy:g}: {shortfall}. The interval allows for that. Raise "
+            "max_paths or accuracy.",
         ),
-        Check(
-            "time_step", unbiased, outcome.bias, demand.bias, bias + ("." if unbiased else remedy)
+        check(
+            "time_step",
+            table.bias[rows] * pursued,
+            accuracy / 2,
+            "The time step of {dt:.3g} biases the probability by about {found:.0%}, {where}",
+            ". The interval allows for that. Set a smaller paths.dt. If the bias hardly falls, as "
+            "for a level at the edge of a state's range, ask about a level further inside.",
+        ),
+        check(
+            "peaks",
+            table.doubt[rows] / (value + table.doubt[rows] + FLOOR),
+            accuracy / 2,
+            "It is in doubt for {found:.0%} of the paths near it whether they reach it, {where}",
+            ". The upper limit counts them. If `of` can only touch the level, as -cos(x) touches "
+            "1, use one that crosses it, such as abs(x) and pi. If the noise is very rough, make "
+            "`of` a state of its own.",
+        ),
+        check(
+            "search",
+            unseen,
+            _UNSEEN,
+            "A probability of 0 may be as much as {found:.2g}, {where}",
+            ". No path reached that level, and the search ended early. Use an `of` that rises on "
+            "the way to the event, and is not flat before it; or raise max_paths.",
         ),
     )

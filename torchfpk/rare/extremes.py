@@ -71,10 +71,10 @@ class Ends:
             self.coordinates = replace(self.coordinates, shares=shares)
 
     def positions(
-        self, source: Inputs, stratum: Stratum, times: np.ndarray, coarse: bool = False
+        self, source: Inputs, stratum: Stratum, times: np.ndarray, coarser: int = 1
     ) -> Tensor:
-        """The observed states at some times, (times, states, paths). `coarse` doubles the step."""
-        clock, inputs = self.clock.coarser(2 if coarse else 1), stratum.inputs
+        """The observed states, (times, states, paths). `coarser` multiplies the step."""
+        clock, inputs = self.clock.coarser(coarser), stratum.inputs
         before, fraction = brackets(times, np.linspace(0, clock.end, clock.steps + 1))
         needed = np.union1d(before, before + 1)
         integrator = self._integrator(clock, tuple(needed.tolist()))

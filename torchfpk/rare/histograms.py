@@ -14,7 +14,7 @@ from torchfpk.rare.extremes import Ends
 from torchfpk.rare.inputs import Inputs
 from torchfpk.rare.replicas import Estimate, Sums
 from torchfpk.rare.splitting import Stratum
-from torchfpk.rare.steps import weak_order
+from torchfpk.rare.steps import COARSER, weak_order
 from torchfpk.sampling.histogram import Histogram, inside
 
 BINS = 2  # of a marginal's histogram, per cell of the grid
@@ -73,7 +73,9 @@ class Histograms(Ends):
         sizes = [len(edges) for edges in self._edges.values()]
         sums = (zeros(2 + self._groups, len(self._times), size + 3) for size in sizes)
         joint = zeros(snapshots, *self._grid.points)
-        return Sums(zeros(2, replicas, snapshots, 2, sum(sizes)), (joint, zeros(()), *sums))
+        return Sums(
+            zeros(len(COARSER), replicas, snapshots, 2, sum(sizes)), (joint, zeros(()), *sums)
+        )
 
     def aim(self, estimate: Estimate) -> np.ndarray:
         """The ends with the larger errors are given more of the paths from now on."""
@@ -86,7 +88,7 @@ class Histograms(Ends):
     def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
         joint, undefined, *axes = tally.pooled
         fine = self.positions(source, stratum, self._times)
-        coarse = self.positions(source, stratum, self._snapshots, coarse=True)
+        coarse = [self.positions(source, stratum, self._snapshots, k) for k in COARSER[1:]]
         lost = fine[-1].isnan().any(0)
         undefined += stratum.weights @ lost.double()
         weights, first = stratum.weights * ~lost, 0
@@ -100,7 +102,7 @@ class Histograms(Ends):
             found = self._marginal(axis, fine, values, groups, self._groups)
             sums[: len(values)] += found[1:].sum(1)
             sums[2:] += found[0]
-            for events, own in zip(tally.events, (fine[self._rows], coarse), strict=True):
+            for events, own in zip(tally.events, (fine[self._rows], *coarse), strict=True):
                 values = [weights.expand(len(own), 1, -1)]
                 (masses,) = self._marginal(axis, own, values, stratum.replica, len(events))
                 columns = slice(first, first + len(edges))

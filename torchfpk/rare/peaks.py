@@ -1,50 +1,199 @@
-"""The highest value that a quantity takes within each step of a path."""
+"""Which of some levels a quantity reaches along each path, and when.
 
-import math
+The paths are recorded at every step, and wherever a step is split. Most of a path is far from every
+level, which a bound over a block of records shows. The rest goes to `Bisection`, in float64.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.noise.base import Noise
+from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.intervals import may_be_undefined
+from torchfpk.expressions.trees import states_in
+from torchfpk.paths.clock import Clock
+from torchfpk.problem import System
+from torchfpk.rare import bridges
+from torchfpk.rare.bisection import Bisection, Segments
+from torchfpk.rare.steps import sigma_at_start
+from torchfpk.sampling.integrator import Integrator
+
+_BLOCK = 8  # intervals between records
+_SMOOTH = 0.95  # the roughness above which a noise makes no bridge
 
 
-def roughness(noise: Noise, dt: float) -> float:
-    """The h with which the noise's integral B grows like dt^h: 1/2 if white, 1 if smooth."""
-    once, twice = noise.deviation(np.array([dt, 2 * dt]))
-    return min(max(math.log2(twice / once), 0.01), 1.0)
+class PathPeaks(NamedTuple):
+    """Of the paths that come near a level, or near to being undefined. No other reaches any."""
+
+    paths: np.ndarray
+    passed: np.ndarray  # (paths, marks): how many of the levels have been reached
+    possible: np.ndarray  # the same, if all that is left in doubt is counted
+    undefined: np.ndarray  # (paths,), those that met a NaN. Nothing after that counts
 
 
-def bridge_variance(exponent: float) -> float:
-    """The variance of the Brownian bridge that stands in for one step of B, over the step's own.
+class PeakFinder:
+    """For paths on one clock. The `marks` are the increasing steps at which an answer is due."""
 
-    The first factor matches the variance at the middle of the step, given its ends. The second is
-    fitted so that the mean maximum of fractional Brownian motion does not depend on the step.
-    Both are 1 for white noise.
-    """
-    return (4 ** (1 - exponent) - 1) * (0.7 + 0.3 * (2 * exponent) ** -1.75)
+    def __init__(
+        self,
+        system: System,
+        quantity: Sum,
+        levels: np.ndarray,
+        marks: np.ndarray,
+        like: Tensor,
+        clock: Clock,
+    ) -> None:
+        self._system, self._quantity, self._dt = system, quantity, clock.dt
+        self._used = used = sorted(states_in(quantity))
+        sigma = sigma_at_start(system, like)
+        self.rough = [  # the noises that act on the quantity's states directly, and are rough
+            k
+            for k, noise in enumerate(system.noises)
+            if any(isinstance(sigma[i][k], Tensor) or sigma[i][k] for i in used)
+            and bridges.roughness(noise, clock.dt) < _SMOOTH
+        ]
+        varies = any(isinstance(sigma[i][k], Tensor) for i in used for k in self.rough)
+        self._constant = None if varies else sigma
+        self._recorded = list(range(len(system.names))) if varies else used
+        self._integrator = Integrator(
+            system, clock, like, range(clock.steps + 1), self._recorded, breakpoints=True
+        )
+        self._times, places = self._integrator.times, self._integrator.places
+        self._lengths, self._marks = np.diff(self._times), np.searchsorted(marks, places - 1e-9)
+        self._steps = np.floor((places[:-1] + places[1:]) / 2).astype(int).clip(max=clock.steps - 1)
+        self._noises = [system.noises[k] for k in self.rough]
+        self._bisection = Bisection(quantity, levels, self._noises, clock.dt)
+        self.values = len(places) * (
+            len(self._recorded) + len(used) * (4 + varies * len(self.rough))
+        )
 
+    def __call__(self, starts: Tensor, increments: Tensor, generator: torch.Generator) -> PathPeaks:
+        recorded = self._integrator(starts, increments).states
+        states = recorded if self._constant is not None else recorded[:, self._used]
+        sigma = self._sigma(recorded)
+        if self.rough and len(self._lengths) > self._steps[-1] + 1:
+            states[1:] += self._within_split_steps(sigma, states.shape[2], generator)
+        seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+        with np.errstate(all="ignore"):
+            return self._peaks(states, sigma, np.random.default_rng(int(seed)))
 
-def smooth_peaks(values: Tensor) -> Tensor:
-    """The top of a parabola in each step, (steps, paths), from values (steps + 1, paths).
+    def _sigma(self, recorded: Tensor) -> Tensor:
+        """Its mean over each interval, (intervals, d, rough noises, paths), or 1 for any alike."""
+        if self._constant is not None:
+            table = [[self._constant[i][k] for k in self.rough] for i in self._used]
+            return recorded.new_tensor(table, dtype=torch.float64)[None, :, :, None]
+        times = torch.tensor(self._times[:, None], device=recorded.device)
+        rows = self._system.sigma(times, recorded.unbind(1))
+        entries = [recorded.new_tensor(0) + rows[i][k] for i in self._used for k in self.rough]
+        table = torch.stack(torch.broadcast_tensors(times, *entries)[1:], dim=1).double()
+        table = table.nan_to_num_(0, 0, 0).unflatten(1, (len(self._used), -1))
+        return (table[:-1] + table[1:]) / 2
 
-    Its curvature is the lesser of those at the step's two ends, so a jump makes no overshoot.
-    """
-    slopes = values.diff(dim=0)
-    bends = slopes[:-1] - slopes[1:]
-    sag = torch.cat([bends[:1], torch.minimum(bends[:-1], bends[1:]), bends[-1:]])
-    sag.clamp_min_(torch.finfo(values.dtype).tiny)
-    rise = slopes.abs_().sub_(sag, alpha=0.5).clamp_max_(0).square_().div_(sag).nan_to_num_(0, 0)
-    return torch.maximum(values[:-1], values[1:]).add_(rise, alpha=0.5)
+    def _within_split_steps(self, sigma: Tensor, paths: int, generator: torch.Generator) -> Tensor:
+        """What the intervals' ends lack of their steps' bridges, (intervals, d, paths).
 
+        The parts of a step share one increment. Its bridge is Brownian, on the clock of sigma's
+        square, so that a burst has the whole of it.
+        """
+        steps = torch.tensor(self._steps, device=sigma.device)
+        firsts = torch.searchsorted(steps, steps)
+        lasts = torch.searchsorted(steps, steps, right=True) - 1
 
-def bridge_peaks(values: Tensor, variance: Tensor, generator: torch.Generator) -> Tensor:
-    """A draw of the maximum of a Brownian bridge in each step, (steps, paths).
+        def since_the_step_began(parts: Tensor) -> Tensor:
+            total = parts.cumsum(0)
+            return total - (total - parts)[firsts]
 
-    `variance` is that of a free step from each point. The maximum exceeds m with the probability
-    exp(-2 (m - a) (m - b) / variance), where a and b are the values at the step's ends.
-    """
-    gaps = values.diff(dim=0).abs_()
-    luck = torch.empty_like(gaps).uniform_(generator=generator).neg_().log1p_()
-    rise = luck.mul_(variance[:-1] + variance[1:]).neg_().addcmul_(gaps, gaps).sqrt_().sub_(gaps)
-    return torch.maximum(values[:-1], values[1:]).add_(rise.nan_to_num_(0, 0), alpha=0.5)
+        offsets = sigma.new_zeros(len(steps), len(self._used), paths)
+        for k, noise in enumerate(self._noises):
+            intensity = 4 * bridges.middle_variance(noise, np.array(self._dt)) / self._dt
+            sizes = (
+                sigma[:, :, k] * sigma.new_tensor(np.sqrt(intensity * self._lengths))[:, None, None]
+            )
+            normals = sigma.new_empty(len(steps), 1, paths).normal_(generator=generator)
+            free, variance = since_the_step_began(sizes * normals), since_the_step_began(sizes**2)
+            offsets += free - (variance / variance[lasts]).nan_to_num_(0, 0, 0) * free[lasts]
+        return offsets
+
+    def _peaks(self, states: Tensor, sigma: Tensor, random: np.random.Generator) -> PathPeaks:
+        bisection, count = self._bisection, len(self._lengths)
+        paths, path, interval = self._near_levels(states, sigma)
+        found, entries = states.cpu().numpy(), sigma.cpu().numpy()
+        segments = replace(self._segments(found, entries, interval, paths[path]), path=path)
+        first = bisection.value(self._times[0], found[0][:, paths].astype(float))
+        values = bisection.value(segments.time + segments.length, segments.last)
+        first_nan = np.where(np.isnan(first), 0, count)
+        np.minimum.at(first_nan, path[np.isnan(values)], interval[np.isnan(values)])
+        if not (defined := interval < first_nan[path]).all():
+            segments, values = segments[defined], values[defined]
+        passed = bisection.count(first)[:, None].repeat(self._marks[-1] + 1, axis=1)
+        bisection.note(passed, segments, values)
+        possible = bisection.search(segments, passed, random)
+        return PathPeaks(paths, passed, possible, first_nan < count)
+
+    def _near_levels(self, states: Tensor, sigma: Tensor) -> tuple[np.ndarray, ...]:
+        """The paths that need a closer look; and each interval that does, by its place in those."""
+        bisection, count = self._bisection, len(self._lengths)
+        ends = np.r_[0:count:_BLOCK, count]
+        low, high = self._boxes(states, sigma)
+        bounds = bisection.enclose(
+            self._times[ends[:-1], None], self._times[ends[1:], None], low, high
+        )
+        upper = bounds[self._quantity][1]
+        doubtful = may_be_undefined(bounds) | np.isnan(upper) | ~np.isfinite(high[0])
+        (paths,) = np.nonzero(((upper >= bisection.levels[0]) | doubtful).any(0))
+        upper, doubtful = upper[:, paths], doubtful[:, paths]
+        # A block can add only a level that has not been reached by its start.
+        at_starts = states[ends[:-1]].cpu().numpy()[..., paths].swapaxes(0, 1).astype(float)
+        counts = bisection.count(bisection.value(self._times[ends[:-1], None], at_starts))
+        block, path = np.nonzero(
+            (upper >= bisection.levels[np.maximum.accumulate(counts)]) | doubtful
+        )
+        interval = (block[:, None] * _BLOCK + np.arange(_BLOCK)).ravel()
+        return paths, path.repeat(_BLOCK)[interval < count], interval[interval < count]
+
+    def _boxes(self, states: Tensor, sigma: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that each state can be in each block, (d, blocks, paths)."""
+        variances = [bridges.middle_variance(noise, self._lengths) for noise in self._noises]
+        variance = sigma.new_tensor(
+            np.reshape(variances, (-1, len(self._lengths))).T[:, None, :, None]
+        )
+        radius = self._bisection.radius((sigma**2 * variance).sum(2).amax(0).cpu().numpy())
+        size = min(_BLOCK, len(self._lengths))
+        blocks = [states.unfold(0, size + 1, size).movedim(-1, 1)]
+        if len(self._lengths) % size:  # the last block reaches back, to be as long as the others
+            blocks.append(states[None, -size - 1 :])
+        low, high = (
+            torch.cat([extreme(block, 1) for block in blocks]).double().cpu().numpy()
+            for extreme in (torch.amin, torch.amax)
+        )
+        # A parabola that peaks in a block sags by at most 1 / size^2 of its range there.
+        margin = radius + (high - low) * (2 / size**2)
+        return (low - margin).swapaxes(0, 1), (high + margin).swapaxes(0, 1)
+
+    def _segments(
+        self, states: np.ndarray, sigma: np.ndarray, interval: np.ndarray, path: np.ndarray
+    ) -> Segments:
+        count, lengths = len(self._lengths), self._lengths
+        around = (interval + np.arange(-1, 3)[:, None]).clip(0, count)
+        rows = around[:, None] * len(self._used) + np.arange(len(self._used))[:, None]
+        before, first, last, after = states.take(rows * states.shape[2] + path).astype(float)
+        entries = np.broadcast_to(sigma, (count, *sigma.shape[1:3], states.shape[2]))
+        entries = entries[interval, :, :, path].transpose(1, 2, 0)
+        # The curvature is the lesser of those at the two ends, so that a kink makes no overshoot.
+        early, own, late = (lengths[(interval + k).clip(0, count - 1)] for k in (-1, 0, 1))
+        slope = (last - first) / own
+        left = ((first - before) / early - slope) / (early + own)
+        right = (slope - (after - last) / late) / (own + late)
+        left, right = (
+            np.where(interval > 0, left, right),
+            np.where(interval < count - 1, right, left),
+        )
+        bend = np.where(np.abs(left) < np.abs(right), left, right)
+        sag = np.where((left * right > 0) & ~entries.any(1), bend * own**2 / 4, 0)
+        mark, time = self._marks[interval + 1], self._times[interval]
+        return Segments(
+            path, mark, time, own, first, last, np.nan_to_num(sag, posinf=0, neginf=0), entries
+        )

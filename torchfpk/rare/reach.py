@@ -74,9 +74,7 @@ def _sides(
     chains = min(_REPLICAS * ends.chains, batch_paths(ends, like)) // VECTOR * VECTOR
     found, weights, paths = [], [], 0
     for stratum in split(source, ends.coordinates, 1, chains):
-        found.append(
-            torch.stack([ends.positions(source, stratum, times, c) for c in (False, True)])
-        )
+        found.append(torch.stack([ends.positions(source, stratum, times, c) for c in (1, 2)]))
         weights.append(stratum.weights / chains)
         paths += stratum.work
     fine, coarse = torch.cat(found, -1).double().cpu().numpy()

@@ -7,28 +7,30 @@ import torch
 from torch import Tensor
 
 from torchfpk.runtime import distributed
-from torchfpk.sampling.bias import remaining
+from torchfpk.sampling.bias import measured_order, remaining
 
 UNSEEN = 10  # paths that may do what none did: Poisson's limit, with room for their kinship
 _SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sums:
     """The sums of weights that one batch of replicas adds to, in float64."""
 
-    events: Tensor  # (2, replicas, ...), with the step and with twice the step
+    events: Tensor  # (3, replicas, ...), with the step, twice the step and four times the step
     pooled: tuple[Tensor, ...] = ()  # over all the replicas, where no error is wanted
+    deep_enough: bool = False  # the rarest event was common in the last stratum
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The probabilities of some events. The first four arrays have the events' shape."""
+    """The probabilities of some events. The first five arrays have the events' shape."""
 
     value: np.ndarray
     error: np.ndarray  # relative standard error; 0 where the value is
     bias: np.ndarray  # of the logarithm, from the time step
-    sure_bias: np.ndarray  # the part of it that is not noise
+    sure_bias: np.ndarray  # the part of it that is beyond doubt
+    order: np.ndarray  # the power of the step in it: measured where it is not noise
     pooled: tuple[np.ndarray, ...]  # sums, which over `chains` are means
     replicas: int
     freedom: float  # the degrees of freedom of the errors
@@ -40,14 +42,14 @@ class Totals:
     """Running sums over replicas, each of which counts in proportion to its chains."""
 
     def __init__(self, empty: Sums) -> None:
-        moments = empty.events.new_zeros(3, 3, *empty.events.shape[2:])
+        moments = empty.events.new_zeros(3, 4, *empty.events.shape[2:])
         self._sums = [moments.new_zeros(4), moments, *empty.pooled]
         self._unseen = 1.0
 
     def add(self, tally: Sums, chains: int, deepest: float, work: int) -> None:
         """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
-        fine, coarse = tally.events
-        sums, replicas = torch.stack([fine, coarse, coarse - fine]), len(fine)
+        fine, coarse, coarsest = tally.events
+        sums, replicas = torch.stack([fine, coarse, coarse - fine, coarsest]), len(fine)
         sizes = sums.new_tensor([replicas, replicas * chains, replicas * chains**2, work])
         moments = torch.stack([sums.sum(1), sums.sum(1) * chains, sums.square().sum(1)])
         self._sums = [
@@ -56,7 +58,10 @@ class Totals:
         self._unseen = min(self._unseen, deepest * UNSEEN / (replicas * chains))
 
     def read(self, order: float) -> tuple[Estimate | None, int]:
-        """Over all the ranks: the estimate, if two replicas are in, and the paths integrated."""
+        """Over all the ranks: the estimate, if two replicas are in, and the paths integrated.
+
+        `order` is that of the bias, unless the three steps show a lower one.
+        """
         sizes, moments, *pooled = (distributed.total(s.clone()).cpu().numpy() for s in self._sums)
         replicas, chains, squared_chains, work = sizes
         unseen = -float(distributed.largest(self._sums[0].new_tensor(-self._unseen)))
@@ -65,7 +70,7 @@ class Totals:
         # Each replica's own residual is used: a small one scatters more than its size would say.
         means, freedom = moments[0] / chains, chains**2 / squared_chains - 1
         residuals = moments[2] - 2 * means * moments[1] + means**2 * squared_chains
-        fine, coarse, change = residuals.clip(0) / squared_chains / freedom  # variances
+        fine, coarse, change, _ = residuals.clip(0) / squared_chains / freedom  # variances
         value, seen = means[0], means[0] > 0
         first = np.where(seen, value, 1.0)
         error = np.sqrt(fine) / first
@@ -74,7 +79,13 @@ class Totals:
         coarse = np.where(means[1] > 0, coarse, second**2)
         shared = (fine + coarse - change) / (first * second) * (means[1] > 0)
         noise = np.sqrt((error**2 + coarse / second**2 - shared).clip(0))
-        apart = np.abs(np.log(second / first)) * seen
-        bias, sure = remaining(apart, order), remaining((apart - _SURE * noise).clip(0), order)
+        apart = np.log(second / first) * seen
+        beyond_noise = (np.abs(apart) - _SURE * noise).clip(0)
+        further = np.log(np.maximum(means[3], 1e-6 * second) / second)
+        orders = np.where(beyond_noise > 0, measured_order(further, apart, order), order)
+        bias = remaining(np.abs(apart), orders)
+        # Four times the step is too long for its leading term alone, so an order that it shows
+        # may overstate the bias twice over.
+        sure = np.maximum(remaining(beyond_noise, order), remaining(beyond_noise, orders) / 2)
         counts = int(replicas), float(freedom), int(chains), unseen
-        return Estimate(value, error, bias, sure, tuple(pooled), *counts), int(work)
+        return Estimate(value, error, bias, sure, orders, tuple(pooled), *counts), int(work)

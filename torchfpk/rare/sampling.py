@@ -21,6 +21,7 @@ from torchfpk.sampling.draws import Stream, derive_seed
 
 REPLICAS = 16  # at the least
 FINEST = 16  # the most by which the step is divided
+_HOPELESS = 4  # times that, beyond which no finer step is tried
 _CPU_BYTES, _CPU_PATHS = 2**29, 2**12  # of a batch
 _FEWEST_PATHS = 64
 _REPLICA_VARIANCE = 0.25  # relative; above it a replica's law is too skewed for Student's interval
@@ -147,8 +148,8 @@ def sample(
         if interrupted or left < REPLICAS * target.chains / 4:
             return outcome
 
-        if bias > demand.bias and factor < demand.finest and left >= REPLICAS * target.chains:
-            more = 4 if bias > demand.bias * 2**target.order and 4 * factor <= demand.finest else 2
+        more = _refinement(estimate, wanted, demand, factor)
+        if more > 1 and left >= REPLICAS * target.chains:
             finer = make(target.clock.finer(more))
             if batch_paths(finer, like) >= _FEWEST_PATHS:
                 target, factor, spent = finer, factor * more, outcome.paths
@@ -162,6 +163,16 @@ def sample(
         paths = int(min(max(growth * estimate.chains, least), left))
         suits = error**2 * estimate.chains / _REPLICA_VARIANCE
         chains = int(max(min(suits, paths / REPLICAS), target.chains))
+
+
+def _refinement(estimate: Estimate, wanted: np.ndarray, demand: Demand, factor: int) -> int:
+    """By how much to divide a step that has been divided by `factor` so far."""
+    needed = ((estimate.sure_bias / demand.bias) ** (1 / estimate.order))[wanted].max(initial=0)
+    # A bias that falls too slowly is given one try, since its rate may rise at shorter steps.
+    hopeless = factor > 1 and needed * factor > _HOPELESS * demand.finest
+    if needed <= 1 or hopeless:
+        return 1
+    return min(4 if needed > 2 else 2, demand.finest // factor)
 
 
 def _batches(target: Events, like: Tensor, chains: int, paths: int) -> list[tuple[int, int]]:
@@ -193,7 +204,9 @@ def _run(
     def run(part: range) -> None:
         source = Inputs(target.system, target.clock, seeds[part.start], like)
         tally, work = target.empty(replicas), 0
-        for stratum in split(source, target.coordinates, replicas, chains):
+        for stratum in split(
+            source, target.coordinates, replicas, chains, lambda: tally.deep_enough
+        ):
             target.add(tally, source, stratum)
             work += stratum.work
         found[part.start] = tally, chains, stratum.probability, work

@@ -48,11 +48,16 @@ class Stratum:
 
 
 def split(
-    source: Inputs, coordinates: ReactionCoordinates, replicas: int, chains: int
+    source: Inputs,
+    coordinates: ReactionCoordinates,
+    replicas: int,
+    chains: int,
+    deep_enough: Callable[[], bool] = bool,
 ) -> Iterator[Stratum]:
     """The strata of some replicas, each with a multiple of `inputs.VECTOR` chains.
 
-    Replicas share their levels and their stride. They never share a path or a draw.
+    Replicas share their levels and their stride. They never share a path or a draw. After each
+    stratum, `deep_enough` may end the splitting before the scores do.
     """
     like, paths = source.like, replicas * chains
     # (replicas, chains): neighbours in a replica, which often have one parent, share their draws.
@@ -60,9 +65,8 @@ def split(
     columns = columns.reshape(replicas, chains)
     replica = torch.arange(paths, device=like.device) % (paths // 2) // (chains // 2)
     visited = like.new_empty(STATES, source.width, paths)
-    scores = like.new_empty(STATES, len(coordinates.shares), paths)
     source.move(visited[1].zero_(), like.new_ones(paths), visited[0])
-    scores[0] = coordinates.scores(source, visited[0])
+    scores = coordinates.scores(source, visited[0]).repeat(STATES, 1, 1)
     levels, stride = None, like.new_tensor(0.7)
     mass = like.new_ones(replicas, dtype=torch.float64)
     while True:
@@ -82,6 +86,7 @@ def split(
         visited[0], scores[0] = seeds[0], _pick(scores, places[1])
         if (
             arrived
+            or deep_enough()
             or probability * float(above.sum((0, 2)).max()) <= coordinates.floor * STATES * paths
         ):
             yield Stratum(visited[0], mass[replica], replica, float(mass.mean()), 0)
@@ -115,7 +120,7 @@ def _wander(
         found = coordinates.scores(
             source, source.move(before, (stride * factors).clamp_max(1), after)
         )
-        refused = 1 - _above(found, levels).amax(0)
+        refused = 1 - _above(found, levels).amax(0).to(before.dtype)
         torch.where(refused.bool(), scores[state - 1], found, out=scores[state])
         after.lerp_(before, refused)
         stride = (stride * torch.exp(1 - refused.mean() - _ACCEPTANCE)).clamp_max(1)

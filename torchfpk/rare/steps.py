@@ -1,6 +1,6 @@
 """The time step of rare paths. Its bias grows with the depth of the tail, so it is measured.
 
-Each path that counts is integrated twice from the same noise, with the step and with twice that.
+Each path that counts is integrated from the same noise with the step, twice and four times that.
 """
 
 from collections.abc import Sequence
@@ -10,12 +10,15 @@ from torch import Tensor
 
 from torchfpk.paths.clock import Clock, landing_clock
 from torchfpk.problem import System
-from torchfpk.rare.peaks import roughness
+from torchfpk.rare.bridges import roughness
+
+COARSER = (1, 2, 4)
 
 
-def paired_clock(snapshots: Sequence[float], dt: float) -> Clock:
-    """Steps of at most `dt`. Every second one is recorded, and lands on the snapshots if it can."""
-    return Clock(snapshots[-1], 2 * landing_clock(snapshots, 2 * dt, 2).steps, 2)
+def nested_clock(snapshots: Sequence[float], dt: float) -> Clock:
+    """Steps of at most `dt`, in fours. Every second one lands on the snapshots if it can."""
+    end = snapshots[-1]
+    return Clock(end, 2 * landing_clock(snapshots, 2 * dt, multiple=2).steps, 2)
 
 
 def weak_order(system: System, dt: float, like: Tensor) -> float:

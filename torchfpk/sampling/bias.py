@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-_RATIOS = (1.4, 4.0)  # by which half the step cuts the bias: from a jump's to Heun's own
+_LEAST_ORDER = 0.25  # as near an edge, or under a very rough noise; Heun's own is 2
 
 _Change = TypeVar("_Change", float, np.ndarray)
 
@@ -30,9 +30,15 @@ class StepBias:
         return (target / self.size) ** (1 / self.order) if self.size > 0 else math.inf
 
 
-def remaining(change: _Change, order: float) -> _Change:
+def remaining(change: _Change, order: _Change) -> _Change:
     """The bias with the shorter of two steps, from the change between them."""
     return change / (2**order - 1)
+
+
+def measured_order(before: _Change, change: _Change, most: float = 2.0) -> _Change:
+    """The power of the step in the bias, from the changes that two halvings in a row have made."""
+    ratio = np.divide(before, np.where(change == 0, 1e-300, change))
+    return np.log2(ratio.clip(2 ** min(_LEAST_ORDER, most), 2**most))
 
 
 def measure_bias(
@@ -46,5 +52,5 @@ def measure_bias(
     divisor, found = 1, change(1)
     while remaining(found, order) > target * (2**order if divisor > 1 else 1) and divisor < finest:
         divisor, before, found = 2 * divisor, found, change(2 * divisor)
-        order = math.log2(np.clip(before / max(found, 1e-12), *_RATIOS))
+        order = float(measured_order(before, max(found, 1e-12)))
     return StepBias(remaining(found, order), order, divisor)

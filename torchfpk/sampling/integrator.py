@@ -50,7 +50,8 @@ class Integrator:
     """Records some distinct `states` at some increasing `steps`: by default all, at each record.
 
     `tangents` names noises, and needs every state. `samples` is about how many paths there will
-    be. `overrun` and `finer` are those of `schedule`. Periodic states are not wrapped.
+    be. `overrun` and `finer` are those of `schedule`. With `breakpoints`, plain paths are also
+    recorded wherever a step is split. Periodic states are not wrapped.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Integrator:
         samples: int = 100_000,
         overrun: int = OVERRUN,
         finer: int = 1,
+        breakpoints: bool = False,
     ) -> None:
         self._like, self._steps = like.new_empty(0), clock.steps
         recorded = tuple(clock.record_steps if steps is None else steps)
@@ -77,7 +79,10 @@ class Integrator:
             tuple(range(len(system.names)) if states is None else states),
             {k: memory(system.noises[k], clock.dt, clock.steps, recorded) for k in tangents},
             watched=False,
+            breakpoints=breakpoints,
         )
+        self.places = task.schedule.places[task.moves]  # of the records, in steps
+        self.times = task.schedule.times[task.moves + 1]
         self._finer = partial(scheduled, finer * _FINER)
         self._compiled = backend.compiled(
             "tangents" if task.memories else "paths",
@@ -142,7 +147,7 @@ class Integrator:
 
     def _out(self, form: _Form, like: Tensor, paths: int) -> Tensor:
         task, padding = self._task, -paths % form.lanes
-        shape = 1 + len(task.memories), len(task.recorded), len(task.states)
+        shape = 1 + len(task.memories), len(self.places), len(task.states)
         return simd.empty(like, *shape, paths + padding)
 
     def _form(self, task: Integration, dtype: torch.dtype) -> _Form:
@@ -175,7 +180,7 @@ class Integrator:
         centre = starts.new_tensor(start.weights @ start.means)[:, None]
         ends = torch.copysign(starts.new_tensor(math.inf), seen[1 : 1 + size] - centre)
         ends = ends.where(escaped, math.nan)[list(task.states)]
-        gone = starts.new_tensor(task.recorded)[:, None, None] > places[seen[0].long()]
+        gone = starts.new_tensor(self.places)[:, None, None] > places[seen[0].long()]
         out[0], out[1:] = ends.where(gone, out[0]), out[1:].masked_fill(gone, 0.0)
         return out.to(self._like), escaped
 
