@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from torchfpk.expressions import arrays, functions
-from torchfpk.expressions.intervals import enclose
+from torchfpk.expressions.algebra import Signal, Variable, term
+from torchfpk.expressions.intervals import enclose, may_be_undefined
 from torchfpk.expressions.parser import parse
 from torchfpk.model.equations import symbols
 
@@ -30,12 +31,14 @@ def test_the_bounds_hold_and_close(text):
 
 def test_the_bounds_hold_over_a_box_of_states_and_across_a_signals_knots():
     random = np.random.default_rng(5)
-    wave = Signal(tuple(np.linspace(0, 3, 40)), tuple(random.normal(size=40)))
+    wave = Signal("wave", np.linspace(0, 3, 40), random.normal(size=40))
     known = {"t": term(Variable(None)), "x": term(Variable(0)), "wave": term(wave)}
     tree = parse("wave*x^2 - cos(3*x + t) + sqrt(x + 1)", known, "of")
     (early, late), (low, high) = np.sort(random.uniform([[[0]], [[-1.5]]], 3, (2, 2, 50)), axis=1)
     found = enclose([tree], early, late, {0: (low, high)})
     shares = random.uniform(size=(2, 2000, 1))
-    values = evaluate(tree, early + (late - early) * shares[0], [low + (high - low) * shares[1]])
+    values = arrays.evaluate(
+        tree, early + (late - early) * shares[0], [low + (high - low) * shares[1]]
+    )
     assert not ((values < found[tree][0]) | (values > found[tree][1])).any()
     np.testing.assert_array_equal(may_be_undefined(found), low < -1)

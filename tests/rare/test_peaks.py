@@ -107,6 +107,7 @@ def test_a_target_that_is_smaller_than_a_step():
         hurst=0.5,
         initial={"mean": [1, 0, 0]},
         snapshots=10,
+        observe=["x"],
     )
     exact = 0.02 * 2 * norm.sf(0.98 / 10**0.5)
     assert_right(space, "-sqrt(x^2 + y^2 + z^2)", -0.02, exact, accuracy=0.2)

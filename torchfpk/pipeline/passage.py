@@ -171,7 +171,7 @@ def _checks(
     return (
         check(
             "accuracy",
-            table.error[rows] * pursued,
+            table.error[rows] * (pursued & (value > table.doubt[rows])),
             accuracy,
             "The relative standard error is {found:.2g}, {where}",
             f", above accuracy={accuracy:g}: {shortfall}. The interval allows for that. Raise "

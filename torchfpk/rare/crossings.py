@@ -91,6 +91,8 @@ class Crossings:
         wanted[-1] = estimate.value[-1] > FLOOR
         if wanted.any():
             self.coordinates = replace(self.coordinates, goal=float(self._levels[wanted.sum() - 1]))
+        # More paths do not help where most of them are left in doubt.
+        wanted[-1] &= estimate.value[-1] > estimate.pooled[1][-1] / estimate.chains
         return wanted
 
     def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
@@ -106,7 +108,7 @@ class Crossings:
             if finder is not self._finders[0]:
                 continue
             # The scores know nothing of what happens between records, and may lag far behind.
-            at_goal = passed[:, -1] > np.searchsorted(self._levels, self.coordinates.goal)
+            at_goal = possible[:, -1] > np.searchsorted(self._levels, self.coordinates.goal)
             tally.deep_enough = at_goal.sum() > _COMMON * len(weights)
             short = passed[undefined, -1] <= np.arange(len(self._levels))[:, None]
             lost += lost.new_tensor(short @ own[undefined])

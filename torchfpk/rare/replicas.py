@@ -11,6 +11,7 @@ from torchfpk.sampling.bias import measured_order, remaining
 
 UNSEEN = 10  # paths that may do what none did: Poisson's limit, with room for their kinship
 _SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
+_CLEAR = 4.0  # the same, for its order to be measured
 
 
 @dataclass(eq=False)
@@ -82,7 +83,11 @@ class Totals:
         apart = np.log(second / first) * seen
         beyond_noise = (np.abs(apart) - _SURE * noise).clip(0)
         further = np.log(np.maximum(means[3], 1e-6 * second) / second)
-        orders = np.where(beyond_noise > 0, measured_order(further, apart, order), order)
+        orders = np.where(
+            (np.abs(apart) > _CLEAR * noise) & (further * apart > 0),
+            measured_order(further, apart, order),
+            order,
+        )
         bias = remaining(np.abs(apart), orders)
         # Four times the step is too long for its leading term alone, so an order that it shows
         # may overstate the bias twice over.

@@ -10,7 +10,8 @@ from torchfpk.rare.replicas import UNSEEN
 from torchfpk.rare.sampling import Outcome
 
 _ROUNDING = 1e-12  # of a sum of weights
-_SAFETY = 2.0  # on what is known only roughly: a bias, and the paths that are in doubt
+_CONVERGED = 0.1  # the largest bias that Richardson's rule is trusted with
+_SAFETY = 2.0  # on what is known only roughly: a larger bias, and the paths that are in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +52,12 @@ def tabulate(outcome: Outcome[Crossings]) -> PassageTable:
     inner, doubt = (value > 0) & (value < 1), (estimate.pooled[1] / estimate.chains).clip(0)
     safe = np.where(inner, value, 0.5)
     interpolated = outcome.target.interpolation_error(value) / safe
-    bias = np.maximum(estimate.bias, _SAFETY * estimate.sure_bias) + interpolated
+    unconverged = estimate.sure_bias > _CONVERGED
+    bias = estimate.bias * np.where(unconverged, _SAFETY, 1) + interpolated
     reach = stdtrit(estimate.freedom, 0.975) * estimate.error + bias
     lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
     # A bias as large as the probability may be all of it.
-    lower = np.minimum(lower, value * (1 - bias).clip(0))
+    lower = np.where(unconverged, np.minimum(lower, value * (1 - bias).clip(0)), lower)
     lower = np.where(inner, lower, value * (1 - UNSEEN / estimate.chains))
     upper = np.where(inner, upper, 1.0)
     upper[-1] = np.where(value[-1] > 0, upper[-1], estimate.unseen).clip(FLOOR)
