@@ -1,5 +1,7 @@
+import gc
 import json
 
+import matplotlib as mpl
 import pytest
 
 from tests.result import gaussians
@@ -75,6 +77,8 @@ def test_ctrl_c_while_plotting_keeps_the_numbers(tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(figures, "draw", interrupt)
+    hinting = mpl.rcParams["text.hinting"]
     with pytest.raises(KeyboardInterrupt):
         write_run(gaussians.result(), tmp_path)
+    assert gc.isenabled() and mpl.rcParams["text.hinting"] == hinting
     assert names(tmp_path) == NUMBERS

@@ -1,5 +1,6 @@
 """Writing a run's folder: the numbers first, so that no fault in a figure can lose them."""
 
+import gc
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -68,6 +69,8 @@ def write_pictures(
 
     @contextmanager
     def attempt(name: str) -> Iterator[Path]:
+        collecting = gc.isenabled()
+        gc.disable()  # a figure is many small objects, and none is garbage until it is written
         try:
             yield folder / name
         except Exception as error:
@@ -75,13 +78,19 @@ def write_pictures(
                 f"{name} could not be written ({type(error).__name__}: {error}). The numbers are "
                 f"safe in {file}; torchfpk.load reads it, and can draw the figures again."
             )
+        finally:
+            if collecting:
+                gc.enable()
 
     images = {}
     for kind in available(run) if plots else []:
         with attempt(f"{kind}.png") as path:
+            from matplotlib import rc_context
+
             from torchfpk.output.figures import draw
 
-            images[kind] = draw(run, kind).png()
+            with rc_context({"text.hinting": "no_hinting"}):  # it takes a quarter of a text's time
+                images[kind] = draw(run, kind).png()
             write_file(path, images[kind])
     if animation:
         with attempt(ANIMATION) as path:
