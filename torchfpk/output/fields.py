@@ -41,7 +41,7 @@ def density(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet
         levels = np.asarray(MaxNLocator(12).tick_values(0, np.abs(pdf[k]).max() or 1))
         bands = DENSITY_COLOURS(np.linspace(0, 1, len(levels) - 1))  # the lowest is white
         axes.contourf(*grid, pdf[k].T, levels, colors=bands.tolist())
-        panels.bar(row, column, Normalize(*levels[[0, -1]]), ListedColormap(bands), len(bands))
+        panels.bar(row, column, Normalize(*levels[[0, -1]]), ListedColormap(bands))
         mark_negative(axes, grid, pdf[k])
         if reference_label(result):
             expected = result.dataset["reference_pdf"].values[k].T
@@ -64,7 +64,7 @@ def error(result: Quantities, shown: Sequence[int], notes: list[str]) -> Sheet:
         largest = np.abs(difference).max() or 1e-16 * pdf[k].max() or 1
         levels = np.linspace(-largest, largest, len(bands) + 1)
         axes.contourf(*nodes(result), difference.T, levels, colors=bands.tolist())
-        panels.bar(row, column, Normalize(-largest, largest), ListedColormap(bands), len(bands))
+        panels.bar(row, column, Normalize(-largest, largest), ListedColormap(bands))
     return panels.sheet
 
 

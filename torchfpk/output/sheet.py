@@ -32,7 +32,6 @@ _BAR = 0.72  # a colour bar with its numbers
 _LINE = 0.17  # of a note
 _TITLE, _LEGEND = 0.4, 0.24
 _NARROWEST = 5.6
-_SHADES = 128  # of a colour bar
 
 
 class Sheet(Figure):
@@ -156,10 +155,9 @@ class Panels:
             linear_ticks(axis)
         return axes
 
-    def bar(
-        self, row: int, column: int, norm: Normalize, cmap: Colormap | str, steps: int = _SHADES
-    ) -> None:
-        """A colour bar of equal steps to the right of a panel."""
+    def bar(self, row: int, column: int, norm: Normalize, cmap: Colormap | str) -> None:
+        """A colour bar to the right of a panel, with an equal step for each colour of the map."""
+        steps = colormaps.get_cmap(cmap).N
         left, bottom, width, height = self.box(row, column)
         inch = 1 / self.sheet.get_figwidth()
         axes = self.axes((left + width + 0.08 * inch, bottom, 0.11 * inch, height))
