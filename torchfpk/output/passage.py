@@ -47,9 +47,9 @@ def figure(passage: Probabilities) -> Sheet:
 
     # Every curve in time rises from nothing, so only its end says which axis it needs.
     value, _, upper = points
-    marks = np.where(value > 0, value, upper)
+    lowest = np.min(np.where(value > 0, value, upper))
     _scale(over_time, value[-1], _least(value[-1], upper.max()) / 300, upper.max())
-    _scale(over_level, value, marks.min() / 5, upper.max())
+    _scale(over_level, value, lowest / 5, upper.max())
     _scale(survival, 1 - curves[0], _least(1 - curves[0], 1) / 5, 1)
     return panels.sheet
 
