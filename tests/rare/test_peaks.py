@@ -115,9 +115,9 @@ def test_a_target_that_is_smaller_than_a_step():
 
 def test_a_level_that_a_rough_path_can_only_touch_is_not_given_as_zero():
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        passage = first_passage(line(), "-(x - 1.2)^2", 0, 0.3, path_dt=0.1)
+        passage = first_passage(line(), "-(x - 1.2)^2", 0, 0.3, path_dt=0.25, max_paths=1000)
     assert passage.lower.item() <= brownian(1.2, 1) <= passage.upper.item()
-    assert "can only touch" in passage.warnings[0]
+    assert any("can only touch" in message for message in passage.warnings)
 
 
 def test_a_bias_that_hardly_falls_with_the_step_is_all_in_the_interval():

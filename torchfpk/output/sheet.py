@@ -4,10 +4,9 @@ A fixed layout draws in half the time of matplotlib's constrained one. Nothing h
 or rcParams.
 """
 
-import struct
 import textwrap
-import zlib
 from collections.abc import Sequence
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -38,22 +37,10 @@ class Sheet(Figure):
     """A figure that a notebook shows without pyplot."""
 
     def png(self) -> bytes:
-        """The figure as a PNG file. Pillow tries filters on each row, in three times the time."""
-        canvas = FigureCanvasAgg(self)
-        canvas.draw()
-        pixels = np.asarray(canvas.buffer_rgba())
-        height, width = pixels.shape[:2]
-        rows = b"\0".join([b"", *pixels])  # each starts with the number of its filter: none
-        chunks = (
-            b"IHDR" + struct.pack(">2I5B", width, height, 8, 6, 0, 0, 0),  # 8-bit RGBA
-            b"pHYs" + struct.pack(">2IB", *[round(self.dpi / 0.0254)] * 2, 1),  # per metre
-            b"IDAT" + zlib.compress(rows, 1),
-            b"IEND",
-        )
-        return b"\x89PNG\r\n\x1a\n" + b"".join(
-            struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-            for chunk in chunks
-        )
+        """The figure as a PNG file."""
+        stream = BytesIO()
+        FigureCanvasAgg(self).print_png(stream, pil_kwargs={"compress_level": 1})
+        return stream.getvalue()
 
     def _repr_png_(self) -> bytes:  # IPython's protocol
         return self.png()

@@ -83,8 +83,8 @@ class PeakFinder:
     def _sigma(self, recorded: Tensor) -> Tensor:
         """Its mean over each interval, (intervals, d, rough noises, paths), or 1 for any alike."""
         if self._constant is not None:
-            table = [[self._constant[i][k] for k in self.rough] for i in self._used]
-            return recorded.new_tensor(table, dtype=torch.float64)[None, :, :, None]
+            numbers = [[self._constant[i][k] for k in self.rough] for i in self._used]
+            return recorded.new_tensor(numbers, dtype=torch.float64)[None, :, :, None]
         times = torch.tensor(self._times[:, None], device=recorded.device)
         rows = self._system.sigma(times, recorded.unbind(1))
         entries = [recorded.new_tensor(0) + rows[i][k] for i in self._used for k in self.rough]
