@@ -15,11 +15,13 @@ __all__ = [
     "Interrupted",
     "Model",
     "Passage",
+    "Paths",
     "Result",
     "TorchfpkError",
     "__version__",
     "first_passage",
     "load",
+    "simulate",
     "solve",
     "solve_pairs",
 ]
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from torchfpk.api.loading import load
     from torchfpk.api.passage import Passage, first_passage
     from torchfpk.api.result import Result
+    from torchfpk.api.simulation import Paths, simulate
     from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
     from torchfpk.model import Model
 else:
@@ -37,9 +40,11 @@ else:
         "Interrupted": "api.solving",
         "Model": "model",
         "Passage": "api.passage",
+        "Paths": "api.simulation",
         "Result": "api.result",
         "first_passage": "api.passage",
         "load": "api.loading",
+        "simulate": "api.simulation",
         "solve": "api.solving",
         "solve_pairs": "api.solving",
     }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.output import curves, fields, passage, profiles, spectra, surface
+from torchfpk.output import curves, fields, passage, paths, profiles, spectra, surface
 from torchfpk.output.kinds import TITLES, why_unavailable
 from torchfpk.output.sheet import Sheet
 from torchfpk.result.layout import content
@@ -16,6 +16,7 @@ _WHOLE_RUN: dict[str, Callable[[Any], Sheet]] = {
     "exceedance": curves.exceedance,
     "noise": spectra.spectra,
     "passage": passage.figure,
+    "paths": paths.figure,
 }
 _AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are shown unasked
     "density": (profiles.density, fields.density, 6),

@@ -18,6 +18,7 @@ KINDS = {
 TITLES = {  # by what a result holds
     "density": KINDS,
     "passage": {"passage": "First passage", "noise": KINDS["noise"]},
+    "paths": {"paths": "Sample paths", "noise": KINDS["noise"]},
 }
 _OF_ONE_STATE = {
     "density": "Density",

@@ -20,7 +20,7 @@ def report(run: Any, images: Mapping[str, bytes], faults: Sequence[str] = ()) ->
     summary = run.summary
     figures = {kind: image(title(run, kind), png) for kind, png in images.items()}
     spectra = [figures.pop("noise")] if "noise" in figures else []
-    bodies: dict[str, Callable[..., Any]] = {"density": _density, "passage": _passage}
+    bodies: dict[str, Callable[..., Any]] = {"density": _density, "passage": _passage, "paths": _paths}
     notices = _notices(run, faults)
     subject, body = bodies[content(run.dataset)](run, notices, list(figures.values()), spectra)
     name = summary["model"]
@@ -61,6 +61,23 @@ def _passage(
         ),
         *notices,
         section("Probabilities", *figures, table(*passage.table())),
+        section("Equations", *equations(model), *spectra),
+        _checks(summary),
+    ]
+
+
+def _paths(
+    paths: Run, notices: list[Html], figures: list[Html], spectra: list[Html]
+) -> tuple[str, list[Html]]:
+    summary, model = paths.summary, record(paths.dataset, "model")
+    return "sample paths", [
+        tag(
+            "p",
+            f"{summary['samples']:,} independent paths at {len(summary['times']):,} times, by "
+            f"torchfpk {summary['torchfpk_version']}.",
+        ),
+        *notices,
+        section("Paths", *figures),
         section("Equations", *equations(model), *spectra),
         _checks(summary),
     ]

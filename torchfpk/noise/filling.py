@@ -1,0 +1,106 @@
+"""A noise's integral B at times within the steps, from its law given what has been drawn.
+
+A straight line between two steps would lose variance. Here the time that lies farthest from all
+known ones comes next. It splits a span in two, and the shorter part is drawn from its Gaussian law
+given the increments over that span and its neighbours (Vecchia, 1988; Norros, Mannersalo and Wang,
+1999). That is exact for white noise. The steps' own increments never change.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchfpk.noise.base import Noise
+
+_NEIGHBOURS = 8  # spans on either side
+_PER_DECADE = 24  # lengths at which B's variance is computed
+_NUGGET = 1e-6  # of each increment's variance; those of a smooth noise are nearly dependent
+
+_Variance = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """Spans that are split at once, since they are far apart.
+
+    A span's increment is kept in the row of the knot at which it begins. The shorter part is the
+    `weights` times the rows `given`, plus `deviations` times a normal. The longer has the rest.
+    """
+
+    whole: np.ndarray  # (spans,)
+    shorter: np.ndarray
+    longer: np.ndarray
+    given: np.ndarray  # (spans, neighbours)
+    weights: np.ndarray
+    deviations: np.ndarray  # (spans,)
+
+
+def splittings(noise: Noise, places: np.ndarray, dt: float) -> list[Splitting]:
+    """In their order, for knots at increasing `places` in steps, among them every whole number."""
+    known = places % 1 == 0
+    if known.all():
+        return []
+    reach = 0 if noise.white else _NEIGHBOURS
+    variance = _variance(noise, np.diff(places).min(), min(2 * reach + 1, places[-1]), dt)
+    found = []
+    for farthest in _rounds(places, known):
+        for new in (farthest[first :: reach + 1] for first in range(min(reach + 1, len(farthest)))):
+            found.append(_splitting(places, np.flatnonzero(known), new, reach, variance))
+            known[new] = True
+    return found
+
+
+def _rounds(places: np.ndarray, known: np.ndarray) -> Iterator[np.ndarray]:
+    """The knots that are about as far from those known as any, and at most one in a span."""
+    while not known.all():
+        (new,), ends = np.nonzero(~known), places[known]
+        span = np.searchsorted(ends, places[new]) - 1
+        distance = np.minimum(places[new] - ends[span], ends[span + 1] - places[new])
+        order = np.lexsort((-distance, span))
+        best = order[np.diff(span[order], prepend=-1) > 0]
+        yield new[best[distance[best] >= distance.max() / 4]]
+
+
+def _splitting(
+    places: np.ndarray, known: np.ndarray, new: np.ndarray, reach: int, variance: _Variance
+) -> Splitting:
+    span = np.searchsorted(known, new) - 1
+    whole, count = known[span], min(2 * reach + 1, len(known) - 1)
+    window = known[(span - reach).clip(0, len(known) - 1 - count)[:, None] + np.arange(count + 1)]
+    first, last = places[whole], places[known[span + 1]]
+    early = places[new] - first <= last - places[new]
+    # The shorter part is the last of these increments.
+    starts = np.c_[places[window[:, :-1]], np.where(early, first, places[new])]
+    stops = np.c_[places[window[:, 1:]], np.where(early, places[new], last)]
+
+    def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return variance(np.abs(a[:, :, None] - b[:, None]))
+
+    crossed, scale = between(starts, stops), np.sqrt(variance(stops - starts))
+    covariance = crossed + crossed.swapaxes(1, 2) - between(starts, starts) - between(stops, stops)
+    correlation = covariance / 2 / scale[:, :, None] / scale[:, None]
+    among, target = correlation[:, :-1, :-1], correlation[:, :-1, -1]
+    weights = np.linalg.solve(among + _NUGGET * np.eye(count), target[..., None])[..., 0]
+    # For a smooth noise nothing is left, and rounding can take it below that.
+    left = (1 - np.einsum("ni,nij,nj->n", weights, among, weights)).clip(0)
+    return Splitting(
+        whole,
+        np.where(early, whole, new),
+        np.where(early, new, whole),
+        window[:, :-1],
+        weights * scale[:, -1:] / scale[:, :-1],
+        np.sqrt(left) * scale[:, -1],
+    )
+
+
+def _variance(noise: Noise, shortest: float, longest: float, dt: float) -> _Variance:
+    """That of B's increment over lengths in steps. The spline is exact for a power."""
+    from scipy.interpolate import CubicSpline
+
+    count = 4 + math.ceil(_PER_DECADE * math.log10(longest / shortest))
+    lengths = np.geomspace(shortest, longest, count)
+    exact = [noise.covariance(1, length * dt)[0] for length in lengths]
+    spline = CubicSpline(np.log(lengths), np.log(exact))
+    return lambda lengths: np.exp(spline(np.log(lengths.clip(shortest)))) * (lengths > 0)

@@ -1,0 +1,164 @@
+"""Whole paths at any times: their states, their noise and their tangents.
+
+`KnotDraws` is a linear map of normals that depend on the seed and a path's number alone, and
+`Recorder` is a function of what that draws.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchfpk.noise.filling import Splitting, splittings
+from torchfpk.paths.derivatives import filled
+from torchfpk.paths.knots import Knots
+from torchfpk.problem import System
+from torchfpk.sampling.draws import Draws, Stream, derive_seed, normals_form
+from torchfpk.sampling.integrator import Integrator, wrap
+
+_OWN_SEEDS = 2**30  # beyond those of any replicate
+
+
+class Recording(NamedTuple):
+    """Some paths, which lie along the last axis."""
+
+    states: Tensor  # (times, states, paths)
+    noise: Tensor  # (times, noises, paths): B
+    tangents: Tensor | None  # (times, states, noises, paths): D
+
+
+class Filler:
+    """Carries out one noise's `splittings`."""
+
+    def __init__(self, plan: Sequence[Splitting], like: Tensor) -> None:
+        self._counts = [len(each.whole) for each in plan]
+        self._plan = [
+            (
+                *(_indices(rows, like) for rows in (own.whole, own.shorter, own.longer, own.given)),
+                like.new_tensor(own.weights),
+                like.new_tensor(own.deviations[:, None]),
+            )
+            for own in plan
+        ]
+
+    def __call__(self, increments: Tensor, normals: Tensor) -> None:
+        """In place, in (spans, paths), which holds each step's increment in its first span."""
+        for own, drawn in zip(self._plan, normals.split(self._counts), strict=True):
+            whole, shorter, longer, given, weights, deviations = own
+            mean = embedding_bag(given, increments, mode="sum", per_sample_weights=weights)
+            part = mean.addcmul_(deviations, drawn)
+            increments[longer] = increments[whole] - part
+            increments[shorter] = part
+
+
+class KnotDraws:
+    """Independent starts, and each noise's increments from knot to knot."""
+
+    def __init__(self, system: System, knots: Knots, seed: int, like: Tensor) -> None:
+        places, clock = knots.places, knots.clock
+        of_steps, self._seed = (derive_seed(seed, Stream.PATHS, _OWN_SEEDS + k) for k in (0, 1))
+        self._draws, self._spans = Draws(system, clock, of_steps, like), knots.spans
+        self._firsts = _indices(np.flatnonzero(places[:-1] % 1 == 0), like)
+        fillers = {n: Filler(splittings(n, places, clock.dt), like) for n in set(system.noises)}
+        self._fillers = [fillers[noise] for noise in system.noises]
+
+    def __call__(self, paths: range) -> tuple[Tensor, Tensor]:
+        """Starts (states, paths) and increments (noises, spans, paths), for a multiple of 16."""
+        starts, of_steps = self._draws(paths)
+        if not (more := self._spans - len(self._firsts)):
+            return starts, of_steps
+        increments = of_steps.new_empty(len(of_steps), self._spans, len(paths))
+        increments[:, self._firsts] = of_steps
+        for k, fill in enumerate(self._fillers):
+            fill(increments[k], normals_form(starts).normals(self._seed, k, more, paths, starts))
+        return starts, increments
+
+
+class Recorder:
+    """Records paths at the times of some knots. `samples` is about how many there will be."""
+
+    def __init__(
+        self, system: System, knots: Knots, like: Tensor, tangents: bool, samples: int
+    ) -> None:
+        self._system, self._rows = system, _indices(knots.rows, like)
+        recorded, order = np.unique(knots.rows, return_inverse=True)
+        self._order = None if np.array_equal(recorded, knots.rows) else _indices(order, like)
+        self._states = Integrator(
+            system, knots.clock, like, recorded.tolist(), samples=samples, splits=knots.splits
+        )
+        self._tangents = [
+            (_indices(own, like), _Tangents(system, level, like, samples))
+            for own, level in (knots.levels() if tangents else ())
+        ]
+
+    def __call__(self, starts: Tensor, increments: Tensor) -> Recording:
+        """A path that is lost is infinite or NaN from then on, and its tangents are NaN."""
+        states = self._states(starts, increments).states
+        states = states if self._order is None else states[self._order]
+        noise = increments.new_empty(len(self._rows), len(increments), starts.shape[1])
+        for k, own in enumerate(increments):
+            noise[:, k] = _integral(own)[self._rows]
+        tangents = None
+        if self._tangents:
+            tangents = states.new_empty(*states.shape[:2], *noise.shape[1:])
+            for rows, level in self._tangents:
+                tangents[rows] = level(starts, increments)
+            tangents.masked_fill_(~states.isfinite().all(1)[:, None, None], torch.nan)
+        return Recording(wrap(self._system, states, range(len(starts))), noise, tangents)
+
+
+class _Tangents:
+    """D at the times of some knots.
+
+    Its recursion needs equal steps. The scaled tangent is sigma, which is known at any time, plus a
+    smooth part that is taken as straight within a step.
+    """
+
+    def __init__(self, system: System, knots: Knots, like: Tensor, samples: int) -> None:
+        places, clock, noises = knots.places[knots.rows], knots.clock, system.noises
+        wanted = np.searchsorted(knots.places, [places, np.floor(places), np.ceil(places)])
+        recorded = np.unique(wanted)
+        self._system, self._spans = system, knots.spans
+        self._integrator = Integrator(
+            system,
+            clock,
+            like,
+            recorded.tolist(),
+            tangents=range(len(noises)),
+            samples=samples,
+            splits=knots.splits,
+        )
+        self._times = torch.tensor(self._integrator.times[:, None], device=like.device)
+        self._at, self._before, self._after = _indices(np.searchsorted(recorded, wanted), like)
+        self._shares = like.new_tensor(places % 1)[:, None, None]
+        # At 0 the integral is empty, though under rough noise D grows without bound towards it.
+        scales = [
+            [noise.tangent_scale(t, t) if t or noise.white else 0.0 for t in places * clock.dt]
+            for noise in noises
+        ]
+        self._scales = like.new_tensor(np.array(scales))[..., None, None]
+
+    def __call__(self, starts: Tensor, increments: Tensor) -> Tensor:
+        """(times, states, noises, paths)."""
+        states, *scaled = self._integrator(starts, increments[:, : self._spans]).values
+        rows, found = self._system.sigma(self._times, states.unbind(1)), []
+        for k, own in enumerate(scaled):
+            column = torch.stack([filled(row[k], states[:, 0]) for row in rows], dim=1)
+            own -= column
+            smooth = own[self._before].lerp_(own[self._after], self._shares)
+            found.append(smooth.add_(column[self._at]).mul_(self._scales[k]))
+        return torch.stack(found, dim=2)
+
+
+def _integral(increments: Tensor) -> Tensor:
+    """From 0 to each knot, (1 + spans, paths)."""
+    total = increments.new_zeros(1 + len(increments), increments.shape[1])
+    total[1:] = increments
+    return total.cumsum_(0)
+
+
+def _indices(rows: np.ndarray, like: Tensor) -> Tensor:
+    return torch.tensor(rows, dtype=torch.int64, device=like.device)
