@@ -18,6 +18,7 @@ from benchmarks import (
     released,
     robustness,
     scale,
+    simulation,
     speed,
 )
 from benchmarks.bench import Bench, Study
@@ -45,6 +46,8 @@ STUDIES: dict[str, Study] = {
     "deep_tails": rare_accuracy.deep_tails,
     "noises": noises.noises,
     "peers": peers.peers,
+    "simulation": simulation.simulation,
+    "simulation_memory": simulation.simulation_memory,
     "audit": errors.audit,
     "estimators": errors.estimators,
     "convergence": errors.convergence,

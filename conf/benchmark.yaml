@@ -33,6 +33,8 @@ hydra:
       deep_tails      tail=1e-8, against right values
       noises          the cost of each kind of noise
       peers           beside fbm, py-pde, fplanck and diffrax (needs the bench extra)
+      simulation      simulate, beside torchsde (needs the bench extra)
+      simulation_memory  its peak memory, beside what it returns
       audit           the stated error beside the true one, on twenty systems
       convergence     the uncorrected error with 2000 and 50,000 paths, on those
       tolerance       what tolerance= delivers, on those

@@ -9,13 +9,15 @@ given the increments over that span and its neighbours (Vecchia, 1988; Norros, M
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from torchfpk.noise.base import Noise
 
-_NEIGHBOURS = 8  # spans on either side
-_PER_DECADE = 24  # lengths at which B's variance is computed
+_NEIGHBOURS = 12  # spans on either side
+_PER_DECADE = 10  # lengths at which B's variance is computed
+_SHORT = 1e-3  # of the gap between two intervals
 _NUGGET = 1e-6  # of each increment's variance; those of a smooth noise are nearly dependent
 
 _Variance = Callable[[np.ndarray], np.ndarray]
@@ -74,13 +76,12 @@ def _splitting(
     # The shorter part is the last of these increments.
     starts = np.c_[places[window[:, :-1]], np.where(early, first, places[new])]
     stops = np.c_[places[window[:, 1:]], np.where(early, places[new], last)]
-
-    def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return variance(np.abs(a[:, :, None] - b[:, None]))
-
-    crossed, scale = between(starts, stops), np.sqrt(variance(stops - starts))
-    covariance = crossed + crossed.swapaxes(1, 2) - between(starts, starts) - between(stops, stops)
-    correlation = covariance / 2 / scale[:, :, None] / scale[:, None]
+    covariance, scale = _of_disjoint(starts, stops, variance), np.sqrt(variance(stops - starts))
+    covariance[:, range(count + 1), range(count + 1)] = scale**2
+    lengths = np.sort([places[new] - first, last - places[new], last - first], axis=0)
+    own = np.arange(len(new)), (window == whole[:, None]).argmax(1), -1
+    covariance[own] = [0.5, -0.5, 0.5] @ variance(lengths)
+    correlation = covariance / scale[:, :, None] / scale[:, None]
     among, target = correlation[:, :-1, :-1], correlation[:, :-1, -1]
     weights = np.linalg.solve(among + _NUGGET * np.eye(count), target[..., None])[..., 0]
     # For a smooth noise nothing is left, and rounding can take it below that.
@@ -95,6 +96,21 @@ def _splitting(
     )
 
 
+def _of_disjoint(starts: np.ndarray, stops: np.ndarray, variance: _Variance) -> np.ndarray:
+    """The covariances of the increments over intervals that do not overlap, (sets, n, n).
+
+    Those of short ones far apart would be lost to rounding, and are in proportion to their lengths.
+    """
+    gaps = (starts[:, :, None] - stops[:, None]).clip(0)
+    gaps, lengths = gaps + gaps.swapaxes(1, 2), (stops - starts)[:, :, None]
+    a = np.maximum(lengths, _SHORT * gaps)
+    b, shares = a.swapaxes(1, 2), lengths / a
+    inner = variance(gaps + a)
+    found = variance(gaps + a + b) + variance(gaps) - inner - inner.swapaxes(1, 2)
+    return found / 2 * shares * shares.swapaxes(1, 2)
+
+
+@lru_cache(maxsize=16)
 def _variance(noise: Noise, shortest: float, longest: float, dt: float) -> _Variance:
     """That of B's increment over lengths in steps. The spline is exact for a power."""
     from scipy.interpolate import CubicSpline

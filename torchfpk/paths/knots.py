@@ -13,7 +13,7 @@ import numpy as np
 from torchfpk.paths.clock import Clock
 
 _ROUNDING = 2e-7  # of a time that has been held in float32
-_SAME = 1e-13  # of a time: those that are closer differ by the rounding of float64
+_SAME = 1e-12  # of a time: those that are closer differ by the rounding of float64
 _NUDGE = 1e-3  # of a step, and of the gap to any other time: the most by which a time is moved
 _COST = 4  # of a knot within a step, in steps
 
@@ -73,7 +73,8 @@ def place_knots(clock: Clock, times: np.ndarray, fewest: float) -> Knots:
     room = np.minimum.reduce([gaps[:-1], gaps[1:], np.ldexp(1.0, -halvings)])
     close = np.abs(places - nearest) <= np.minimum(_ROUNDING * places, _NUDGE * room)
     places = np.where(close, nearest, places)
-    parts = [places, np.arange(clock.steps + 1.0)]
+    # A few more knots lead down to a very early time, so that neighbouring spans are comparable.
+    parts = [places, np.arange(clock.steps + 1.0), np.ldexp(1.0, -np.arange(0, halvings.max(), 8))]
     for count in np.unique(halvings).tolist():
         steps = np.ceil(np.ldexp(places[halvings == count].max(), count))
         parts.append(np.ldexp(np.arange(steps + 1), -count))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,22 @@ def header(
     return xr.Dataset({"time": time}, attrs=attrs | {"states": to_json(model["state"])})
 
 
+def unpack(dataset: xr.Dataset) -> tuple[xr.Dataset, "Tensor", "Tensor", "Tensor | None", "Tensor"]:
+    """The arguments of `StoredPaths`, from the content of a file."""
+    import torch
+
+    names = free_names(record(dataset, "states"), _TAKEN)
+    if absent := [name for name in names if name not in dataset.data_vars]:
+        raise InputError(f"The paths lack {', '.join(absent)}. Open the file with xarray.")
+    return (
+        dataset[["time"]],
+        torch.from_numpy(np.stack([dataset[name].values for name in names], axis=-1)),
+        torch.from_numpy(dataset["noise"].values),
+        torch.from_numpy(dataset["tangents"].values) if "tangents" in dataset else None,
+        torch.from_numpy(dataset["lost"].values),
+    )
+
+
 class StoredPaths(Run):
     """Tensors, with the record of their run. `torchfpk.Paths` adds their figure."""
 
@@ -43,21 +59,6 @@ class StoredPaths(Run):
     ) -> None:
         super().__init__(header)
         self._states, self._noise, self._tangents, self._lost = states, noise, tangents, lost
-
-    @classmethod
-    def _from_dataset(cls, dataset: xr.Dataset) -> Self:
-        import torch
-
-        names = free_names(record(dataset, "states"), _TAKEN)
-        if absent := [name for name in names if name not in dataset.data_vars]:
-            raise InputError(f"The paths lack {', '.join(absent)}. Open the file with xarray.")
-        return cls(
-            dataset[["time"]],
-            torch.from_numpy(np.stack([dataset[name].values for name in names], axis=-1)),
-            torch.from_numpy(dataset["noise"].values),
-            torch.from_numpy(dataset["tangents"].values) if "tangents" in dataset else None,
-            torch.from_numpy(dataset["lost"].values),
-        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -101,8 +102,7 @@ class StoredPaths(Run):
         """A variable for each state, and `noise`, `tangents` and `lost`. On a CPU nothing is copied."""
 
         def variable(dims: tuple[str, ...], values: "Tensor", meaning: str) -> xr.Variable:
-            array = values.detach().cpu().numpy()
-            return xr.Variable(dims, array, {"long_name": meaning}, {"zlib": False})
+            return xr.Variable(dims, values.detach().cpu().numpy(), {"long_name": meaning})
 
         variables = {
             key: variable(_DIMS[:2], self[name], name)

@@ -1,0 +1,169 @@
+"""`simulate` beside torchsde at equal weak error, and its memory beside what it returns."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib.util import find_spec
+from multiprocessing import get_context
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.integrate import quad
+from torch import Tensor
+
+from benchmarks.bench import Bench
+from torchfpk import Model, simulate
+from torchfpk.comparison.table import Row
+from torchfpk.errors import InputError
+
+_DAMPING, _SIGMA, _END = 0.7, 0.9, 20.0  # by which time the start is forgotten
+_TIMES = np.linspace(0, _END, 11)
+_SETTLED = _TIMES >= 12
+_STEPS = (50, 70, 100, 140, 200, 280, 400, 560, 800, 1120, 1600)  # of torchsde, by roots of two
+_METHODS = {
+    "euler": "ito",
+    "srk": "ito",
+    "heun": "stratonovich",
+    "midpoint": "stratonovich",
+    "reversible_heun": "stratonovich",
+}
+_ERROR, _ERROR_PATHS = 0.01, 200_000  # on the stationary variances
+_TIMED_PATHS = (1000, 10_000, 100_000)
+_DUFFING = Model(
+    state=["x", "v"],
+    drift=["v", f"-{_DAMPING}*v - x - x^3"],
+    sigma=[[0], [_SIGMA]],
+    hurst=0.5,
+    initial={"mean": [0, 0]},
+    snapshots=[_END],
+)
+
+_Sampler = Callable[[int], Tensor]
+"""So many paths at `_TIMES`, (times, samples, states)."""
+
+
+class _Duffing(torch.nn.Module):
+    noise_type = "additive"
+
+    def __init__(self, sde_type: str) -> None:
+        super().__init__()
+        self.sde_type, self._sigma = sde_type, torch.tensor([[0.0], [_SIGMA]])
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        x, v = y.unbind(1)
+        return torch.stack([v, -_DAMPING * v - x - x * x * x], dim=1)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._sigma.expand(len(y), 2, 1)
+
+    def g_prod(self, t: Tensor, y: Tensor, kick: Tensor) -> Tensor:
+        return kick * self._sigma.T
+
+
+def simulation(bench: Bench) -> Iterator[Row]:
+    """A whole call at its defaults, beside each of torchsde's methods at its longest good step.
+
+    The weak error is the larger relative error of the stationary variances, which have closed
+    forms. torchsde is held to `_ERROR`, or to the error of `simulate` if that is larger.
+    """
+    if not find_spec("torchsde"):
+        raise InputError('study=simulation needs the bench extra: pip install ".[bench]".')
+    ours = partial(simulate, _DUFFING, times=_TIMES, device="cpu", backend=bench.settings.backend)
+    error, steps = _weak_error(lambda n: ours(n).states), ours(1).summary["statistics"]["path_steps"]
+    seconds = {n: _seconds(lambda n: ours(n).states, n) for n in _TIMED_PATHS}
+    yield {"method": "simulate", "steps": steps, "weak error": error} | _by_paths("s", seconds)
+    allowed = max(error, _ERROR)
+    for method in _METHODS:
+        for steps in _STEPS:
+            theirs = partial(_torchsde, method, steps)
+            # A tenth of the paths are enough to rule most steps out.
+            if (error := _weak_error(theirs, 10)) < 3 * allowed:
+                error = _weak_error(theirs)
+            if error <= allowed:
+                break
+        row: Row = {"method": f"torchsde {method}", "steps": steps, "weak error": error}
+        if error <= allowed:
+            spent = {n: _seconds(theirs, n) for n in _TIMED_PATHS}
+            row |= _by_paths("s", spent) | _by_paths("ratio", {n: spent[n] / seconds[n] for n in spent})
+        yield row
+
+
+def _by_paths(name: str, values: dict[int, float]) -> Row:
+    return {f"{name}, {paths:,}": value for paths, value in values.items()}
+
+
+def _torchsde(method: str, steps: int, samples: int) -> Tensor:
+    """Its Brownian motion is told the step, which is its quickest setting for fixed steps."""
+    import torchsde
+
+    area, dt = "space-time" if method == "srk" else "none", _END / steps
+    times = torch.tensor(_TIMES)
+    noise = torchsde.BrownianInterval(
+        0.0, _END, (samples, 1), torch.float32, entropy=0, dt=dt, levy_area_approximation=area
+    )
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        start = torch.zeros(samples, 2)
+        return torchsde.sdeint(_Duffing(_METHODS[method]), start, times, noise, method, dt)
+
+
+def _weak_error(sampler: _Sampler, fewer: int = 1) -> float:
+    heat = _SIGMA**2 / (2 * _DAMPING)
+
+    def moment(power: int) -> float:
+        return quad(lambda x: x**power * np.exp(-(x**2 / 2 + x**4 / 4) / heat), 0, np.inf)[0]
+
+    found = sampler(_ERROR_PATHS // fewer)[_SETTLED].double().square().mean((0, 1)).numpy()
+    errors = np.abs(found / [moment(2) / moment(0), heat] - 1)
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+
+def _seconds(sampler: _Sampler, samples: int) -> float:
+    """The best of three."""
+    spent = []
+    for _ in range(3):
+        start = perf_counter()
+        sampler(samples)
+        spent.append(perf_counter() - start)
+    return min(spent)
+
+
+def simulation_memory(bench: Bench) -> Iterator[Row]:
+    """The peak of a new process on a CPU, beyond its peak after the same call for a few paths."""
+    scattered = np.sort(np.random.default_rng(0).uniform(0, 10, 300))
+    runs: dict[str, dict[str, Any]] = {
+        "default times": {"samples": 100_000},
+        "default times, more paths": {"samples": 500_000},
+        "tangents": {"samples": 200_000, "tangents": True},
+        "300 scattered times, tangents": {"samples": 200_000, "times": scattered, "tangents": True},
+        "one time": {"samples": 5_000_000, "times": 10},
+    }
+    for model in bench.models("duffing"):
+        for label, arguments in runs.items():
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                measured = pool.submit(_measure, model, arguments)
+                yield {"model": model.name, "run": label, **measured.result()}
+
+
+def _measure(model: Model, arguments: dict[str, Any]) -> Row:
+    import resource  # not on Windows
+
+    def peak() -> float:
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+    simulate(model, **arguments | {"samples": 32}, device="cpu")
+    before, paths = peak(), simulate(model, **arguments, device="cpu")
+    tensors = (paths.states, paths.noise, paths.tangents, paths.lost)
+    returned = sum(each.nbytes for each in tensors if each is not None) / 1e9
+    return {
+        "paths": arguments["samples"],
+        "seconds": paths.summary["seconds"]["total"],
+        "GB returned": returned,
+        "GB before": before,
+        "GB more": peak() - before,
+        "over returned": (peak() - before) / returned,
+    }
