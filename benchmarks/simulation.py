@@ -23,7 +23,7 @@ from torchfpk.errors import InputError
 _DAMPING, _SIGMA, _END = 0.7, 0.9, 20.0  # by which time the start is forgotten
 _TIMES = np.linspace(0, _END, 11)
 _SETTLED = _TIMES >= 12
-_STEPS = (50, 70, 100, 140, 200, 280, 400, 560, 800, 1120, 1600)  # of torchsde, by roots of two
+_STEPS = (50, 60, 70, 80, 100, 120, 140, 170, 200, 240, 280, 400, 800)
 _METHODS = {
     "euler": "ito",
     "srk": "ito",
@@ -31,8 +31,8 @@ _METHODS = {
     "midpoint": "stratonovich",
     "reversible_heun": "stratonovich",
 }
-_ERROR, _ERROR_PATHS = 0.01, 200_000  # on the stationary variances
-_TIMED_PATHS = (1000, 10_000, 100_000)
+_ERROR, _ERROR_PATHS = 0.01, 400_000  # on the stationary variances
+_TIMED_PATHS = (1000, 100_000, 1_000_000)
 _DUFFING = Model(
     state=["x", "v"],
     drift=["v", f"-{_DAMPING}*v - x - x^3"],
@@ -65,35 +65,36 @@ class _Duffing(torch.nn.Module):
 
 
 def simulation(bench: Bench) -> Iterator[Row]:
-    """A whole call at its defaults, beside each of torchsde's methods at its longest good step.
+    """Each method at the longest step at which its weak error is within `_ERROR`.
 
-    The weak error is the larger relative error of the stationary variances, which have closed
-    forms. torchsde is held to `_ERROR`, or to the error of `simulate` if that is larger.
+    That error is the larger relative error of the stationary variances, which have closed forms.
+    The ratio is to the first row. The second row leaves the step to `simulate`, which measures it.
     """
     if not find_spec("torchsde"):
         raise InputError('study=simulation needs the bench extra: pip install ".[bench]".')
-    ours = partial(simulate, _DUFFING, times=_TIMES, device="cpu", backend=bench.settings.backend)
-    error, steps = _weak_error(lambda n: ours(n).states), ours(1).summary["statistics"]["path_steps"]
-    seconds = {n: _seconds(lambda n: ours(n).states, n) for n in _TIMED_PATHS}
-    yield {"method": "simulate", "steps": steps, "weak error": error} | _by_paths("s", seconds)
-    allowed = max(error, _ERROR)
-    for method in _METHODS:
-        for steps in _STEPS:
-            theirs = partial(_torchsde, method, steps)
-            # A tenth of the paths are enough to rule most steps out.
-            if (error := _weak_error(theirs, 10)) < 3 * allowed:
-                error = _weak_error(theirs)
-            if error <= allowed:
+    call = partial(simulate, _DUFFING, times=_TIMES, device="cpu", backend=bench.settings.backend)
+    own_steps = call(1).summary["statistics"]["path_steps"]
+    methods: dict[str, tuple[Callable[[int, int], Tensor], tuple[int, ...]]] = {
+        "simulate": (lambda steps, n: call(n, path_dt=_END / steps).states, _STEPS),
+        "simulate, by default": (lambda steps, n: call(n).states, (own_steps,)),
+        **{f"torchsde {name}": (partial(_torchsde, name), _STEPS) for name in _METHODS},
+    }
+    first: dict[int, float] = {}
+    for name, (method, ladder) in methods.items():
+        for steps in ladder:
+            sampler = partial(method, steps)
+            # A few paths are enough to rule most steps out.
+            if (error := _weak_error(sampler, _ERROR_PATHS // 20)) < 2 * _ERROR:
+                error = _weak_error(sampler, _ERROR_PATHS)
+            if error <= _ERROR:
                 break
-        row: Row = {"method": f"torchsde {method}", "steps": steps, "weak error": error}
-        if error <= allowed:
-            spent = {n: _seconds(theirs, n) for n in _TIMED_PATHS}
-            row |= _by_paths("s", spent) | _by_paths("ratio", {n: spent[n] / seconds[n] for n in spent})
+        row: Row = {"method": name, "steps": steps, "weak error": error}
+        if error <= _ERROR:
+            seconds = {paths: _seconds(sampler, paths) for paths in _TIMED_PATHS}
+            first = first or seconds
+            row |= {f"seconds, {paths:,}": spent for paths, spent in seconds.items()}
+            row |= {f"ratio, {paths:,}": spent / first[paths] for paths, spent in seconds.items()}
         yield row
-
-
-def _by_paths(name: str, values: dict[int, float]) -> Row:
-    return {f"{name}, {paths:,}": value for paths, value in values.items()}
 
 
 def _torchsde(method: str, steps: int, samples: int) -> Tensor:
@@ -110,21 +111,21 @@ def _torchsde(method: str, steps: int, samples: int) -> Tensor:
         return torchsde.sdeint(_Duffing(_METHODS[method]), start, times, noise, method, dt)
 
 
-def _weak_error(sampler: _Sampler, fewer: int = 1) -> float:
+def _weak_error(sampler: _Sampler, samples: int) -> float:
     heat = _SIGMA**2 / (2 * _DAMPING)
 
     def moment(power: int) -> float:
         return quad(lambda x: x**power * np.exp(-(x**2 / 2 + x**4 / 4) / heat), 0, np.inf)[0]
 
-    found = sampler(_ERROR_PATHS // fewer)[_SETTLED].double().square().mean((0, 1)).numpy()
+    found = sampler(samples)[_SETTLED].double().square().mean((0, 1)).numpy()
     errors = np.abs(found / [moment(2) / moment(0), heat] - 1)
     return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
 
 
 def _seconds(sampler: _Sampler, samples: int) -> float:
-    """The best of three."""
-    spent = []
-    for _ in range(3):
+    """The best of five, or of as many as ten seconds allow."""
+    spent: list[float] = []
+    while len(spent) < 5 and sum(spent) < 10:
         start = perf_counter()
         sampler(samples)
         spent.append(perf_counter() - start)

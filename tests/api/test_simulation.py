@@ -95,7 +95,9 @@ def test_a_path_and_its_tangent_follow_the_noise_that_is_returned():
     times = paths.times[:, None]
     exact = 1.4 * torch.exp(0.52 * paths.noise[..., 0] - 0.37 * times)
     np.testing.assert_allclose(paths["x"], exact, rtol=0.01)
-    np.testing.assert_allclose(paths.tangents[..., 0, 0], 0.52 * paths["x"] * 0.7 * times**0.4, 0.01)
+    np.testing.assert_allclose(
+        paths.tangents[..., 0, 0], 0.52 * paths["x"] * 0.7 * times**0.4, 0.01
+    )
 
 
 def test_a_root_in_itos_calculus_has_its_law_between_the_steps():

@@ -13,7 +13,10 @@ def test_the_command_writes_what_the_function_returns(workdir, capsys):
     names = {path.name for path in (workdir / "run").iterdir()}
     assert names == {"paths.nc", "summary.json", "paths.png", "report.html"}
     model = torchfpk.Model.from_file("small.yaml")
-    same, stored = torchfpk.simulate(model, 7, [0.13, 0.9], 3, True, path_dt=0.05), torchfpk.load("run")
+    same, stored = (
+        torchfpk.simulate(model, 7, [0.13, 0.9], 3, True, path_dt=0.05),
+        torchfpk.load("run"),
+    )
     assert torch.equal(stored.states, same.states) and torch.equal(stored.tangents, same.tangents)
     assert gather.main(["run"]) == 0
 

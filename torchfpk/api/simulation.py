@@ -114,7 +114,9 @@ def run(
         try:  # a model is checked up to its last snapshot
             model = model.replace(snapshots=float(times.max()))
         except InputError as error:
-            raise InputError(f"times makes t = {times.max():g} the last snapshot. {error}") from None
+            raise InputError(
+                f"times makes t = {times.max():g} the last snapshot. {error}"
+            ) from None
     order = simulation.Order(request.samples, times, request.tangents)
     found = simulation.run(model.problem, order, settings, progress)
     config = {**config, "model": fields, "times": None if times is None else "as in `time`"}

@@ -6,7 +6,6 @@ given the increments over that span and its neighbours (Vecchia, 1988; Norros, M
 1999). That is exact for white noise. The steps' own increments never change.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,7 +15,7 @@ import numpy as np
 from torchfpk.noise.base import Noise
 
 _NEIGHBOURS = 12  # spans on either side
-_PER_DECADE = 10  # lengths at which B's variance is computed
+_LAGS, _RANGE = 256, 16  # of a table of B's variance, and the ratio of its lengths
 _SHORT = 1e-3  # of the gap between two intervals
 _NUGGET = 1e-6  # of each increment's variance; those of a smooth noise are nearly dependent
 
@@ -80,10 +79,12 @@ def _splitting(
     covariance[:, range(count + 1), range(count + 1)] = scale**2
     lengths = np.sort([places[new] - first, last - places[new], last - first], axis=0)
     own = np.arange(len(new)), (window == whole[:, None]).argmax(1), -1
-    covariance[own] = [0.5, -0.5, 0.5] @ variance(lengths)
+    covariance[own] = covariance.swapaxes(1, 2)[own] = [0.5, -0.5, 0.5] @ variance(lengths)
     correlation = covariance / scale[:, :, None] / scale[:, None]
     among, target = correlation[:, :-1, :-1], correlation[:, :-1, -1]
-    weights = np.linalg.solve(among + _NUGGET * np.eye(count), target[..., None])[..., 0]
+    # The true matrix is semi-definite, so a negative eigenvalue shows how well this one is known.
+    nugget = _NUGGET - 4 * np.linalg.eigvalsh(correlation)[:, :1, None].clip(max=0)
+    weights = np.linalg.solve(among + nugget * np.eye(count), target[..., None])[..., 0]
     # For a smooth noise nothing is left, and rounding can take it below that.
     left = (1 - np.einsum("ni,nij,nj->n", weights, among, weights)).clip(0)
     return Splitting(
@@ -112,11 +113,20 @@ def _of_disjoint(starts: np.ndarray, stops: np.ndarray, variance: _Variance) -> 
 
 @lru_cache(maxsize=16)
 def _variance(noise: Noise, shortest: float, longest: float, dt: float) -> _Variance:
-    """That of B's increment over lengths in steps. The spline is exact for a power."""
-    from scipy.interpolate import CubicSpline
+    """That of B's increment over lengths in steps.
 
-    count = 4 + math.ceil(_PER_DECADE * math.log10(longest / shortest))
-    lengths = np.geomspace(shortest, longest, count)
-    exact = [noise.covariance(1, length * dt)[0] for length in lengths]
-    spline = CubicSpline(np.log(lengths), np.log(exact))
+    A smooth noise needs nearly all its digits. It is tabulated densely, a range of lengths at a time.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    lengths, values, unit = list[np.ndarray](), list[np.ndarray](), longest / _LAGS
+    while not lengths or lengths[-1][0] > shortest:
+        covariance = noise.covariance(_LAGS - 1, unit * dt)
+        sums = np.cumsum(2 * np.cumsum(covariance) - covariance[0])
+        lengths.append(unit * np.arange(_LAGS // _RANGE + 1, _LAGS + 1))
+        values.append(sums[_LAGS // _RANGE :])
+        unit /= _RANGE
+    spline = make_interp_spline(
+        *(np.log(np.concatenate(each[::-1])) for each in (lengths, values)), 5
+    )
     return lambda lengths: np.exp(spline(np.log(lengths.clip(shortest)))) * (lengths > 0)

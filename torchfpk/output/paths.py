@@ -50,5 +50,7 @@ def _half(model: dict, name: str) -> float:
 
 def _band(axes: Axes, times: np.ndarray, values: np.ndarray) -> None:
     kept = (row[np.isfinite(row)] for row in values)
-    limits = np.array([np.quantile(row, [0.05, 0.95]) if len(row) else [np.nan] * 2 for row in kept])
+    limits = np.array(
+        [np.quantile(row, [0.05, 0.95]) if len(row) else [np.nan] * 2 for row in kept]
+    )
     axes.fill_between(times, *limits.T, color="0.88", linewidth=0)

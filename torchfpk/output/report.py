@@ -20,7 +20,11 @@ def report(run: Any, images: Mapping[str, bytes], faults: Sequence[str] = ()) ->
     summary = run.summary
     figures = {kind: image(title(run, kind), png) for kind, png in images.items()}
     spectra = [figures.pop("noise")] if "noise" in figures else []
-    bodies: dict[str, Callable[..., Any]] = {"density": _density, "passage": _passage, "paths": _paths}
+    bodies: dict[str, Callable[..., Any]] = {
+        "density": _density,
+        "passage": _passage,
+        "paths": _paths,
+    }
     notices = _notices(run, faults)
     subject, body = bodies[content(run.dataset)](run, notices, list(figures.values()), spectra)
     name = summary["model"]

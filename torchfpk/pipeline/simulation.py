@@ -24,6 +24,7 @@ from torchfpk.solution import Check
 _STEP_ERROR = 0.01  # in L1, of each state's density
 _TRIAL_WORK = 2e7  # updates of a state, by the paths that measure it
 _TRIAL_PATHS = 2**10, 2**14  # the fewest and the most
+_EARLY_STEPS = 128  # on which an early time rests, at most
 _WORKING_BYTES = 2**26, 2**30  # for a chunk of paths, on a CPU and on a GPU
 _WORKING_SHARE = 1 / 8  # of what is returned, if that is more
 _VECTOR = 32  # paths; a chunk is a multiple of it
@@ -108,7 +109,8 @@ def plan_paths(problem: Problem, order: Order, settings: Settings) -> Plan:
 
 def choose_knots(plan: Plan, order: Order) -> tuple[np.ndarray, Knots]:
     """The times to record, and where the noise is drawn for them."""
-    snapshots, times, fewest = plan.problem.snapshots, order.times, plan.fewest_steps(plan.dt)
+    snapshots, times = plan.problem.snapshots, order.times
+    fewest = min(plan.fewest_steps(plan.dt), _EARLY_STEPS)
     dt = min(plan.dt, snapshots[-1] / fewest)
     remedy = "Raise paths.dt." if plan.settings.paths.dt else STIFF
     limits.require(snapshots[-1] / dt, limits.PATH_STEPS, "steps per path", remedy)

@@ -95,7 +95,9 @@ class StoredPaths(Run):
     def __getitem__(self, name: str) -> "Tensor":
         """One state, (times, samples)."""
         if not isinstance(name, str) or name not in self.names:
-            raise InputError(f"The paths have no state {name!r}. {suggestion(str(name), self.names)}")
+            raise InputError(
+                f"The paths have no state {name!r}. {suggestion(str(name), self.names)}"
+            )
         return self._states[..., self.names.index(name)]
 
     def to_xarray(self) -> xr.Dataset:

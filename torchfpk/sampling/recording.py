@@ -83,8 +83,9 @@ class Recorder:
     def __init__(
         self, system: System, knots: Knots, like: Tensor, tangents: bool, samples: int
     ) -> None:
-        self._system, self._rows = system, _indices(knots.rows, like)
         recorded, order = np.unique(knots.rows, return_inverse=True)
+        self._system, self._spans = system, _indices(np.arange(recorded[-1]), like)
+        self._firsts = _indices(np.r_[0, recorded[:-1]], like)  # of the spans up to each record
         self._order = None if np.array_equal(recorded, knots.rows) else _indices(order, like)
         self._states = Integrator(
             system, knots.clock, like, recorded.tolist(), samples=samples, splits=knots.splits
@@ -97,10 +98,10 @@ class Recorder:
     def __call__(self, starts: Tensor, increments: Tensor) -> Recording:
         """A path that is lost is infinite or NaN from then on, and its tangents are NaN."""
         states = self._states(starts, increments).states
-        states = states if self._order is None else states[self._order]
-        noise = increments.new_empty(len(self._rows), len(increments), starts.shape[1])
-        for k, own in enumerate(increments):
-            noise[:, k] = _integral(own)[self._rows]
+        sums = [embedding_bag(self._spans, own, self._firsts, mode="sum") for own in increments]
+        noise = torch.stack(sums, dim=1).cumsum_(0)
+        if self._order is not None:
+            states, noise = states[self._order], noise[self._order]
         tangents = None
         if self._tangents:
             tangents = states.new_empty(*states.shape[:2], *noise.shape[1:])
@@ -151,13 +152,6 @@ class _Tangents:
             smooth = own[self._before].lerp_(own[self._after], self._shares)
             found.append(smooth.add_(column[self._at]).mul_(self._scales[k]))
         return torch.stack(found, dim=2)
-
-
-def _integral(increments: Tensor) -> Tensor:
-    """From 0 to each knot, (1 + spans, paths)."""
-    total = increments.new_zeros(1 + len(increments), increments.shape[1])
-    total[1:] = increments
-    return total.cumsum_(0)
 
 
 def _indices(rows: np.ndarray, like: Tensor) -> Tensor:
