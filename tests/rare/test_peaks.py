@@ -99,6 +99,23 @@ def test_a_quantity_that_turns_within_a_step():
     assert_right(free, "-cos(x)", 1, 2 * norm.sf(np.pi / 1.3))
 
 
+def test_noises_that_cancel_in_the_quantity():
+    start = {"mean": [0, 0]}
+    pair = Model(
+        state=["x", "y"],
+        drift=[0, 0],
+        sigma=[[1, 0], [1, 0.013]],
+        hurst=0.5,
+        initial=start,
+        snapshots=1,
+    )
+    assert_right(pair, "(y - x)^3", 0.04**3, brownian(0.04 / 0.013, 1))
+
+
+def test_a_pole_just_beyond_the_level():
+    assert_right(line(end=0.9), "1/(2.7 - x)", 1e3, brownian(2.699, 0.9))
+
+
 def test_a_target_that_is_smaller_than_a_step():
     space = Model(
         state=["x", "y", "z"],

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
+import numpy as np
+
 from torchfpk.expressions import algebra
 from torchfpk.expressions.algebra import Call, ContinuousStep, Node, Product, Signal, Sum, Variable
 
@@ -82,6 +84,36 @@ def separate_time(trees: Iterable[Sum], first: int) -> tuple[tuple[Sum, ...], tu
         return rebuild(node, separated)
 
     return tuple([separated(tree) for tree in trees]), tuple(parts)
+
+
+def combine_states(tree: Sum, states: int) -> tuple[Sum, np.ndarray]:
+    """The tree in new variables, and the matrix that gives them from the states.
+
+    Each linear combination of states that stands in a sum becomes one variable, as does each state
+    that stands alone.
+    """
+    rows: dict[tuple[float, ...], int] = {}
+
+    def combination(weights: dict[int, float]) -> tuple[Sum, float]:
+        leading = weights[min(weights)]
+        row = tuple(weights.get(state, 0.0) / leading for state in range(states))
+        return algebra.term(Variable(rows.setdefault(row, len(rows)))), leading
+
+    def combined(node: Node) -> Sum:
+        if isinstance(node, Variable) and node.index is not None:
+            return combination({node.index: 1.0})[0]
+        if not isinstance(node, Sum):
+            return rebuild(node, combined)
+        weights, others = {}, []
+        for part, weight in node.terms:
+            if isinstance(part, Variable) and part.index is not None:
+                weights[part.index] = weight
+            else:
+                others.append((combined(part), weight))
+        linear = [combination(weights)] if weights else []
+        return algebra.add([(Sum(node.constant), 1.0), *linear, *others])
+
+    return combined(tree), np.array(list(rows))
 
 
 def ratio(first: Node, second: Node) -> float | None:

@@ -25,7 +25,7 @@ _WORK = 4000  # segments for each path, on average, after which the rest are lef
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Parts of paths, along the last axis. The d states are those that the quantity reads."""
+    """Parts of paths, along the last axis. The d states are the quantity's own variables."""
 
     path: np.ndarray
     mark: np.ndarray  # the first of the answer's times that is not before the segment's end
@@ -51,22 +51,21 @@ class Bisection:
     ) -> None:
         self._quantity, self._noises = quantity, noises
         self.levels = np.r_[levels, np.nan]  # the next after so many; nothing reaches the last
-        self._used = sorted(states_in(quantity))
         self._reach = max((bridges.reach(noise, dt) for noise in noises), default=0.0)
         self._brownian = None  # if the peak of a monotone quantity has a closed form
-        simple = len(self._used) == 1 and not is_timed(quantity)
+        simple = len(states_in(quantity)) == 1 and not is_timed(quantity)
         if simple and noises and all(bridges.is_self_similar(noise, dt) for noise in noises):
             self._brownian = np.array([[bridges.brownian_factor(noise, dt)] for noise in noises])
 
     def value(self, time: np.ndarray, states: np.ndarray) -> np.ndarray:
         """A path that has escaped has reached every level."""
-        found = evaluate(self._quantity, time, self._by_index(states))
+        found = evaluate(self._quantity, time, list(states))
         return np.where(np.isinf(states[0]), np.inf, found)
 
     def enclose(
         self, early: np.ndarray, late: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> dict[Node, Bounds]:
-        ranges = dict(zip(self._used, zip(low, high, strict=True), strict=True))
+        ranges = dict(enumerate(zip(low, high, strict=True)))
         return enclose([self._quantity], early, late, ranges)
 
     def radius(self, variance: np.ndarray) -> np.ndarray:
@@ -138,7 +137,7 @@ class Bisection:
             # Bounds that are met at both ends of the state's range show a monotone quantity.
             ends = np.array([self.value(part.time, end) for end in box])
             slack = 1e-12 * np.abs(bounds).max(0)
-            monotone = (np.abs(np.sort(ends, axis=0) - bounds) <= slack).all(0)
+            monotone = (np.abs(np.sort(ends, axis=0) - bounds) <= slack).all(0) & (slack < np.inf)
             own, rising = part[monotone], (ends[1] >= ends[0])[monotone]
             variance = (own.sigma[0] ** 2 * variances[:, monotone] * self._brownian).sum(0)
             rise = bridges.bridge_rise(np.abs(own.last - own.first)[0], variance, random)
@@ -147,11 +146,6 @@ class Bisection:
             part, variances = part[~monotone], variances[:, ~monotone]
         noise = np.sqrt(variances) * random.standard_normal(variances.shape)
         yield part, (part.first + part.last) / 2 + part.sag + (part.sigma * noise).sum(1), True
-
-    def _by_index(self, states: np.ndarray) -> list[np.ndarray]:
-        """An entry per state of the system, as far as they are read."""
-        rows = dict(zip(self._used, states, strict=True))
-        return [rows.get(state, states[0]) for state in range(self._used[-1] + 1)]
 
 
 def _halves(part: Segments, middle: np.ndarray) -> list[Segments]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.intervals import may_be_undefined
-from torchfpk.expressions.trees import states_in
+from torchfpk.expressions.trees import combine_states, states_in
 from torchfpk.paths.clock import Clock
 from torchfpk.problem import System
 from torchfpk.rare import bridges
@@ -46,18 +46,21 @@ class PeakFinder:
         like: Tensor,
         clock: Clock,
     ) -> None:
-        self._system, self._quantity, self._dt = system, quantity, clock.dt
-        self._used = used = sorted(states_in(quantity))
-        sigma = sigma_at_start(system, like)
+        # Bounds on x and on y are no use for x - y if a noise moves both alike.
+        self._quantity, self._mixing = combine_states(quantity, len(system.names))
+        self._system, self._dt, self._used = system, clock.dt, sorted(states_in(quantity))
+        self._mixing = self._mixing[:, self._used]
+        sigma = [sigma_at_start(system, like)[i] for i in self._used]
         self.rough = [  # the noises that act on the quantity's states directly, and are rough
             k
             for k, noise in enumerate(system.noises)
-            if any(isinstance(sigma[i][k], Tensor) or sigma[i][k] for i in used)
+            if any(isinstance(row[k], Tensor) or row[k] for row in sigma)
             and bridges.roughness(noise, clock.dt) < _SMOOTH
         ]
-        varies = any(isinstance(sigma[i][k], Tensor) for i in used for k in self.rough)
-        self._constant = None if varies else sigma
-        self._recorded = list(range(len(system.names))) if varies else used
+        entries = [[row[k] for k in self.rough] for row in sigma]
+        varies = any(isinstance(entry, Tensor) for row in entries for entry in row)
+        self._constant = None if varies else entries
+        self._recorded = list(range(len(system.names))) if varies else self._used
         self._integrator = Integrator(
             system, clock, like, range(clock.steps + 1), self._recorded, breakpoints=True
         )
@@ -65,15 +68,18 @@ class PeakFinder:
         self._lengths, self._marks = np.diff(self._times), np.searchsorted(marks, places - 1e-9)
         self._steps = np.floor((places[:-1] + places[1:]) / 2).astype(int).clip(max=clock.steps - 1)
         self._noises = [system.noises[k] for k in self.rough]
-        self._bisection = Bisection(quantity, levels, self._noises, clock.dt)
-        self.values = len(places) * (
-            len(self._recorded) + len(used) * (4 + varies * len(self.rough))
-        )
+        self._bisection = Bisection(self._quantity, levels, self._noises, clock.dt)
+        variables = len(self._mixing) * (4 + varies * len(self.rough))
+        self.values = len(places) * (len(self._recorded) + variables)
 
     def __call__(self, starts: Tensor, increments: Tensor, generator: torch.Generator) -> PathPeaks:
         recorded = self._integrator(starts, increments).states
         states = recorded if self._constant is not None else recorded[:, self._used]
         sigma = self._sigma(recorded)
+        if not np.array_equal(self._mixing, np.eye(len(self._used))):
+            mixing, escaped = sigma.new_tensor(self._mixing), states[:, :1].isinf()
+            states = (mixing @ states.double()).masked_fill_(escaped, torch.inf)
+            sigma = torch.einsum("ij,tjkp->tikp", mixing, sigma)
         if self.rough and len(self._lengths) > self._steps[-1] + 1:
             states[1:] += self._within_split_steps(sigma, states.shape[2], generator)
         seed = torch.randint(2**62, (), generator=generator, device=generator.device)
@@ -83,8 +89,7 @@ class PeakFinder:
     def _sigma(self, recorded: Tensor) -> Tensor:
         """Its mean over each interval, (intervals, d, rough noises, paths), or 1 for any alike."""
         if self._constant is not None:
-            numbers = [[self._constant[i][k] for k in self.rough] for i in self._used]
-            return recorded.new_tensor(numbers, dtype=torch.float64)[None, :, :, None]
+            return recorded.new_tensor(self._constant, dtype=torch.float64)[None, :, :, None]
         times = torch.tensor(self._times[:, None], device=recorded.device)
         rows = self._system.sigma(times, recorded.unbind(1))
         entries = [recorded.new_tensor(0) + rows[i][k] for i in self._used for k in self.rough]
@@ -106,7 +111,7 @@ class PeakFinder:
             total = parts.cumsum(0)
             return total - (total - parts)[firsts]
 
-        offsets = sigma.new_zeros(len(steps), len(self._used), paths)
+        offsets = sigma.new_zeros(len(steps), len(self._mixing), paths)
         for k, noise in enumerate(self._noises):
             intensity = 4 * bridges.middle_variance(noise, np.array(self._dt)) / self._dt
             sizes = (
@@ -178,7 +183,7 @@ class PeakFinder:
     ) -> Segments:
         count, lengths = len(self._lengths), self._lengths
         around = (interval + np.arange(-1, 3)[:, None]).clip(0, count)
-        rows = around[:, None] * len(self._used) + np.arange(len(self._used))[:, None]
+        rows = around[:, None] * len(self._mixing) + np.arange(len(self._mixing))[:, None]
         before, first, last, after = states.take(rows * states.shape[2] + path).astype(float)
         entries = np.broadcast_to(sigma, (count, *sigma.shape[1:3], states.shape[2]))
         entries = entries[interval, :, :, path].transpose(1, 2, 0)
