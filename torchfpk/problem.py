@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 import numpy as np
 
 from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.switches import Switches
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -67,6 +68,16 @@ class System:
     circles: Mapping[int, Interval] = field(default_factory=dict)  # one period of a periodic state
     jump: str = ""  # why there is no tangent, if the drift or sigma jumps as the state changes
     breakpoints: Callable[[float, float], np.ndarray] = _no_breakpoints
+    switches: Switches | None = None  # if a drift that is text jumps as the state changes
+    ito: ItoForm | None = None  # if the model was written in Ito's calculus
+
+
+@dataclass(frozen=True, eq=False)
+class ItoForm:
+    """The same process with Ito's drift."""
+
+    system: System
+    noises: tuple[int, ...]  # whose columns of sigma depend on the state; all are white
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """An `Integration` as machine code. It takes one vector of paths at a time from start to end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
 from operator import add, mul
 from typing import Any
@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.compiled import simd
+from torchfpk.compiled import elementary, simd
 from torchfpk.compiled.lowering import Lowering, Point
 from torchfpk.compiled.simd import LANES, Pointer, Register, Value
+from torchfpk.expressions.algebra import Sum
 from torchfpk.paths import escapes, heun
 from torchfpk.paths.edges import Edge
-from torchfpk.paths.heun import Barrier, Slopes, fused
+from torchfpk.paths.filippov import switch_trees
+from torchfpk.paths.heun import Slopes, fused
 from torchfpk.paths.integration import Integration
-from torchfpk.problem import System
+from torchfpk.paths.scheme import Move, Scheme
+from torchfpk.problem import Expressions, System
 
 _Carry = Callable[[list[Value]], list[Value]]
 
@@ -34,7 +37,7 @@ class CompiledHeun:
         reals = {
             "numbers": lowering.numbers,
             "table": lowering.table(schedule.times),
-            "spans": np.c_[schedule.lengths, schedule.shares],
+            "spans": np.c_[schedule.lengths, schedule.deviations, schedule.shares],
         }
         wholes = {"events": np.c_[schedule.steps, task.rows, schedule.phases], "slots": slots}
         counts = {"moves": len(schedule.lengths), "last_move": schedule.arrivals[-1]}
@@ -147,6 +150,33 @@ def _carrier(size: int, old: Slopes, new: Slopes) -> _Carry:
     return lambda vector: [reduce(add, map(mul, vector, row)) for row in zip(*columns, strict=True)]
 
 
+class _Equations:
+    """Those of one move, at its start (0) and its end (1)."""
+
+    def __init__(self, lowering: Lowering, given: Expressions, rows: Sequence[Pointer]) -> None:
+        self._lowering, self._given, self._rows = lowering, given, rows
+        self._points: dict[tuple[int | Value, ...], Point] = {}
+        self._entries: dict[tuple[Point | None, int], Any] = {}
+
+    def point(self, end: int, at: Sequence[Value]) -> Point:
+        return self._points.setdefault((end, *at), Point(self._lowering, at, self._rows[end]))
+
+    def values(self, end: int, at: Sequence[Value], trees: Sequence[Sum]) -> list[Any]:
+        """A constant is the same value at both ends, which tells a step that it does not change."""
+        point = self.point(end, at)
+        keys = [(point if tree.terms else None, id(tree)) for tree in trees]
+        for key, tree in zip(keys, trees, strict=True):
+            if key not in self._entries:
+                self._entries[key] = point.entry(self._lowering.lowered[tree])
+        return [self._entries[key] for key in keys]
+
+    def drift(self, end: int, at: Sequence[Value]) -> list[Any]:
+        return self.values(end, at, self._given.drift)
+
+    def sigma(self, end: int, at: Sequence[Value]) -> list[list[Any]]:
+        return [self.values(end, at, row) for row in self._given.sigma]
+
+
 @lru_cache(maxsize=32)
 def _kernel(
     system: System,
@@ -158,8 +188,12 @@ def _kernel(
 ) -> tuple[simd.CompiledFunction, Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
-    noises = len(system.noises)
-    lowering = Lowering(system, program.array("numbers", kind))
+    noises, scheme = len(system.noises), Scheme(system, edges)
+    given, switches = scheme.stepped.expressions, scheme.stepped.switches
+    assert given
+    others = switch_trees(switches) if switches else given.drift * bool(scheme.ito_noises)
+    sides = len(switches.levels) if switches else 0
+    lowering = Lowering(system, program.array("numbers", kind), others, sides)
     starts, increments, out, ends = (
         _Strided(program, name, kind, lanes, axes)
         for name, axes in (("starts", 2), ("increments", 3), ("out", 4), ("ends", 2))
@@ -173,10 +207,11 @@ def _kernel(
         start = [starts.at(i, column)[0] for i in range(size)]
         state = [Register(y) for y in start]
         seen = [Register(value) for value in escapes.start_watch(start)] if watched else []
+        held = [Register(share) for share in scheme.first_shares(start[0])]
         for own in modes.values():
             own.clear()
         for move in program.range(0, moves):
-            dt, *shares = (spans[move * (1 + noises) + k] for k in range(1 + noises))
+            dt, deviation, *shares = (spans[move * (2 + noises) + k] for k in range(2 + noises))
             step, row, phase = (events[move * 3 + k] for k in range(3))
             kicks = []
             for k, share in enumerate(shares):
@@ -184,16 +219,16 @@ def _kernel(
                 increments.at(k, step, column).prefetch(lanes)
             now, later = (table + (move + k) * lowering.forces for k in (0, 1))
             old = [y.get() for y in state]
-            here = Point(lowering, old, now)
-            before = here.field()
-            guess, new = heun.heun_step(
+            equations = _Equations(lowering, given, (now, later))
+            here = equations.point(0, old)
+            guess, new, taken = scheme.step(
+                Move(dt, kicks, deviation, equations.drift, equations.sigma, equations.values),
                 old,
-                before,
-                lambda y: Point(lowering, y, later).field(before),  # noqa: B023
-                dt,
-                kicks,
-                [Barrier(e.state, e.side, *map(lowering.number, e.limits(dtype))) for e in edges],
+                [share.get() for share in held],
+                [edge.barrier(dtype, lowering.number) for edge in edges],
+                elementary.UNARY,
             )
+            _assign(held, taken)
             _assign(state, new)
             if watched:
                 known = [value.get() for value in seen]
@@ -204,7 +239,7 @@ def _kernel(
                 carry = _carrier(size, *slopes)
                 with program.when(move <= last_move):
                     for k, own in modes.items():
-                        own.advance(move, phase, [g[k] for g in before[1]], carry)
+                        own.advance(move, phase, [g[k] for g in equations.sigma(0, old)], carry)
             with program.when(row >= 0):
                 for i, y in enumerate(new):
                     # A branch for each state would be slow to compile, so the rest go to `ends`.

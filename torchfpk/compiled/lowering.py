@@ -4,32 +4,42 @@ The code depends on the shape of the trees alone. Their numbers are read from an
 depends on the time and on no state from a table, so a sweep over a parameter compiles once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import chain
 from operator import mul
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchfpk.compiled import elementary
 from torchfpk.compiled.simd import Pointer, Value
 from torchfpk.expressions.algebra import Call, Node, Product, Sum, Variable
 from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.calculus import derivative
+from torchfpk.expressions.evaluation import unary
 from torchfpk.expressions.trees import separate_time, states_in, walk
 from torchfpk.paths.derivatives import trees
-from torchfpk.paths.heun import Field, Slopes, finite_slope
+from torchfpk.paths.heun import Slopes, finite_slope
 from torchfpk.problem import System
 
 
 class Lowering:
     """The trees of one program, and the numbers that it has come to need."""
 
-    def __init__(self, system: System, numbers: Pointer) -> None:
+    def __init__(
+        self, system: System, numbers: Pointer, others: Sequence[Sum] = (), sides: int = 0
+    ) -> None:
+        """`others` are more trees, which may hold so many `sides` as variables after the states."""
         self.size = size = len(system.names)
-        entries, self._forces = separate_time(chain(*trees(system)), size)
-        self.columns = [entries[first : first + size] for first in range(0, len(entries), size)]
+        self.variables, given = size + sides, [*chain(*trees(system)), *others]
+        entries, self._forces = separate_time(given, self.variables)
+        self.lowered = dict(zip(given, entries, strict=True))
+        self.columns = [
+            entries[first : first + size] for first in range(0, len(given) - len(others), size)
+        ]
         self.numbers: list[float] = []
         self._array = numbers
 
@@ -49,21 +59,12 @@ class Lowering:
 class Point:
     """The system at one state and one row of the table. A node is computed once."""
 
+    _unary: Mapping[str, Callable[[Any], Any]] = elementary.UNARY
+    _power: Callable[[Any, Any], Any] = staticmethod(elementary.power)
+
     def __init__(self, lowering: Lowering, state: Sequence[Value], row: Pointer) -> None:
         self._lowering, self._state, self._row = lowering, state, row
         self._known: dict[Node, Value] = {}
-
-    def field(self, earlier: Field | None = None) -> Field:
-        """Constant entries are those of `earlier`, which tells a step that they do not change."""
-        kept = earlier and [earlier[0], *zip(*earlier[1], strict=True)]
-        drift, *columns = (
-            [
-                kept[k][i] if kept and not tree.terms else self.entry(tree)
-                for i, tree in enumerate(column)
-            ]
-            for k, column in enumerate(self._lowering.columns)
-        )
-        return drift, list(zip(*columns, strict=True))
 
     def slopes(self) -> list[Slopes]:
         """The sparse Jacobians of the drift and of each column of sigma."""
@@ -96,7 +97,7 @@ class Point:
         return self._known[node]
 
     def _computed(self, node: Node) -> Value:
-        number, size = self._lowering.number, self._lowering.size
+        number, size = self._lowering.number, self._lowering.variables
         match node:
             case Variable(int(index)):
                 return self._state[index] if index < size else self._row[index - size]
@@ -112,14 +113,46 @@ class Point:
                 top = reduce(mul, above) if above else 1.0
                 return top / reduce(mul, below) if below else reduce(mul, above)
             case Call("pow", (base, exponent)):
-                return elementary.power(self._value(base), self._value(exponent))
+                return self._power(self._value(base), self._value(exponent))
             case Call(name, (argument,)):
-                return elementary.UNARY[name](self._value(argument))
+                return self._unary[name](self._value(argument))
             case Call(name, arguments):
-                bound = Value.clamp_max if name == "min" else Value.clamp_min
-                values = map(self._value, arguments)
-                return reduce(lambda a, b: bound(a, b).where(b.eq(b), b), values)
+                bound, values = (
+                    f"clamp_{'max' if name == 'min' else 'min'}",
+                    map(self._value, arguments),
+                )
+                return reduce(lambda a, b: getattr(a, bound)(b).where(b.eq(b), b), values)
         raise AssertionError(node)
+
+
+class _TensorPoint(Point):
+    """The same operations in the same order, on tensors."""
+
+    _unary = {name: unary(name) for name in elementary.UNARY}  # noqa: RUF012
+    _power = staticmethod(torch.pow)
+
+
+class _TensorLowering(Lowering):
+    def __init__(self, system: System, like: Tensor) -> None:
+        super().__init__(system, cast(Pointer, None))
+        self._like = like
+
+    def number(self, value: float) -> Any:
+        return self._like.new_tensor(value, dtype=torch.float64).to(self._like)
+
+
+def as_compiled(
+    system: System, times: Tensor, states: Sequence[Tensor]
+) -> list[tuple[list[Any], dict[tuple[int, int], Any]]]:
+    """The entries and the slopes of the drift and of each column of sigma, at times (records, 1).
+
+    They overflow and cancel where compiled code does, and nothing is compiled.
+    """
+    lowering = _TensorLowering(system, states[0])
+    table = torch.tensor(lowering.table(times[:, 0].cpu().numpy()).T[..., None]).to(states[0])
+    point = _TensorPoint(lowering, cast(Sequence[Value], states), cast(Pointer, table))
+    pairs = zip(lowering.columns, point.slopes(), strict=True)
+    return [(list(map(point.entry, column)), dict(slopes)) for column, slopes in pairs]
 
 
 def _whole_power(base: Value, exponent: int) -> Value:

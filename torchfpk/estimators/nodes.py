@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfpk.grid import Grid
 
 _NEARBY = 1e-3  # cells; (1 - cos(u)) / u^2 has half its digits here, and curvature hardly shows
+_OCTAVES = 8  # of the distance, over which a function must keep rising or falling to a pole
 _SLANT = 0.618034  # of the line through a node, so that it follows no axis and no diagonal
 
 
@@ -46,6 +47,11 @@ def node_values(
     # On the way to a limit the changes shrink. On the way to a pole, even a logarithm's, they
     # do not, and they are a good part of the value: unlike the round-off near a limit.
     pole = (inner > 0.9 * outer) & (inner > 0.01 * near.abs().amax(0))
+    if bool((failed & pole).any()):
+        # Terms that cancel leave round-off, which is all of the value too, but goes up and down.
+        sides = [[at(mesh + side * 2**k * step) for side in (1, -1)] for k in range(_OCTAVES)]
+        changes = torch.stack([torch.stack(pair) for pair in sides]).diff(dim=0)
+        pole &= (changes.sign().sum(0).abs() == _OCTAVES - 1).any(0)
     inwards = mesh.clamp(low + cell / 4, high - cell / 4)
     at_pole = function(inwards).where((inwards != mesh).any(0), torch.nan)
     values = torch.where(failed, torch.where(pole, at_pole, near.mean(0)), here)

@@ -56,12 +56,16 @@ def _evaluator(node: Node) -> Evaluator:
         case Call("pow", (base, exponent)):
             return _power(base, exponent)
         case Call(name, (argument,)):
-            function = _heaviside if name == "step" else getattr(torch, name)
-            inner = _evaluator(argument)
+            function, inner = unary(name), _evaluator(argument)
             return lambda t, y: function(inner(t, y))
         case Call(name, (first, *others)):
             return _chain(_evaluator(first), [_extremum(name, other) for other in others])
     raise AssertionError(node)
+
+
+def unary(name: str) -> Callable[[Tensor], Tensor]:
+    """An allowed function of one argument."""
+    return _heaviside if name == "step" else getattr(torch, name)
 
 
 def _heaviside(value: Tensor) -> Tensor:

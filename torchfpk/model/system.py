@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 from torchfpk.expressions.functions import JUMPS
+from torchfpk.expressions.switches import find_switches
 from torchfpk.model.circles import require_repetition
 from torchfpk.model.coefficients import Coefficient, rows
 from torchfpk.model.forcing.breakpoints import Breakpoints
 from torchfpk.model.ito import stratonovich_drift
 from torchfpk.model.noises import refuse_rough
 from torchfpk.noise.base import Noise
-from torchfpk.problem import Expressions, Interval, Mixture, System
+from torchfpk.problem import Expressions, Interval, ItoForm, Mixture, System
 
 _NO_TANGENT = (
     "The equation's memory term cannot see a jump, so its density would be wrong. Use "
@@ -36,20 +37,29 @@ def make_system(
         require_repetition(drift, periods, names, start, end)
         require_repetition(sigma, periods, names, start, end)
     pathwise = stratonovich_drift(drift, sigma, noises, depends) if calculus == "ito" else drift
-    trees = None
-    if pathwise.trees and sigma.trees:
-        trees = Expressions(pathwise.trees, tuple(rows(sigma.trees, len(noises))))
-    return System(
-        names,
-        pathwise.function,
-        lambda t, y: rows(sigma.function(t, y), len(noises)),
-        tuple(noises),
-        start,
-        trees,
-        circles={names.index(name): circle for name, circle in circles.items()},
-        jump=_jump(drift, sigma, pathwise),
-        breakpoints=Breakpoints(drift, sigma, start),
-    )
+    breakpoints = Breakpoints(drift, sigma, start)
+
+    def with_drift(own: Coefficient, ito: ItoForm | None) -> System:
+        trees = None
+        if own.trees and sigma.trees:
+            trees = Expressions(own.trees, tuple(rows(sigma.trees, len(noises))))
+        return System(
+            names,
+            own.function,
+            lambda t, y: rows(sigma.function(t, y), len(noises)),
+            tuple(noises),
+            start,
+            trees,
+            circles={names.index(name): circle for name, circle in circles.items()},
+            jump=_jump(drift, sigma, own),
+            breakpoints=breakpoints,
+            switches=find_switches(drift.trees, own.trees) if drift.trees and own.trees else None,
+            ito=ito,
+        )
+
+    varying = tuple(k for k, dependent in enumerate(depends) if dependent)
+    ito = ItoForm(with_drift(drift, None), varying) if calculus == "ito" else None
+    return with_drift(pathwise, ito)
 
 
 def _jump(drift: Coefficient, sigma: Coefficient, pathwise: Coefficient) -> str:

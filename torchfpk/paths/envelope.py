@@ -3,7 +3,8 @@
 A step has one increment of each noise. If its moves shared that by their lengths, the step would
 take in the square of sigma's mean, and not the mean of its square. White noise is therefore shared
 by sigma's own profile, which gives the right variance. Where that cannot serve, for a noise with
-memory or a column with two profiles, the step itself must resolve the change.
+memory, a column with two profiles or a root in Ito's calculus, the step itself must resolve the
+change.
 """
 
 import math
@@ -16,6 +17,7 @@ from torchfpk.errors import InputError
 from torchfpk.expressions.trees import is_timed
 from torchfpk.paths.derivatives import filled, is_zero, sigma_column, trees
 from torchfpk.paths.edges import near_start
+from torchfpk.paths.scheme import scheme_of
 from torchfpk.problem import System
 
 _LOST_IN_ALL = 5e-3  # of an entry's variance
@@ -81,14 +83,15 @@ def envelope_steps(
     system: System, end: float, rate: float, device: torch.device, dt: float | None
 ) -> float:
     """The steps that sigma's changes need, or 0. `dt` is a step that the user has asked for."""
-    steps = math.ceil(end * rate)
+    steps, whole = math.ceil(end * rate), scheme_of(system, end, device).ito_noises
     extra = system.breakpoints(end, end / max(16 * steps, 180))
     while len(extra):
         ends = np.linspace(0, end, steps + 1)
         times = np.union1d(np.linspace(0, end, 4 * steps + 1), np.r_[ends, extra])
         within = np.searchsorted(ends, times[:-1], "right") - 1
         columns = _columns(system, times, within, end / steps, device)
-        losses = [own.lost(own.shares(system.noises[k].white)) for k, own in columns.items()]
+        shared = [noise.white and k not in whole for k, noise in enumerate(system.noises)]
+        losses = [own.lost(own.shares(shared[k])) for k, own in columns.items()]
         lost = np.hstack([np.zeros((steps, 1)), *losses])
         if lost.sum(0).max() <= _LOST_IN_ALL and lost.max() <= _LOST_IN_ONE / (end * rate):
             return steps

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-HUGE = 1e30
+HUGE = 1e40  # beyond any state, in any unit
 _CALM = 0.05  # the corrector's share of a state's whole excursion
 
 

@@ -6,19 +6,24 @@ the device. compiled/heun.py does the same as machine code.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.evaluation import entry
 from torchfpk.paths.edges import Edge
 from torchfpk.paths.escapes import start_watch, watch
-from torchfpk.paths.heun import Barrier, Field, heun_step, step_slopes
+from torchfpk.paths.heun import step_slopes
 from torchfpk.paths.schedule import Schedule
+from torchfpk.paths.scheme import Move, Scheme
 from torchfpk.paths.tangent import Memory, Modes, State, linearised
-from torchfpk.problem import System
+from torchfpk.problem import Entry, System
+
+_FUNCTIONS = {"erf": torch.erf, "log": torch.log}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,8 @@ class TorchHeun:
     def __init__(self, task: Integration, dtype: torch.dtype, device: torch.device) -> None:
         self._task, self._rows, schedule = task, task.rows.tolist(), task.schedule
         self._times = torch.tensor(schedule.times, device=device)
-        self._barriers = [Barrier(e.state, e.side, *e.limits(dtype)) for e in task.edges]
+        self._barriers = [edge.barrier(dtype) for edge in task.edges]
+        self._scheme, self._entry = Scheme(task.system, task.edges), cache(entry)
         self._lengths, self._shares = schedule.lengths.tolist(), schedule.shares.tolist()
 
     def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:
@@ -73,13 +79,12 @@ class TorchHeun:
 
         def path() -> Iterator[State]:
             nonlocal last, seen
-            times = self._times.unbind()
-            for move, (dt, row) in enumerate(zip(self._lengths, self._rows, strict=True)):
-                if move:
-                    before = _field(task.system, times[move], last)
-                    after = partial(_field, task.system, times[move + 1])
-                    kicks = self._kicks(increments, move)
-                    guess, last = heun_step(last, before, after, dt, kicks, self._barriers)
+            times, scheme = self._times.unbind(), self._scheme
+            shares = scheme.first_shares(last[0])
+            for move, row in enumerate(self._rows):
+                if move or shares:
+                    now = self._move(move, times[move : move + 2], increments)
+                    guess, last, shares = scheme.step(now, last, shares, self._barriers, _FUNCTIONS)
                     if task.watched:
                         seen = watch(seen, float(move), list(starts), guess, last)
                 if row >= 0:
@@ -92,6 +97,21 @@ class TorchHeun:
         for _ in states:
             pass
         return torch.stack(seen or last)
+
+    def _move(self, move: int, times: Sequence[Tensor], increments: Tensor) -> Move:
+        system = self._scheme.stepped
+
+        def values(end: int, at: Sequence[Tensor], trees: Sequence[Sum]) -> list[Entry]:
+            return [self._entry(tree)(times[end], at) for tree in trees]
+
+        return Move(
+            self._lengths[move],
+            self._kicks(increments, move),
+            float(self._task.schedule.deviations[move]),
+            lambda end, at: system.drift(times[end], at),
+            lambda end, at: system.sigma(times[end], at),
+            values,
+        )
 
     def _kicks(self, increments: Tensor, move: int) -> Sequence[Tensor]:
         step = int(self._task.schedule.steps[move])
@@ -114,7 +134,3 @@ class TorchHeun:
                 for tangent, (k, own) in zip(out, modes.items(), strict=True):
                     tangent[row] = torch.stack(own.scaled(row, new.columns[k]))
             old = new
-
-
-def _field(system: System, time: Tensor, state: Sequence[Tensor]) -> Field:
-    return system.drift(time, state), system.sigma(time, state)

@@ -25,6 +25,7 @@ from torchfpk.problem import System
 
 _SQUARINGS = 12
 _FORCING_TIMES = 512
+_STEADY = math.sqrt(2 / math.e)  # the deviation of an OU noise's mean over tau, over its own
 
 
 def local_rates(system: System, times: Tensor, states: Sequence[Tensor]) -> Tensor:
@@ -74,6 +75,13 @@ def _stretching_rate(noise: Noise, gain: Tensor) -> Tensor:
     wanted = -gain.log().cpu().numpy()
     reached = np.interp(wanted, np.log(noise.deviation(times)), np.log(times), right=np.inf)
     return gain.new_tensor(np.exp(-reached))
+
+
+def memory_rate(noise: Noise, end: float) -> float:
+    """1 / the time for which a noise is a steady force: 1 / tau for OU, and infinite if it is rough."""
+    times = end * np.geomspace(1e-6, 1, 61)
+    steady = times[noise.deviation(times) >= _STEADY * noise.std * times]
+    return 1 / float(steady.max()) if len(steady) else math.inf
 
 
 def response_rate(system: System, times: Tensor, states: Sequence[Tensor]) -> float:

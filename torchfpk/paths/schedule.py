@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from torchfpk.paths.edges import find_edges
 from torchfpk.paths.envelope import noise_shares
 from torchfpk.paths.rates import noise_gains, scattered
+from torchfpk.paths.scheme import scheme_of
 from torchfpk.problem import System
 
 OLDEST, INNER, WITHIN = range(3)
@@ -32,6 +32,7 @@ class Schedule:
     lengths: np.ndarray  # (moves,)
     steps: np.ndarray  # the step whose increments a move takes
     shares: np.ndarray  # (moves, noises), how much of them
+    deviations: np.ndarray  # of the kick of a noise that is taken in Ito's sense
     phases: np.ndarray  # OLDEST, INNER or WITHIN
     places: np.ndarray  # where a move ends, in steps
     arrivals: np.ndarray  # (steps + 1,), the move that ends at each step
@@ -58,11 +59,16 @@ def schedule(
     if len(extra):
         shares[inside] = noise_shares(system, times[1 : arrivals[-1] + 2], step[inside], dt, device)
     shares[inside & (np.abs(lengths / dt - 1) < 1e-9)] = 1.0
+    # Ito's integral would change if moves shared an increment, so the middle one takes it all.
+    middle = np.zeros(len(moves))
+    middle[np.searchsorted(times, (np.arange(steps) + 0.4999) * dt) - 1] = 1.0
+    shares[:, list(scheme_of(system, end, device).ito_noises)] = middle[:, None]
     return Schedule(
         np.where(times > end, (2 * end - times).clip(0), times),
         lengths,
         step.clip(0, steps - 1),
         shares,
+        middle * dt**0.5,
         phases,
         np.r_[even, extra / dt][order],
         arrivals,
@@ -72,8 +78,8 @@ def schedule(
 @lru_cache(maxsize=16)
 def _moves(system: System, dt: float, steps: int, device: torch.device) -> int:
     """A noise that depends on the state moves it by a root of dt, and needs shorter moves."""
-    if find_edges(system, steps * dt, device):
-        return _MOST_MOVES
+    if (scheme := scheme_of(system, steps * dt, device)).edges:
+        return 1 if scheme.ito_noises else _MOST_MOVES
     gain = np.median(noise_gains(system, scattered(steps * dt, 9), np.array([dt]), device))
     return int(np.clip(np.ceil(gain / _GAIN), 1, _MOST_MOVES))
 

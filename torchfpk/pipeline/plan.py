@@ -22,7 +22,7 @@ from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.montecarlo import MonteCarlo, plan_passes
 from torchfpk.sampling.pilot import Pilot, choose_clock, run_pilot
 from torchfpk.sampling.precision import precision
-from torchfpk.sampling.structure import Structure, is_linear, probe
+from torchfpk.sampling.structure import Structure, is_linear, piled_at_edge, probe
 from torchfpk.settings import NoEquation, Settings
 
 _BOX_PATHS = 20_000  # at most, where paths serve only to find the box
@@ -92,12 +92,12 @@ def make_plan(problem: Problem, settings: Settings, frames: int = 0) -> Plan:
         pilot = run_pilot(system, end, choose_device(settings.device, "pilot", 0), dt)
         structure, fallback = None, ""
         if not isinstance(settings.solver, NoEquation):
-            if pilot.no_tangent:
-                fallback = fallback_for(InputError(pilot.no_tangent), settings)
+            if reason := pilot.no_tangent or piled_at_edge(system, pilot, problem.views):
+                fallback = fallback_for(InputError(reason), settings)
             else:
                 structure = probe(system, pilot, min(len(view.observed) for view in problem.views))
         clock = choose_clock(pilot, bool(structure and structure.exact_tangent), dt)
-        dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype])
+        dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype], problem.snapshots)
         monitor.current().statistics["dtype"] = str(dtype).removeprefix("torch.")
         samples = _count_samples(settings, structure)
         plan = Plan(

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.errors import EscapeError
+from torchfpk.expressions.jumps import state_jump
 from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.edges import find_edges
+from torchfpk.paths.edges import off_edges
 from torchfpk.paths.envelope import envelope_steps
 from torchfpk.paths.escapes import HUGE
+from torchfpk.paths.scheme import Scheme, scheme_of
 from torchfpk.problem import System
 from torchfpk.sampling.bias import measure_bias
 from torchfpk.sampling.draws import Draws, Stream, derive_seed
@@ -31,9 +33,17 @@ _REFINEMENTS = 3  # of the step by four, before the loss of most paths is taken 
 _RESOLUTION = 0.06  # rate * dt; docs/performance.md shows what a larger step costs
 _BIAS = 5e-3
 _SHORTEST = 1 / 8  # of the step that was tried, for that
-_JUMP_RESOLUTION = 0.015  # across a jump the method is of first order
+_FIRST_ORDER = 0.015  # the same across a jump, or in Ito's calculus, where the order is only one
+_LAYER_STEPS = (
+    2**14
+)  # at most, to resolve how far a noise shakes a state off a surface that holds it
 _OFF_EDGE = 0.02  # of the mean distance from an edge, within which rates are not measured
+_OFF_ROOT = 0.25  # the same where the step has the right law next to the edge
 STIFF = "The system is too fast for so long a run: end it sooner, or remove its fastest scale."
+_CHATTER = (
+    " If a state sticks at a jump, write the drift as text, with sign, step or a comparison of "
+    "continuous arguments: only then can it stick."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +80,8 @@ def domain_error(time: float) -> EscapeError:
         f"Paths leave the domain of the equations by t = {time:.4g}: the argument of a log, a sqrt "
         "or a fractional power turns negative, or that of asin or acos passes 1. A state stays on "
         "its side of such an edge only if it starts there, its noise vanishes at the edge, and "
-        "its drift (in Stratonovich's form) does not point outwards. Otherwise say what holds "
-        "beyond the edge, as with sqrt(max(x, 0))."
+        "its drift does not point outwards. Otherwise say what holds beyond the edge, as with "
+        "sqrt(max(x, 0)). If the model is meant in Ito's sense, it needs calculus: ito."
     )
 
 
@@ -80,10 +90,9 @@ def run_pilot(system: System, end: float, device: torch.device, dt: float | None
     steps, failures = max(_FIRST_STEPS, end / dt / 4 if dt else 0), 0
     # So few paths are quickest on the host, but a callable may hold tensors of the device.
     place = device if system.expressions is None else torch.device("cpu")
+    scheme, remedy = scheme_of(system, end, place), "Raise paths.dt. " * bool(dt) + STIFF
     while True:
-        limits.require(
-            steps, limits.PATH_STEPS, "steps per path", "Raise paths.dt. " * bool(dt) + STIFF
-        )
+        limits.require(steps, limits.PATH_STEPS, "steps per path", remedy)
         stride = math.ceil(steps / _RECORDS)
         clock = Clock(end, stride * _RECORDS, stride)
         times = torch.tensor(clock.record_times[:, None], device=place)
@@ -107,7 +116,9 @@ def run_pilot(system: System, end: float, device: torch.device, dt: float | None
         staying = safe if int(safe.sum()) >= _FEWEST else staying
         states = list(values[..., staying].unbind(1))
         no_tangent = system.jump or hidden_slope(system, times, states)
-        rate, fastest = _rates(system, clock, states, bool(no_tangent))
+        rate, fastest = _rates(scheme, clock, states, bool(no_tangent))
+        if no_tangent and not _slides(scheme) and _CHATTER not in remedy:
+            remedy += _CHATTER
         needed = end * max(3 * rate, fastest)
         if needed <= clock.steps:
             break
@@ -115,8 +126,10 @@ def run_pilot(system: System, end: float, device: torch.device, dt: float | None
         steps = min(1.5 * needed, 8 * clock.steps) if clock.steps < 2**13 else 1.5 * needed
     resolution = min(noise.resolution for noise in system.noises)
     drawn = drawn[0][:, staying], drawn[1][..., staying]
+    smooth = not no_tangent or (_slides(scheme) and _noise_rate(system, end) <= rate)
     longest = min(
-        _JUMP_RESOLUTION / rate if no_tangent else _unbiased_step(system, clock, drawn, rate),
+        _unbiased_step(system, clock, drawn, rate) if smooth else _FIRST_ORDER / rate,
+        _FIRST_ORDER / rate if scheme.ito_noises else math.inf,
         end / max(1, envelope_steps(system, end, rate, place, dt)),
         resolution / rate,
     )
@@ -175,20 +188,41 @@ def _unbiased_step(
     return clock.dt / moves * max(bias.factor_for(_BIAS), _SHORTEST)
 
 
-def _rates(system: System, clock: Clock, states: list[Tensor], jumps: bool) -> tuple[float, float]:
+def _rates(scheme: Scheme, clock: Clock, states: list[Tensor], jumps: bool) -> tuple[float, float]:
     """1 / the time scale of a typical path, and the same for the stiffest state that was met."""
     # Round times are where people put pulses, and an edge is where slopes are infinite.
     times = states[0].new_tensor(np.abs(clock.record_times - 0.382 * clock.dt))[:, None]
     states = [y[:, : max(_FEWEST, 4 * _PATHS // len(states))] for y in states]
-    for edge in find_edges(system, clock.steps * clock.dt, times.device):
-        depth = (edge.place - states[edge.state]) * edge.side
-        states[edge.state] = edge.place - edge.side * depth.clamp_min(_OFF_EDGE * depth.mean())
+    system = scheme.stepped
+    states = off_edges(scheme.edges, states, _OFF_ROOT if scheme.ito_noises else _OFF_EDGE)
     local = rates.local_rates(system, times, states)
     typical = rates.typical_rate(local)
     if len(states) > 2:
         # The stiffest modes of a structure hardly move. They need stability more than accuracy.
         typical = min(typical, max(typical / 4, 1.5 * rates.response_rate(system, times, states)))
     if jumps:
-        typical = max(typical, rates.secant_rate(system, times, states))
+        typical = max(typical, min(rates.secant_rate(system, times, states), _most(scheme, clock)))
     forcing = rates.forcing_rate(system, clock.end, states)
     return max(typical, forcing, 1 / clock.end), float(local.max())
+
+
+def _slides(scheme: Scheme) -> bool:
+    """Whether every jump of the drift is a switch, at which a state can stick."""
+    switches = scheme.stepped.switches
+    return switches is not None and not any(map(state_jump, switches.drift))
+
+
+def _most(scheme: Scheme, clock: Clock) -> float:
+    """The largest rate that a jump can set.
+
+    Its rate is its size over the paths' spread, which is infinite for a state that sticks. The
+    noise is then what sets the pace. If that is rough, it keeps the state in a layer about the
+    surface, which is resolved only if few enough steps do it.
+    """
+    if not _slides(scheme):
+        return math.inf
+    return min(_noise_rate(scheme.system, clock.end), _LAYER_STEPS * _FIRST_ORDER / clock.end)
+
+
+def _noise_rate(system: System, end: float) -> float:
+    return max(rates.memory_rate(noise, end) for noise in system.noises)

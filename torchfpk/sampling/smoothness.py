@@ -10,6 +10,8 @@ from torchfpk.expressions.trees import states_in, walk
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, trees
 from torchfpk.problem import System
 
+_ROUND_OFF = 1e-11  # of a state's spread, in the whole run
+
 
 def hidden_slope(system: System, times: Tensor, states: Sequence[Tensor]) -> str:
     """What to say if a function changes in a way which its derivative does not show, or else "".
@@ -18,10 +20,13 @@ def hidden_slope(system: System, times: Tensor, states: Sequence[Tensor]) -> str
     detached from autograd would give a wrong density that looks right.
     """
     labels = ["The drift of", *(["sigma of"] * len(system.noises))]
-    columns = trees(system)
+    columns, end = trees(system), times[-1].cpu().numpy()
+    reaches = [float(size[0]) for size in (end, *(noise.deviation(end) for noise in system.noises))]
     for k, (label, function) in enumerate(zip(labels, functions(system), strict=True)):
         rows = [i for i in range(len(system.names)) if not columns or _divides(columns[k][i])]
-        for row, fault in _slope_faults(function, rows, times, states):
+        # Terms that cancel leave round-off, which jumps, and is far too small to move a state.
+        floors = [_ROUND_OFF * float(y.std()) / reaches[k] for y in states]
+        for row, fault in _slope_faults(function, {i: floors[i] for i in rows}, times, states):
             return f"{label} '{system.names[row]}' {fault}"
     return ""
 
@@ -47,9 +52,12 @@ _DETACHED = (
 
 
 def _slope_faults(
-    function: Function, rows: list[int], times: Tensor, visited: Sequence[Tensor]
+    function: Function, rows: dict[int, float], times: Tensor, visited: Sequence[Tensor]
 ) -> list[tuple[int, str]]:
-    """Zoom in on the worst mismatch of differences and derivatives along lines between states."""
+    """Zoom in on the worst mismatch of differences and derivatives along lines between states.
+
+    `rows` holds the entries to look at, each with a change that counts as none.
+    """
     if not rows:
         return []
     times = times[1::4, :, None]
@@ -88,9 +96,10 @@ def _slope_faults(
         size = history[0][0].abs().nan_to_num(0, 0).median() + history[0][1].median()
         # A jump keeps its size under the zoom; anything continuous shrinks, and a pole grows.
         earlier, last = (steps.amax(-1) for _, steps, _ in history[-3::2])
+        seen = last > 1e-5 * size + rows[row]
         _, steps, unexplained = changes(row, torch.full_like(low, 0.4), pieces**-2)
-        mismatched = unexplained.sum(-1) > 0.01 * steps.sum(-1) + 1e-11 * size
-        if bool(((last > 1e-5 * size) & (last > 0.7 * earlier) & (last < 1.5 * earlier)).any()):
+        mismatched = unexplained.sum(-1) > 0.01 * steps.sum(-1) + 1e-11 * size + rows[row]
+        if bool((seen & (last > 0.7 * earlier) & (last < 1.5 * earlier)).any()):
             faults.append((row, _JUMP))
         elif float(mismatched.double().mean()) > 0.5:
             faults.append((row, _DETACHED))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
+from torchfpk.expressions.trees import states_in
 from torchfpk.runtime import distributed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.integrator import Trajectories
@@ -121,6 +122,8 @@ def refuse_coarse_numbers(stats: PathStatistics, ensemble: Ensemble) -> None:
     coarse = (stats.high > stats.low).any(0) & (
         torch.finfo(ensemble.like.dtype).eps * size > 1e-3 * spread
     )
+    if switches := ensemble.system.switches:  # a state that sticks differs by round-off alone
+        coarse[[i for level in switches.levels for i in states_in(level)]] = False
     for state in np.flatnonzero(coarse):
         raise InputError(
             f"'{ensemble.system.names[state]}' is about {size[state]:.3g} and varies by only "

@@ -1,6 +1,6 @@
 """What can be learned about a system by probing its functions at typical states."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
-from torchfpk.problem import Mixture, System
+from torchfpk.paths.edges import find_edges
+from torchfpk.problem import Mixture, System, View
 from torchfpk.sampling.pilot import Pilot
 
 _ROUND_OFF = 1e-9
+_HAIR = 1e-12  # of a state's scale
+_TOUCHING = 1e-2  # of the mean distance from an edge
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,28 @@ def probe(system: System, pilot: Pilot, observed: int = 2) -> Structure:
     linear = not system.circles and is_linear(system, pilot)
     exact = linear and len(system.names) <= observed
     return Structure(pilot.rate, linear, exact, mirror_parities(system, pilot))
+
+
+def piled_at_edge(system: System, pilot: Pilot, views: Sequence[View]) -> str:
+    """What to say if the density of an observed state is too steep at an edge for a grid, or "".
+
+    At a root where Stratonovich's drift points outwards, it grows faster than distance^(-1/2).
+    """
+    observed = {state for view in views for state in view.observed}
+    for edge in find_edges(system, pilot.end, pilot.times.device):
+        if not (edge.root and edge.state in observed):
+            continue
+        states = list(pilot.states)
+        depth = (edge.place - states[edge.state]) * edge.side
+        states[edge.state] = torch.full_like(depth, edge.place - edge.side * _HAIR * edge.scale)
+        push = filled(system.drift(pilot.times, states)[edge.state], depth) * edge.side
+        if bool(((push > edge.slack) & (depth < _TOUCHING * depth.mean())).any()):
+            return (
+                f"'{system.names[edge.state]}' keeps touching its edge at {edge.place:g}, where "
+                "its density is infinite. The equation cannot hold that on a grid. Use "
+                "solver=paths, with samples=100000 or more."
+            )
+    return ""
 
 
 def _far_and_near(pilot: Pilot) -> tuple[Tensor, list[Tensor]]:
