@@ -46,6 +46,12 @@ def capsizing(paths=100_000, dt=0.1):
     return np.mean(np.abs(x) > 1)
 
 
+def heston_deviation(k=1.5, theta=0.04, xi=0.6, rho=-0.7):
+    """y is the integral of sqrt(v) (dW - xi (1 - exp(-k u))/(2 k) dZ), u before the end."""
+    gain = lambda u: xi * (1 - math.exp(-k * u)) / (2 * k)  # noqa: E731
+    return math.sqrt(theta * quad(lambda u: 1 - 2 * rho * gain(u) + gain(u) ** 2, 0, 1)[0])
+
+
 def deeper_well():
     x = np.linspace(-4, 4, 4000)
     return np.average(x > 0, weights=np.exp((x**2 / 2 - x**4 / 4 + 0.1 * x) / 0.32))
@@ -57,9 +63,11 @@ RIGHT = {
     "Phase oscillators": mean_phase,
     "Ito's calculus": lambda: 1,
     "A state that stays positive": low_rate,
+    "A volatility that touches zero": heston_deviation,
     "A pulse": lambda: math.exp(-0.5) * math.sin(0.75**0.5) / 0.75**0.5,
     "A ship that can capsize": capsizing,
     "Dry friction": lambda: math.exp(-2),
+    "A block that sticks": lambda: 0.014,  # by the implicit steps of tests/paths/test_filippov.py
     "A random parameter": lambda: 2 * math.exp(-2 + 0.04 * 2**2 / 2),
     "A stationary density": deeper_well,
 }

@@ -1,6 +1,9 @@
+import math
+
 import pytest
 import torch
 
+from torchfpk import Model, solve
 from torchfpk.errors import InputError
 
 T = torch.tensor(0.5, dtype=torch.float64)
@@ -65,3 +68,27 @@ def test_a_kink_in_sigma_is_a_jump_in_the_drift_unless_sigma_is_zero_there(make)
 def test_what_has_no_meaning_is_refused(make, fields, message):
     with pytest.raises(InputError, match=message):
         make(**fields)
+
+
+@pytest.mark.parametrize(
+    ("drift", "sigma", "right"),
+    [
+        ([0], [["0.2*s"]], 1),
+        ([0], [["0.013*s"]], 1),
+        ([0], [["0.31*sqrt(1 + s^2)"]], 1),
+        (lambda t, s: [0 * s], lambda t, s: [[0.37 * s]], 1),
+        # Here it is Stratonovich's drift that cancels.
+        (
+            lambda t, s: [(0.23 + 0.1 * t) ** 2 / 2 * s],
+            lambda t, s: [[(0.23 + 0.1 * t) * s]],
+            math.exp((0.33**3 - 0.23**3) / 0.6),
+        ),
+    ],
+)
+def test_terms_that_cancel_are_no_pole_no_jump_and_no_fast_force(drift, sigma, right):
+    start = {"mean": [1], "cov": 0.001}
+    model = Model(
+        state=["s"], drift=drift, sigma=sigma, hurst=0.5, calculus="ito", initial=start, snapshots=1
+    )
+    mean = solve(model, audit=False).moments("s")["mean"][-1]
+    assert float(mean) == pytest.approx(right, rel=1e-3)

@@ -23,9 +23,7 @@ class Switches:
     jumps: dict[tuple[int, int], Sum]  # (i, j): the drift of state i on side 1, less that on side 0
     gains: dict[tuple[int, int], Sum]  # (k, j): the same for the rate of change of u_k
     ties: tuple[float, ...]  # the side that the formula gives to u_j = 0: 1/2 for sign, 1 for step
-    pivots: dict[
-        int, tuple[int, float]
-    ]  # a state that can be put on surface j, and d u_j / d state
+    pivots: dict[int, tuple[int, Sum]]  # a state, and its value that puts it on surface j
 
     @property
     def coupled(self) -> bool:
@@ -48,19 +46,19 @@ def find_switches(written: Sequence[Sum], drift: Sequence[Sum]) -> Switches | No
         return None
     sided = tuple(_with_sides(_with_signs(tree), levels, size) for tree in drift)
     jumps = {
-        (i, j): add((_on_side(tree, size + j, side), 2 * side - 1) for side in (1.0, 0.0))
+        (i, j): add((_with_value(tree, size + j, side), 2 * side - 1) for side in (1.0, 0.0))
         for i, tree in enumerate(sided)
         for j in (index - size for index in sorted(states_in(tree)) if index >= size)
     }
     gains: dict[tuple[int, int], Sum] = {}
-    pivots: dict[int, tuple[int, float]] = {}
+    pivots: dict[int, tuple[int, Sum]] = {}
     for (i, j), jump in jumps.items():
         for k in (k for k, level in enumerate(levels) if i in states_in(level)):
             slope = derivative(levels[k], i)
             part = multiply([(slope, 1), (jump, 1)])
             gains[k, j] = add([(gains.get((k, j), Sum(0.0)), 1.0), (part, 1.0)])
             if k == j and slope.constant and not slope.terms:
-                pivots[j] = i, slope.constant
+                pivots[j] = i, term(_with_value(levels[k], i, 0.0), -1 / slope.constant)
     return Switches(tuple(levels), sided, jumps, gains, tuple(ties), pivots)
 
 
@@ -85,10 +83,10 @@ def _with_sides(node: Node, levels: Sequence[Sum], size: int) -> Sum:
     return Sum(low, ((Variable(size + place[0]), high - low),))
 
 
-def _on_side(node: Node, index: int, side: float) -> Sum:
+def _with_value(node: Node, index: int, value: float) -> Sum:
     if node == Variable(index):
-        return Sum(side)
-    return rebuild(node, partial(_on_side, index=index, side=side))
+        return Sum(value)
+    return rebuild(node, partial(_with_value, index=index, value=value))
 
 
 def _with_signs(node: Node) -> Sum:

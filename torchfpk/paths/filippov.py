@@ -22,7 +22,9 @@ Values = Callable[[int, Sequence[Any], Sequence[Sum]], Sequence[Any]]
 
 def switch_trees(switches: Switches) -> list[Sum]:
     """All that a step evaluates."""
-    return [*switches.levels, *switches.drift, *switches.jumps.values(), *switches.gains.values()]
+    places = [place for _, place in switches.pivots.values()]
+    tables = [*switches.jumps.values(), *switches.gains.values()]
+    return [*switches.levels, *switches.drift, *tables, *places]
 
 
 def filippov_step(
@@ -85,9 +87,8 @@ def filippov_step(
     spans = [(share - taken) * dt for share, taken in zip(final, held, strict=True)]
     new = mixed(new, table(switches.jumps, 1, new), spans)
     # Round-off would leave a state that is at rest with a spread.
-    for j, (i, slope) in () if switches.coupled else switches.pivots.items():
-        (level,) = values(1, new, [switches.levels[j]])
-        new[i] = (new[i] - level * (1 / slope)).where(sliding[j], new[i])
+    for j, (i, place) in () if switches.coupled else switches.pivots.items():
+        new[i] = new[i].where(~sliding[j], *values(1, new, [place]))
     return guess, new, final
 
 

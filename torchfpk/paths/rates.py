@@ -25,6 +25,7 @@ from torchfpk.problem import System
 
 _SQUARINGS = 12
 _FORCING_TIMES = 512
+_ROUND_OFF = 1e-11  # of a state's spread, in the whole run
 _STEADY = math.sqrt(2 / math.e)  # the deviation of an OU noise's mean over tau, over its own
 
 
@@ -78,7 +79,7 @@ def _stretching_rate(noise: Noise, gain: Tensor) -> Tensor:
 
 
 def memory_rate(noise: Noise, end: float) -> float:
-    """1 / the time for which a noise is a steady force: 1 / tau for OU, and infinite if it is rough."""
+    """1 / the time for which a noise is a steady force: 1 / tau for OU, and infinite if rough."""
     times = end * np.geomspace(1e-6, 1, 61)
     steady = times[noise.deviation(times) >= _STEADY * noise.std * times]
     return 1 / float(steady.max()) if len(steady) else math.inf
@@ -100,7 +101,7 @@ def forcing_rate(system: System, end: float, states: Sequence[Tensor]) -> float:
     times, gap = scattered(end, _FORCING_TIMES), end * 1e-7
     highest = 0.0
     with np.errstate(all="ignore"):
-        for force in _forces(system, np.r_[times - gap, times].clip(0), states):
+        for force in _forces(system, np.r_[times - gap, times].clip(0), states, end):
             before, now = force.reshape(2, _FORCING_TIMES, -1)
             if (spread := now.var(0).sum()) > 1e-16 * np.square(now).mean():
                 speed = np.quantile(np.linalg.norm(now - before, axis=1), 0.75) / gap
@@ -109,11 +110,24 @@ def forcing_rate(system: System, end: float, states: Sequence[Tensor]) -> float:
     return float(highest)
 
 
-def _forces(system: System, times: np.ndarray, states: Sequence[Tensor]) -> Iterator[np.ndarray]:
+def round_off(system: System, end: float, states: Sequence[Tensor]) -> np.ndarray:
+    """For each of `functions` and each state, an entry that is far too small to move that state.
+
+    Terms that cancel, as Ito's and the drift's may, leave no more. It jumps, in time and in space.
+    """
+    reaches = [end, *(float(noise.deviation(np.array([end]))[0]) for noise in system.noises)]
+    return _ROUND_OFF * np.outer(1 / np.array(reaches), [float(y.std()) for y in states])
+
+
+def _forces(
+    system: System, times: np.ndarray, states: Sequence[Tensor], end: float
+) -> Iterator[np.ndarray]:
     if system.expressions is None:
         time, frozen = states[0].new_tensor(times)[:, None], [y[-1:, :4] for y in states]
-        for entry in chain(*(function(time, frozen) for function in functions(system))):
-            if isinstance(entry, Tensor) and entry.dim() == 2 and len(entry) == len(times):
+        entries = chain(*(function(time, frozen) for function in functions(system)))
+        for entry, least in zip(entries, round_off(system, end, states).flat, strict=True):
+            timed = isinstance(entry, Tensor) and entry.dim() == 2 and len(entry) == len(times)
+            if isinstance(entry, Tensor) and timed and bool((entry.abs() > least).any()):
                 yield entry.cpu().numpy()
         return
     for part in separate_time(chain(*trees(system)), len(states))[1]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.errors import EscapeError
+from torchfpk.errors import EscapeError, InputError
 from torchfpk.expressions.jumps import state_jump
 from torchfpk.paths import rates
 from torchfpk.paths.clock import Clock
@@ -37,12 +37,14 @@ _FIRST_ORDER = 0.015  # the same across a jump, or in Ito's calculus, where the 
 _LAYER_STEPS = (
     2**14
 )  # at most, to resolve how far a noise shakes a state off a surface that holds it
+_CHATTER_STEPS = 2**12  # with which any other jump must show its time scale
 _OFF_EDGE = 0.02  # of the mean distance from an edge, within which rates are not measured
 _OFF_ROOT = 0.25  # the same where the step has the right law next to the edge
 STIFF = "The system is too fast for so long a run: end it sooner, or remove its fastest scale."
 _CHATTER = (
-    " If a state sticks at a jump, write the drift as text, with sign, step or a comparison of "
-    "continuous arguments: only then can it stick."
+    "A state sticks at a jump of the drift, and the paths chatter about it at every step that was "
+    "tried. They can stick only if the drift is text, and jumps by sign, step or a comparison "
+    "of continuous arguments. Write it so, or use a smooth form, such as tanh(v/eps) for sign(v)."
 )
 
 
@@ -117,11 +119,12 @@ def run_pilot(system: System, end: float, device: torch.device, dt: float | None
         states = list(values[..., staying].unbind(1))
         no_tangent = system.jump or hidden_slope(system, times, states)
         rate, fastest = _rates(scheme, clock, states, bool(no_tangent))
-        if no_tangent and not _slides(scheme) and _CHATTER not in remedy:
-            remedy += _CHATTER
         needed = end * max(3 * rate, fastest)
         if needed <= clock.steps:
             break
+        unresolved = no_tangent and not _slides(scheme) and clock.steps >= _CHATTER_STEPS
+        if unresolved and rates.secant_rate(system, times, states) * clock.dt > 1 / 3:
+            raise InputError(_CHATTER)
         # An unresolved path overstates the rates, so the step is not cut by more than this.
         steps = min(1.5 * needed, 8 * clock.steps) if clock.steps < 2**13 else 1.5 * needed
     resolution = min(noise.resolution for noise in system.noises)

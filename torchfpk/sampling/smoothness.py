@@ -8,9 +8,8 @@ from torch import Tensor
 from torchfpk.expressions.algebra import Call, Product, Sum
 from torchfpk.expressions.trees import states_in, walk
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, trees
+from torchfpk.paths.rates import round_off
 from torchfpk.problem import System
-
-_ROUND_OFF = 1e-11  # of a state's spread, in the whole run
 
 
 def hidden_slope(system: System, times: Tensor, states: Sequence[Tensor]) -> str:
@@ -20,13 +19,10 @@ def hidden_slope(system: System, times: Tensor, states: Sequence[Tensor]) -> str
     detached from autograd would give a wrong density that looks right.
     """
     labels = ["The drift of", *(["sigma of"] * len(system.noises))]
-    columns, end = trees(system), times[-1].cpu().numpy()
-    reaches = [float(size[0]) for size in (end, *(noise.deviation(end) for noise in system.noises))]
+    columns, floors = trees(system), round_off(system, float(times[-1]), states)
     for k, (label, function) in enumerate(zip(labels, functions(system), strict=True)):
         rows = [i for i in range(len(system.names)) if not columns or _divides(columns[k][i])]
-        # Terms that cancel leave round-off, which jumps, and is far too small to move a state.
-        floors = [_ROUND_OFF * float(y.std()) / reaches[k] for y in states]
-        for row, fault in _slope_faults(function, {i: floors[i] for i in rows}, times, states):
+        for row, fault in _slope_faults(function, {i: floors[k, i] for i in rows}, times, states):
             return f"{label} '{system.names[row]}' {fault}"
     return ""
 
