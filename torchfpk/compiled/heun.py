@@ -18,7 +18,7 @@ from torchfpk.paths.edges import Edge
 from torchfpk.paths.filippov import switch_trees
 from torchfpk.paths.heun import Slopes, fused
 from torchfpk.paths.integration import Integration
-from torchfpk.paths.scheme import Move, Scheme
+from torchfpk.paths.scheme import Move, PathScheme
 from torchfpk.problem import Expressions, System
 
 _Carry = Callable[[list[Value]], list[Value]]
@@ -188,7 +188,7 @@ def _kernel(
 ) -> tuple[simd.CompiledFunction, Lowering]:
     """`memories` holds each noise whose tangent is wanted, and whether it has complex modes."""
     program, kind, size = simd.Program(), simd.KINDS[dtype], len(system.names)
-    noises, scheme = len(system.noises), Scheme(system, edges)
+    noises, scheme = len(system.noises), PathScheme(system, edges)
     given, switches = scheme.stepped.expressions, scheme.stepped.switches
     assert given
     others = switch_trees(switches) if switches else given.drift * bool(scheme.ito_noises)

@@ -19,7 +19,7 @@ from torchfpk.paths.edges import Edge
 from torchfpk.paths.escapes import start_watch, watch
 from torchfpk.paths.heun import step_slopes
 from torchfpk.paths.schedule import Schedule
-from torchfpk.paths.scheme import Move, Scheme
+from torchfpk.paths.scheme import Move, PathScheme
 from torchfpk.paths.tangent import Memory, Modes, State, linearised
 from torchfpk.problem import Entry, System
 
@@ -70,7 +70,7 @@ class TorchHeun:
         self._task, self._rows, schedule = task, task.rows.tolist(), task.schedule
         self._times = torch.tensor(schedule.times, device=device)
         self._barriers = [edge.barrier(dtype) for edge in task.edges]
-        self._scheme, self._entry = Scheme(task.system, task.edges), cache(entry)
+        self._scheme, self._entry = PathScheme(task.system, task.edges), cache(entry)
         self._lengths, self._shares = schedule.lengths.tolist(), schedule.shares.tolist()
 
     def __call__(self, starts: Tensor, increments: Tensor, out: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class PathScheme:
     """If a noise vanishes at an edge like a root, a model in Ito's calculus is stepped in that."""
 
     system: System
@@ -71,6 +71,6 @@ class Scheme:
         return guess, new, []
 
 
-def scheme_of(system: System, end: float, device: torch.device) -> Scheme:
+def scheme_of(system: System, end: float, device: torch.device) -> PathScheme:
     """For a run up to `end`."""
-    return Scheme(system, find_edges(system, end, device))
+    return PathScheme(system, find_edges(system, end, device))

@@ -18,7 +18,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.edges import off_edges
 from torchfpk.paths.envelope import envelope_steps
 from torchfpk.paths.escapes import HUGE
-from torchfpk.paths.scheme import Scheme, scheme_of
+from torchfpk.paths.scheme import PathScheme, scheme_of
 from torchfpk.problem import System
 from torchfpk.sampling.bias import measure_bias
 from torchfpk.sampling.draws import Draws, Stream, derive_seed
@@ -191,7 +191,9 @@ def _unbiased_step(
     return clock.dt / moves * max(bias.factor_for(_BIAS), _SHORTEST)
 
 
-def _rates(scheme: Scheme, clock: Clock, states: list[Tensor], jumps: bool) -> tuple[float, float]:
+def _rates(
+    scheme: PathScheme, clock: Clock, states: list[Tensor], jumps: bool
+) -> tuple[float, float]:
     """1 / the time scale of a typical path, and the same for the stiffest state that was met."""
     # Round times are where people put pulses, and an edge is where slopes are infinite.
     times = states[0].new_tensor(np.abs(clock.record_times - 0.382 * clock.dt))[:, None]
@@ -209,13 +211,13 @@ def _rates(scheme: Scheme, clock: Clock, states: list[Tensor], jumps: bool) -> t
     return max(typical, forcing, 1 / clock.end), float(local.max())
 
 
-def _slides(scheme: Scheme) -> bool:
+def _slides(scheme: PathScheme) -> bool:
     """Whether every jump of the drift is a switch, at which a state can stick."""
     switches = scheme.stepped.switches
     return switches is not None and not any(map(state_jump, switches.drift))
 
 
-def _most(scheme: Scheme, clock: Clock) -> float:
+def _most(scheme: PathScheme, clock: Clock) -> float:
     """The largest rate that a jump can set.
 
     Its rate is its size over the paths' spread, which is infinite for a state that sticks. The

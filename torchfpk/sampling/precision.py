@@ -16,7 +16,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.paths.derivatives import Jacobian, differentiate, filled, functions, is_zero
 from torchfpk.paths.edges import off_edges
 from torchfpk.paths.heun import finite_slope
-from torchfpk.paths.scheme import Scheme, scheme_of
+from torchfpk.paths.scheme import PathScheme, scheme_of
 from torchfpk.problem import Entry, System
 from torchfpk.sampling.draws import Draws, Stream, derive_seed
 from torchfpk.sampling.integrator import Integrator
@@ -69,7 +69,7 @@ def _views(
 
 
 def _suffices(
-    scheme: Scheme,
+    scheme: PathScheme,
     times: Tensor,
     states: list[Tensor],
     judged: list[int],
@@ -101,7 +101,7 @@ def _suffices(
 
 
 def _pushed(
-    scheme: Scheme,
+    scheme: PathScheme,
     times: Tensor,
     states: list[Tensor],
     spreads: Tensor,
