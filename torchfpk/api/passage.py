@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from torchfpk.api.wording import in_callers_words, with_callers_words
 from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.result.passage import Probabilities, to_dataset
 from torchfpk.runtime.progress import Progress, silent
@@ -66,6 +67,7 @@ class Request:
         whole(self, "max_paths", 1, 10**13)
 
 
+@in_callers_words
 def first_passage(
     model: "Model | str",
     of: str,
@@ -121,7 +123,7 @@ def first_passage(
     if passage.status == "interrupted":
         raise Interrupted(passage, [passage])
     for message in passage.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return passage
 
 
@@ -146,6 +148,5 @@ def run(
     levels, fields = np.array(request.levels), model.to_dict()
     question = passage.Question(quantity, np.sort(levels), request.accuracy, request.max_paths)
     answer = passage.run(problem, question, settings, progress)
-    return Passage(
-        to_dataset(answer, levels, problem.snapshots, fields, {**config, "model": fields})
-    )
+    dataset = to_dataset(answer, levels, problem.snapshots, fields, {**config, "model": fields})
+    return Passage(with_callers_words(dataset))

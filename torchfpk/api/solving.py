@@ -11,6 +11,7 @@ from torchfpk.api.arguments import as_model
 from torchfpk.api.incomplete import DivergenceError, Interrupted
 from torchfpk.api.result import Result
 from torchfpk.api.sharding import Shard, shared
+from torchfpk.api.wording import in_callers_words, with_callers_words
 from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.model import Model
 from torchfpk.result.layout import to_dataset
@@ -23,6 +24,7 @@ Choice = str | Mapping[str, Any]
 _MAX_FRAMES = 1000
 
 
+@in_callers_words
 def solve(
     model: Model | str,
     *,
@@ -36,6 +38,8 @@ def solve(
     device: str = "auto",
     dtype: str = "float32",
     path_dt: float | None = None,
+    balanced: bool = True,
+    shorten: bool = True,
     frames: int = 0,
     progress: Progress = silent,
     audit: bool = True,
@@ -62,6 +66,8 @@ def solve(
         device: "auto", "cpu", "cuda" or "cuda:N".
         dtype: "float32" or "float64".
         path_dt: The time step of the paths. By default the program chooses it.
+        balanced: Spread the random draws evenly. Each path's noise stays exactly Gaussian.
+        shorten: Put a ceiling on the tangents of single paths.
         frames: Keep up to this many more densities, spread over the run, for an animation.
         progress: Called with the name of a stage and the fraction of it that is done.
         audit: Measure the error against independent plain paths, into `estimated_errors`.
@@ -81,6 +87,7 @@ def solve(
     return _results(single=True, **locals())[0]
 
 
+@in_callers_words
 def solve_pairs(model: Model | str, **settings: Any) -> list[Result]:
     """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
     arguments = signature(solve).bind(model, **settings)
@@ -96,6 +103,8 @@ def _results(
     model: Model | str,
     points: int | Sequence[int] | None,
     path_dt: float | None,
+    balanced: bool,
+    shorten: bool,
     frames: int,
     progress: Progress,
     shard: Shard,
@@ -107,7 +116,8 @@ def _results(
             f"The model observes {len(model.problem.views)} pairs, and solve returns one result. "
             "Call solve_pairs, or choose one pair with model.replace(observe=...)."
         )
-    settings = Settings.from_dict(others | {"paths": {"dt": path_dt}})
+    paths = {"dt": path_dt, "balanced": balanced, "shorten": shorten}
+    settings = Settings.from_dict(others | {"paths": paths})
     return _vouch(run(model, settings, progress, frames, shard))
 
 
@@ -125,7 +135,7 @@ def run(
     config = {"model": fields, **settings.to_dict()}
     with shared(shard, model, settings.to_dict() | {"frames": int(frames)}):
         solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
-    return [Result(to_dataset(solution, fields, config)) for solution in solutions]
+    return [Result(with_callers_words(to_dataset(each, fields, config))) for each in solutions]
 
 
 def _vouch(results: list[Result]) -> list[Result]:
@@ -137,5 +147,5 @@ def _vouch(results: list[Result]) -> list[Result]:
     for result in results:
         pair = f"({', '.join(result.names)}): " if len(results) > 1 else ""
         for message in result.warnings:
-            warnings.warn(pair + message, AccuracyWarning, stacklevel=4)
+            warnings.warn(pair + message, AccuracyWarning, stacklevel=5)
     return results
