@@ -5,7 +5,6 @@ from scipy.special import ndtr
 
 from torchfpk import Model
 from torchfpk.accuracy.step import settle_step
-from torchfpk.grid import Grid
 
 END, WIDTH = 20, 0.3
 ROTATION = Model(
@@ -26,8 +25,7 @@ def exact_error(dt):
 
 @pytest.mark.parametrize("target", [0.03, 0.004])
 def test_the_step_meets_its_target_and_is_not_needlessly_small(target):
-    grid, like = Grid(((-3, 3),) * 2, (41, 41)), torch.empty(0)
-    dt, error = settle_step(ROTATION.problem, [grid], 0.1, target, 8192, 0, like)
+    dt, error = settle_step(ROTATION.problem, 0.1, target, 8192, 0, torch.empty(0))
     assert exact_error(0.1) > 0.15
     assert target / 3 < exact_error(dt) < 1.3 * target
     assert error == pytest.approx(exact_error(dt), rel=0.4)

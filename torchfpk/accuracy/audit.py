@@ -1,19 +1,27 @@
 """A solution's error, as measured by plain paths that it has never seen."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from torchfpk.accuracy.counted import UNRESOLVED, CountedSolution
 from torchfpk.accuracy.distance import l1_distance
+from torchfpk.accuracy.resolution import fine_errors, narrow_check, unresolved_errors
 from torchfpk.accuracy.tally import Tally
 from torchfpk.references.metrics import cell_probabilities, marginal, pooled
 from torchfpk.sampling.histogram import inside
 from torchfpk.solution import Check, Evolution, Solution
+from torchfpk.solver.diagnosis import BY_PATHS
 
 WARNING_L1 = 0.05
 ESCAPED = 1e-3
+POWER = 2.3  # of the error, in the paths needed: a fit gains parameters as it gains paths
+NARROW = "The grid is too coarse there, as another warning explains."
 _FACTOR = 2.0  # within which a tail counts as right
 _SIGMAS = 2.5  # of the counts, that must fit inside that factor
+_OUTNUMBERED = 4  # by the audit's paths, those of a fit have no say in its error
+_COUNTED = 25  # paths beyond a level, whose share is then within that factor
 
 
 def audit_paths(samples: int) -> int:
@@ -28,26 +36,67 @@ def audited(solution: Solution, tally: Tally, view: int, step_error: float) -> S
         return solution
     bins = len(tally.in_box(view, 0))
     cells = cell_probabilities(evolution.pdf, solution.grid, bins)
-    errors = [
+    coarse = [
         l1_distance(pooled(found), pooled(tally.in_box(view, row)), tally.samples)
         for found, row in zip(cells, tally.paths.rows(list(evolution.times)), strict=True)
     ]
-    worst = int(np.argmax(errors))
-    finding = (
+    fine = [
+        fine_errors(pdf, solution.grid, tally.kept(view, snapshot), evolution.times[snapshot])
+        for snapshot, pdf in enumerate(evolution.pdf)
+    ]
+    measured = np.maximum(coarse, [each.errors.max() for each in fine])
+    # A fit misses a cusp or an edge by errors that are rough, which only far more paths would show.
+    own = solution.estimated_errors
+    errors = np.hypot(measured, step_error)
+    if _OUTNUMBERED * int(solution.statistics.get("density_paths", 0)) > tally.samples:
+        errors = np.maximum(errors, own["l1"])
+    unresolved = {key: own[key] for key in UNRESOLVED if key in own}
+    checks = solution.checks
+    if not unresolved and (
+        unresolved := unresolved_errors([f.of_the_grid(WARNING_L1) for f in fine])
+    ):
+        checks = (narrow_check(unresolved, evolution.times, WARNING_L1, False), *checks)
+
+    worst = int(errors.argmax())
+    message = (
         f"The L1 error is estimated at {errors[worst]:.2g}, at t = {evolution.times[worst]:.4g}, "
         f"from {tally.samples:,} independent paths."
     )
-    remedy = "For a better density set tolerance=0.01, or the error that you can accept."
-    value = errors[worst]
-    if step_error > WARNING_L1 / 2:
-        value += step_error
-        finding += f" Their own time step may be off by {step_error:.2g} more."
-    passed = value <= WARNING_L1
-    check = Check(
-        "accuracy", passed, value, WARNING_L1, finding if passed else f"{finding} {remedy}"
+    if not (passed := bool(errors[worst] <= WARNING_L1)):
+        narrow = any(each[worst] for each in unresolved.values())
+        message += " " + (NARROW if narrow else _remedy(solution, errors[worst], step_error, tally))
+    check = Check("accuracy", passed, float(errors[worst]), WARNING_L1, message)
+    depths = unless_narrow(tail_depths(evolution, cells, tally, view), unresolved, solution)
+    estimates = {"l1": errors.tolist(), "tail_depth": depths, **unresolved}
+    return replace(solution, estimated_errors=estimates, checks=(check, *checks))
+
+
+def _remedy(solution: Solution, error: float, step_error: float, tally: Tally) -> str:
+    if step_error > error / math.sqrt(2):
+        dt = tally.paths.passes[0].clock.dt / 4
+        return f"Most of that is the bias of the paths' time step. Set paths.dt={dt:.2g}."
+    if fitted := int(solution.statistics.get("density_paths", 0)):
+        wanted = float(f"{fitted * (2 * error / WARNING_L1) ** POWER:.1g}")
+        return f"The density rests on too few paths. Set samples={wanted:.0f}."
+    return (
+        f"For a better density use {BY_PATHS}, which needs no equation. "
+        "Or set tolerance=0.01, or the error that you can accept."
     )
-    estimates = {"l1": errors, "tail_depth": tail_depths(evolution, cells, tally, view)}
-    return replace(solution, estimated_errors=estimates, checks=(check, *solution.checks))
+
+
+def unless_narrow(
+    depths: list[float], unresolved: dict[str, list[float]], solution: Solution
+) -> list[float]:
+    """No tail is verified within a cell, unless it is counted from the paths."""
+    found = np.array(depths)
+    for axis, key in enumerate(UNRESOLVED[: len(solution.names)]):
+        narrow = np.array(unresolved.get(key, np.zeros_like(found))) > 0
+        depth = np.ones_like(found)
+        if isinstance(solution, CountedSolution):
+            counted = np.isfinite(solution.quantiles[:, axis, 0])
+            depth[counted] = _COUNTED / int(solution.statistics["counted_paths"])
+        found = np.where(narrow, depth, found)
+    return found.clip(max=1).tolist()
 
 
 def tail_depths(evolution: Evolution, cells: np.ndarray, tally: Tally, view: int) -> list[float]:

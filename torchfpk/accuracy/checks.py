@@ -8,6 +8,7 @@ import numpy as np
 from torchfpk.estimators.truncation import TargetStatistics
 from torchfpk.grid import Grid
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments
+from torchfpk.solver.diagnosis import BY_PATHS
 from torchfpk.solver.history import marginal_moments
 from torchfpk.solver.regularization.nudging import Comparison
 
@@ -33,6 +34,7 @@ class Evidence:
     # If paths escape, the shares at those times that have escaped, and that are not in the box.
     leaving: tuple[np.ndarray, np.ndarray] | None = None
     diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
+    holds_paths: bool = False  # every path stays in the box
 
 
 def run_checks(
@@ -68,15 +70,18 @@ def outflow_check(evolution: Evolution, evidence: Evidence | None = None) -> Che
         error = np.sqrt(np.maximum(lost, gone) / evidence.samples)
         lost = (lost - gone - STANDARD_ERRORS * error).clip(0)
         finding += f" Paths that escape account for {gone.max():.2g}."
-    return _check(
-        "outflow",
-        lost.max(),
-        MASS_LOST,
-        finding,
-        "Widen model.bounds, or set model.bounds=null to have them found from the paths. If an "
-        "edge is meant as a barrier, the outflow is not the probability of reaching it: use "
-        "torchfpk.first_passage, or the command torchfpk-passage.",
+    remedy = (
+        "Widen model.bounds; if you gave them, model.bounds=null has them found from the paths. "
+        "If an edge is meant as a barrier, the outflow is not the probability of reaching it: use "
+        "torchfpk.first_passage, or the command torchfpk-passage."
     )
+    # A few paths at least would have gone where so much of the mass truly went.
+    if evidence and evidence.holds_paths and lost.max() * evidence.samples > STANDARD_ERRORS:
+        remedy = (
+            f"But none of the {evidence.samples:,} paths leaves the box, so the equation's "
+            f"solution leaks, and a wider box will not keep it. Use {BY_PATHS}."
+        )
+    return _check("outflow", lost.max(), MASS_LOST, finding, remedy)
 
 
 def _negative_mass(evolution: Evolution, diagnosis: str) -> Check:
@@ -88,7 +93,8 @@ def _negative_mass(evolution: Evolution, diagnosis: str) -> Check:
         NEGATIVE_MASS,
         f"The negative mass reaches {value:.2g}, at t = {time:.4g}.",
         diagnosis
-        or "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples.",
+        or "With solver=plain, use solver=regularized. Otherwise raise grid.points or samples, "
+        f"or use {BY_PATHS}.",
     )
 
 
@@ -111,7 +117,7 @@ def _resolution(
         finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
     remedy = (
         evidence.diagnosis
-        or "The grid does not resolve the density: raise grid.points, or tighten model.bounds."
+        or f"The grid does not resolve the equation's solution: raise grid.points, or use {BY_PATHS}."
     )
     if len(evolution.times) and evolution.times[0] < handover:
         remedy += (
@@ -173,7 +179,7 @@ def _steering(evidence: Evidence) -> Check:
         f"The density was pulled towards the paths at up to {worst.speed:.2g} standard "
         f"deviations per time scale, at t = {worst.time:.4g}.",
         "Strong memory is amplifying the errors of the coefficients, and the density may be off "
-        f"by {gap:.0%} or more. Raise samples, and check with reference=montecarlo.",
+        f"by {gap:.0%} or more. Raise samples, or use {BY_PATHS}.",
     )
 
 
@@ -234,5 +240,5 @@ def _moments(evolution: Evolution, grid: Grid, names: tuple[str, ...], evidence:
         f"The moments differ most from the paths' in the {key} at t = {times[row]:.4g}: "
         f"{pairs[key][0][row]:.4g} against {pairs[key][1][row]:.4g}.",
         "That is more than sampling error explains. Mend any other warning first; then try "
-        "estimator=neural, more samples or more grid.points, and check with reference=montecarlo.",
+        f"estimator=neural or more samples, or use {BY_PATHS}.",
     )

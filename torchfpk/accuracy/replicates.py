@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchfpk.accuracy.counted import CountedSolution
 from torchfpk.solution import Check, Moments, Solution
 
 _AVERAGED = ("pdf", "mass", "negative_mass", "outflow", "drift", "diffusion", "frames")
@@ -32,18 +33,21 @@ def combine(solutions: list[Solution]) -> Solution:
     for check in (check for solution in solutions for check in solution.checks):
         rivals = (worst.get(check.name, check), check)
         worst[check.name] = max(rivals, key=lambda rival: (not rival.passed, rival.value))
+    first = solutions[0]
+    if counted := [each for each in solutions if isinstance(each, CountedSolution)]:
+        quantiles = np.ma.masked_invalid([each.quantiles for each in counted]).mean(0)
+        first = replace(counted[0], quantiles=quantiles.filled(np.nan))
+    stated, none = [s.estimated_errors for s in solutions], np.zeros(len(mean.times))
     return replace(
-        solutions[0],
+        first,
         evolution=mean,
         replicates=each,
         path_moments=_mean_moments([solution.path_moments for solution in solutions]),
         checks=tuple(worst.values()),
         # The error of a mean is at most the mean of the errors.
         estimated_errors={
-            key: np.mean(
-                [solution.estimated_errors[key] for solution in solutions], axis=0
-            ).tolist()
-            for key in solutions[0].estimated_errors
+            key: np.mean([errors.get(key, none) for errors in stated], axis=0).tolist()
+            for key in dict.fromkeys(key for errors in stated for key in errors)
         },
     )
 

@@ -2,84 +2,113 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from functools import cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from torchfpk import limits
-from torchfpk.grid import Grid
+from torchfpk.accuracy.kept import KeptPaths
 from torchfpk.paths.clock import Clock
 from torchfpk.problem import Problem
-from torchfpk.references.metrics import L1_CELLS
 from torchfpk.sampling.bias import measure_bias
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
-from torchfpk.sampling.histogram import Histogram, inside
 from torchfpk.sampling.integrator import Integrator, wrap
+from torchfpk.sampling.montecarlo import FEWEST_STEPS
 
 _FINEST = 16  # the most by which the step is divided in a trial
-_TIMES = 4  # at which two steps are compared
+_TIMES = 4  # at which two steps are compared, beside the first snapshot
+_CELLS = 24  # per axis, each with the same share of the paths
+_SIGMAS = {1: 3.0, 2: 4.0}  # of its noise, which chance gives hardly any cell; by the axes
+_SLOWEST = 0.5  # the order of the bias until it is measured: that at a jump or an edge
+_SLIGHT = 0.2  # of the target: a change whose rate is not worth measuring
 
 
 def settle_step(
     problem: Problem,
-    grids: Sequence[Grid],
     dt: float,
     target: float,
     samples: int,
     seed: int,
     like: Tensor,
+    fewest: float = FEWEST_STEPS,
 ) -> tuple[float, float]:
-    """A step of at most `dt` whose L1 error is about `target` or less, and that error."""
-    end, seed = problem.snapshots[-1], derive_seed(seed, Stream.AUDIT, 2**30)
+    """A step of at most `dt` whose L1 error is about `target` or less, and that error.
 
+    A snapshot that is within `fewest` steps of the start has that many of its own. They are cut in
+    the same proportion as `dt`.
+    """
+    later = [time for time in problem.snapshots if time > 0]
+    wanted = {later[0], *later[:: -max(1, len(later) // _TIMES)]}
+    early = sorted(time for time in wanted if time < fewest * dt)
+    groups = [[time] for time in early] + [sorted(wanted.difference(early))]
+
+    @cache
     def change(divisor: int) -> float:
-        clock = Clock(end, 2 * math.ceil(end / (dt / divisor) / 2))
-        return _change(problem, grids, Ensemble(problem.system, clock, samples, seed, like))
+        changes = []
+        for number, times in enumerate(filter(None, reversed(groups))):
+            clock = Clock(times[-1], 2 * math.ceil(max(times[-1] / dt, fewest) * divisor / 2))
+            own_seed = derive_seed(seed, Stream.AUDIT, 2**30 + number)
+            ensemble = Ensemble(problem.system, clock, samples, own_seed, like)
+            changes.append(_change(problem, times, ensemble))
+        return max(changes)
 
-    finest = min(_FINEST, int(limits.PATH_STEPS / 4 * dt / end))
-    bias = measure_bias(change, target, 1, finest)
+    # Twice the change is less than is assumed to be left, so aiming at it tries one halving.
+    aim = min(target, 2 * change(1)) if change(1) > _SLIGHT * target else target
+    finest = min(_FINEST, int(limits.PATH_STEPS / 4 * dt / later[-1]))
+    bias = measure_bias(change, aim, _SLOWEST, finest)
     factor = min(bias.factor_for(target), 2.0, bias.divisor)
     factor = factor if factor >= 0.5 else 1.0  # no more than one halving goes untried
     return dt / bias.divisor * factor, bias.size * factor**bias.order
 
 
-def _change(problem: Problem, grids: Sequence[Grid], ensemble: Ensemble) -> float:
+def _change(problem: Problem, times: Sequence[float], ensemble: Ensemble) -> float:
     """The largest L1 distance, over views and times, between the step and twice the step."""
     system, clock, like, samples = problem.system, ensemble.clock, ensemble.like, ensemble.samples
-    wanted = problem.snapshots[:: -max(1, len(problem.snapshots) // _TIMES)]
-    steps = sorted({max(1, round(time / clock.dt / 2)) for time in wanted})
+    steps = sorted({max(1, round(time / clock.dt / 2)) for time in times})
     states = sorted({state for view in problem.views for state in view.observed})
-    histograms = [
-        Histogram(
-            grid.bounds,
-            [L1_CELLS] * len(grid.points),
-            [states.index(i) for i in view.observed],
-            4 * len(steps),
-            like,
-        )
-        for grid, view in zip(grids, problem.views, strict=True)
-    ]
     integrators = [
         Integrator(
             system, clock.coarser(k), like, [2 * s // k for s in steps], states, samples=samples
         )
         for k in (1, 2)
     ]
+    kept = [KeptPaths(len(steps), len(states), samples, samples, like) for _ in integrators]
     for inputs in ensemble.inputs():
-        both = [
-            wrap(system, each(*inputs).states, states).nan_to_num_(np.inf) for each in integrators
-        ]
-        for histogram in histograms:
-            for first, (found, half) in enumerate(product(both, (0, 1))):
-                histogram.add(range(first, 4 * len(steps), 4), found[..., half::2])
-    largest = 0.0
-    for grid, histogram in zip(grids, histograms, strict=True):
-        counts = inside(histogram.finish(), len(grid.points))
-        for at_dt, at_twice in counts.reshape(-1, 2, 2, *counts.shape[1:]):
-            first, second = (gaussian_filter(half, 1.0) for half in (at_dt - at_twice) / samples)
-            # Each half of the paths takes its signs from the other, so noise averages out.
-            largest = max(largest, float((first * np.sign(second) + second * np.sign(first)).sum()))
-    return largest
+        for paths, each in zip(kept, integrators, strict=True):
+            found = wrap(system, each(*inputs).states, states).nan_to_num_(np.inf)
+            paths.add(range(len(steps)), found)
+    both = np.stack([paths.finish() for paths in kept], axis=2)
+    columns = [[states.index(state) for state in view.observed] for view in problem.views]
+    return max(_distance(at_time[shown]) for at_time in both for shown in columns)
+
+
+def _distance(paths: np.ndarray) -> float:
+    """Between the laws of two sets of paths that share their noise; (axes, 2, N).
+
+    The cells follow the paths, so a narrow law or an edge counts as much as any other.
+    """
+    axes, _, samples = paths.shape
+    cells = np.zeros((2, samples), int)
+    for values in paths:
+        edges = np.sort(values[0])[np.arange(1, _CELLS) * samples // _CELLS]
+        spread = edges[0] < edges[-1]  # a state with none has no density to be wrong in
+        cells = cells * _CELLS + np.searchsorted(edges, values) * spread
+
+    def counts(chosen: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(each, minlength=_CELLS**axes) for each in chosen])
+
+    # The bias at a jump or an edge lies in a few cells, and smoothing would cancel it.
+    arrived, left = counts(cells[:, cells[0] != cells[1]])
+    sharp = (arrived - left) ** 2 > _SIGMAS[axes] ** 2 * (arrived + left)
+    first, second = (
+        gaussian_filter(
+            np.where(sharp, 0.0, np.subtract(*counts(half))).reshape([_CELLS] * axes), 1.0
+        )
+        for half in (cells[:, ::2], cells[:, 1::2])
+    )
+    # Each half of the paths takes its signs from the other, so noise averages out.
+    smooth = (first * np.sign(second) + second * np.sign(first)).sum()
+    return float(np.abs(arrived - left)[sharp].sum() + max(smooth, 0)) / samples

@@ -22,7 +22,7 @@ from torchfpk.problem import System
 from torchfpk.runtime.device import choose_device
 from torchfpk.sampling.linearization import Linearization
 from torchfpk.solution import Solution, interrupted
-from torchfpk.solver.diagnosis import beyond_a_grid
+from torchfpk.solver.diagnosis import beyond_a_grid, holds_paths
 from torchfpk.solver.history import History
 from torchfpk.solver.march import Equation, march
 from torchfpk.solver.regularization.nudging import PathHistogram
@@ -137,6 +137,7 @@ def estimate_equation(
             else PathHistogram(stats.samples, bins.shape, gap * rate, bins.counts, rate),
             partial(between_records, stein, clock) if stein else None,
             beyond_a_grid(system, pooled.observed, stats),
+            holds_paths(pooled.grid, pooled.observed, stats),
         )
 
 
@@ -165,6 +166,7 @@ def solve_equation(
             start.time,
             _leaving(sample, pooled.histogram),
             equation.diagnosis,
+            equation.holds_paths,
         )
         checks = run_checks(evolution, grid, names, evidence)
         counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]

@@ -36,7 +36,8 @@ def references(plan: Plan) -> list[Reference]:
             device = plan.like("reference", 0).device
             return exact_references(problem, grids, plan.pilot.rate, device)
         dt, like = options.dt or with_settled_step(plan).dt, plan.like("reference", options.samples)
-        return monte_carlo(problem, grids, options.samples, dt, plan.settings.seed, like)
+        seed, fewest = plan.settings.seed, plan.fewest_steps(dt)
+        return monte_carlo(problem, grids, options.samples, dt, seed, like, fewest)
 
 
 def compare_with_reference(plan: Plan, solutions: list[Solution]) -> list[Solution]:

@@ -19,7 +19,7 @@ from torchfpk.runtime import backend, monitor
 from torchfpk.runtime.device import DTYPES, choose_device
 from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.draws import Stream, derive_seed
-from torchfpk.sampling.montecarlo import MonteCarlo, plan_passes
+from torchfpk.sampling.montecarlo import FEWEST_STEPS, MonteCarlo, plan_passes
 from torchfpk.sampling.pilot import Pilot, choose_clock, run_pilot
 from torchfpk.sampling.precision import precision
 from torchfpk.sampling.structure import Structure, is_linear, probe
@@ -66,7 +66,13 @@ class Plan:
         """A source of about so many plain paths at a time."""
         seed = derive_seed(self.settings.seed, stream, replicate)
         like = self.like(stream.name.lower(), samples)
-        return MonteCarlo(self.problem, self.dt, seed, stream, like, dense)
+        return MonteCarlo(
+            self.problem, self.dt, seed, stream, like, dense, self.fewest_steps(self.dt)
+        )
+
+    def fewest_steps(self, dt: float) -> float:
+        """On which an early snapshot rests. A step shorter than the pilot's cuts its steps too."""
+        return FEWEST_STEPS * max(self.pilot.step() / dt, 1)
 
     @property
     def linear(self) -> bool:
@@ -75,7 +81,8 @@ class Plan:
 
     @property
     def reference_steps(self) -> int:
-        passes = plan_passes(self.problem.snapshots, self.settings.reference.dt or self.dt)
+        dt = self.settings.reference.dt or self.dt
+        passes = plan_passes(self.problem.snapshots, dt, fewest=self.fewest_steps(dt))
         return sum(each.clock.steps for each in passes)
 
 
@@ -137,7 +144,7 @@ def with_settled_step(plan: Plan, target: float = WARNING_L1 / 3, samples: int =
     longest, like = min(plan.dt, settings.paths.dt or plan.dt), plan.like("step", samples)
     with torch_modes(), backend.using(settings.backend):
         dt, error = settle_step(
-            plan.problem, plan.grids, longest, target, samples, settings.seed, like
+            plan.problem, longest, target, samples, settings.seed, like, plan.fewest_steps(longest)
         )
     return replace(plan, dt=dt, step_error=error)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchfpk import limits
-from torchfpk.accuracy.audit import WARNING_L1, with_escapes
+from torchfpk.accuracy.audit import POWER, WARNING_L1, with_escapes
 from torchfpk.accuracy.tally import Tally
 from torchfpk.errors import TorchfpkError
 from torchfpk.pipeline.equation import solve_equations
@@ -29,7 +29,6 @@ _INSTEAD = 100_000  # paths, in place of an equation that has failed
 _AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
 _SHARE = 0.3  # of the tolerance, for the time step and for the grid each
 _GROWTH = (1.4, 10.0)  # of the paths, from one round to the next
-_POWER = 2.3  # of the error, in the paths needed: a fit gains parameters as it gains paths
 _DENSE_TIMES = (40, 150)  # the fewest and the most times on the dense axis
 
 
@@ -38,7 +37,7 @@ def refined(plan: Plan) -> Plan:
     tolerance = plan.settings.tolerance
     target = _SHARE * max(tolerance, 1e-3) if tolerance else WARNING_L1 / 5
     with plan.stage("paths"):
-        return with_settled_step(plan, target, min(max(_first_batch(plan) // 8, 4096), _MOST_FIRST))
+        return with_settled_step(plan, target, min(max(_first_batch(plan) // 4, 4096), _MOST_FIRST))
 
 
 def solve_by_paths(
@@ -74,10 +73,11 @@ def solve_by_paths(
             ]
     except KeyboardInterrupt:
         rows = tally.paths.rows(plan.problem.snapshots)
-        found = [to_solution(plan, sample, tally, each) for each in views if each.estimates]
+        found = [to_solution(plan, sample, tally, each, True) for each in views if each.estimates]
         if not (found := found or [at_snapshots(equation, rows) for equation in equations]):
             raise
-        return [interrupted(solution, "before the tolerance was met") for solution in found]
+        when = "before the tolerance was met" if plan.settings.tolerance else "during the fit"
+        return [interrupted(solution, when) for solution in found]
     return [with_escapes(solution, tally, view) for view, solution in enumerate(found)]
 
 
@@ -104,6 +104,6 @@ def _paths_wanted(plan: Plan, tally: Tally, views: list[Smoothed]) -> int:
     room = np.sqrt(np.maximum((_AIM * tolerance) ** 2 - rest**2, (rest / 2) ** 2))
     if (excess := float((sampling / room).max())) <= 1:
         return tally.samples
-    growth, most = (1.05 * excess) ** _POWER, _most_paths(plan, tally)
+    growth, most = (1.05 * excess) ** POWER, _most_paths(plan, tally)
     enough = most if growth * tally.samples <= 2 * most else most // 10
     return min(int(tally.samples * np.clip(growth, *_GROWTH)), enough)

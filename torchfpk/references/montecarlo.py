@@ -11,7 +11,7 @@ from torchfpk.problem import Problem
 from torchfpk.references.metrics import CELLS
 from torchfpk.sampling.draws import Stream
 from torchfpk.sampling.histogram import Histogram, inside
-from torchfpk.sampling.montecarlo import MonteCarlo
+from torchfpk.sampling.montecarlo import FEWEST_STEPS, MonteCarlo
 from torchfpk.sampling.statistics import RunningStatistics
 from torchfpk.solution import Moments, Reference
 
@@ -19,10 +19,16 @@ _MOMENT_TIMES = 40
 
 
 def monte_carlo(
-    problem: Problem, grids: list[Grid], samples: int, dt: float, seed: int, like: Tensor
+    problem: Problem,
+    grids: list[Grid],
+    samples: int,
+    dt: float,
+    seed: int,
+    like: Tensor,
+    fewest: float = FEWEST_STEPS,
 ) -> list[Reference]:
     """One reference per view, all from the same paths, with the dtype and device of `like`."""
-    paths = MonteCarlo(problem, dt, seed, Stream.REFERENCE, like, _MOMENT_TIMES)
+    paths = MonteCarlo(problem, dt, seed, Stream.REFERENCE, like, _MOMENT_TIMES, fewest)
     snapshots = problem.snapshots
     columns = [paths.columns(view.observed) for view in problem.views]
     histograms = [

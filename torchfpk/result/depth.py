@@ -1,9 +1,10 @@
-"""How far into the tails the audit has verified a result, and what to say of answers beyond."""
+"""How far into the tails and the cells a result is verified, and what to say of answers beyond."""
 
 import numpy as np
 import xarray as xr
 
-from torchfpk.result.layout import ESTIMATE_PREFIX
+from torchfpk.accuracy.counted import UNRESOLVED
+from torchfpk.result.layout import COUNTED, ESTIMATE_PREFIX
 from torchfpk.result.run import stored
 
 _DEEPEST_ADVICE = 1e-12
@@ -27,6 +28,39 @@ def dense_depths(dataset: xr.Dataset) -> np.ndarray | None:
     earlier = np.searchsorted(times, dense + slack, "right") - 1
     later = np.searchsorted(times, dense - slack)
     return np.maximum(*(depths.take(index, mode="clip") for index in (earlier, later)))
+
+
+def unresolved(
+    dataset: xr.Dataset, axis: int | None, time: float | None = None, counted: bool = False
+) -> str:
+    """A warning of the snapshots at which the grid is too coarse, or nothing.
+
+    Args:
+        dataset: The result.
+        axis: That of the state that is asked about, or None for the joint density.
+        time: The one time that is asked about, if any.
+        counted: Whether the answer is counted from the paths, where the result holds those.
+    """
+    times, keys = (
+        dataset.variables["time"].values,
+        UNRESOLVED if axis is None else [UNRESOLVED[axis]],
+    )
+    found = (stored(dataset, ESTIMATE_PREFIX + key) for key in keys)
+    errors = np.max([np.zeros(len(times)), *(each for each in found if each is not None)], axis=0)
+    if counted and (quantiles := stored(dataset, COUNTED)) is not None:
+        errors[np.isfinite(quantiles[:, axis, 0])] = 0
+    if time is not None:
+        errors[~np.isclose(times, time, rtol=1e-9, atol=0)] = 0
+    if not (errors > 0).any():
+        return ""
+    named = ", ".join(f"{each:.4g}" for each in times[errors > 0][:_MOST_NAMED])
+    if (errors > 0).sum() > _MOST_NAMED:
+        named += f" and {(errors > 0).sum() - _MOST_NAMED} more"
+    return (
+        f"At t = {named} the density has detail too narrow for the grid, and an L1 error of up "
+        f"to {np.nanmax(errors):.2g}, so this answer may be far off there. The result's `warnings` "
+        "name the remedy."
+    )
 
 
 def unverified(dataset: xr.Dataset, labels: np.ndarray, probabilities: np.ndarray) -> str:

@@ -15,12 +15,14 @@ import numpy as np
 import xarray as xr
 
 from torchfpk import __version__
+from torchfpk.accuracy.counted import SHARES, CountedSolution
 from torchfpk.result.band import student_band
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments, Reference, Solution
 
 FORMAT_VERSION = 1
 ERROR_PREFIX = "error_"
 ESTIMATE_PREFIX = "estimated_"
+COUNTED = "counted_quantile"
 ESCAPED = ("escaped_below", "escaped_above")
 _AXES = ("<first>", "<second>")  # until the states' names are known to be free
 _LONGEST_NAME = 255  # bytes; netCDF writes one more, but cannot read it back
@@ -40,6 +42,13 @@ def to_dataset(
     variables = _evolution(solution) | _paths(solution, reached)
     if solution.replicates:
         variables |= _replicates(solution, variables)
+    if isinstance(solution, CountedSolution):
+        variables["counted_share"] = _variable(("counted_share",), SHARES, "share of the paths")
+        variables[COUNTED] = _variable(
+            ("time", "state_index", "counted_share"),
+            solution.quantiles,
+            "level below which that share lies, where the grid is too coarse",
+        )
     if solution.reference is not None:
         variables |= _reference(solution.reference, reached, len(names))
     for prefix, measures, meaning in (

@@ -1,15 +1,16 @@
 """The law of one state over time: its probabilities, quantiles and crossing rates, as arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 import xarray as xr
 
+from torchfpk.accuracy.counted import SHARES, share_below
 from torchfpk.accuracy.cumulative import LowerTail
-from torchfpk.result.layout import ESCAPED
-from torchfpk.result.run import record, stored
+from torchfpk.result.layout import COUNTED, ESCAPED
+from torchfpk.result.run import record, snapshot_rows, stored
 
 Side = Literal["both", "above", "below"]
 
@@ -24,6 +25,7 @@ class Marginal:
     escaped: np.ndarray  # (2, T, 1), the mass at minus and at plus infinity
     upward: np.ndarray | None  # (T, n), the crossing rates at the nodes
     replicates: tuple["Marginal", ...] = ()
+    counted: dict[int, np.ndarray] = field(default_factory=dict)  # paths' quantiles, by row
 
     @classmethod
     def of(cls, dataset: xr.Dataset, axis: int) -> "Marginal":
@@ -45,7 +47,11 @@ class Marginal:
 
         means = stored(dataset, "replicate_mean")
         count = 0 if means is None else len(means)
-        return replace(read(None), replicates=tuple(map(read, range(count))))
+        counted = {}
+        if (quantiles := stored(dataset, COUNTED)) is not None:
+            rows = zip(snapshot_rows(dataset).tolist(), quantiles[:, axis], strict=True)
+            counted = {row: levels for row, levels in rows if np.isfinite(levels).all()}
+        return replace(read(None), replicates=tuple(map(read, range(count))), counted=counted)
 
     def at(self, rows: list[int]) -> Self:
         """The same at some of its times."""
@@ -55,6 +61,11 @@ class Marginal:
             escaped=self.escaped[:, rows],
             upward=None if self.upward is None else self.upward[rows],
             replicates=tuple(each.at(rows) for each in self.replicates),
+            counted={
+                new: self.counted[old]
+                for new, old in enumerate(np.arange(len(self.densities))[rows].tolist())
+                if old in self.counted
+            },
         )
 
     @property
@@ -79,9 +90,12 @@ class Marginal:
         """P(|x| > level), P(x > level) or P(x < level)."""
         if side == "both":
             return self.exceedance(levels, "above") + self.exceedance(-levels, "below")
-        if side == "above":
-            return self._upper.probability(-levels) + self.escaped[1]
-        return self._lower.probability(levels) + self.escaped[0]
+        above = side == "above"
+        tail, sign = (self._upper, -1) if above else (self._lower, 1)
+        values = tail.probability(sign * levels) + self.escaped[int(above)]
+        for row, quantiles in self.counted.items():
+            values[row] = share_below(sign * quantiles[::sign], sign * levels)
+        return values
 
     def tail_probability(self, levels: np.ndarray) -> np.ndarray:
         """How deep in a tail each level is: the smaller of the probabilities on its two sides.
@@ -103,6 +117,8 @@ class Marginal:
             levels[:, low] = self._lower.level(below[:, low])
         if not low.all():
             levels[:, ~low] = -self._upper.level(above[:, ~low])
+        for row, quantiles in self.counted.items():
+            levels[row] = np.interp(probabilities, SHARES, quantiles)
         return np.select([below <= 0, above <= 0], [-np.inf, np.inf], levels)
 
     def crossing_rate(self, levels: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
-from torchfpk.result.depth import unverified
+from torchfpk.result.depth import unresolved, unverified
 from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, to_json
 from torchfpk.result.marginal import Marginal, Side
 from torchfpk.result.run import Run, escaped, model_name, record, snapshot_rows, stored
@@ -36,17 +36,20 @@ class Quantities(Run):
 
     def density(self, time: float | None = None) -> xr.DataArray:
         """The density over time and the states, or that at one snapshot."""
+        _warn(unresolved(self._dataset, None, time))
         return self._public(self._dataset["pdf"], time)
 
     def marginal(
         self, state: str, time: float | None = None, *, band: bool = False
     ) -> xr.DataArray:
         """The density of one state on the dense time axis, or at one time of that axis."""
+        _warn(unresolved(self._dataset, self._index(state) - 1, time))
         return self._public(self._stored(f"marginal_{self._index(state)}", band), time)
 
     def moments(self, state: str, *, band: bool = False) -> xr.Dataset:
         """`mean`, `std`, `skewness` and `kurtosis` (3 for a Gaussian) on the dense time axis."""
         index = self._index(state)
+        _warn(unresolved(self._dataset, index - 1, counted=True))
         return xr.Dataset(
             {
                 name: self._public(self._stored(name, band).sel(state_index=index, drop=True))
@@ -87,6 +90,7 @@ class Quantities(Run):
         _warn(
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
             unverified(self._dataset, labels[~outside], tail_probability[:, ~outside]),
+            unresolved(self._dataset, self._index(state) - 1, counted=not band),
         )
         if band:
             values = self._band(state, values, lambda one: one.exceedance(flat, side))
@@ -105,7 +109,10 @@ class Quantities(Run):
         flat = wanted.ravel()
         values = self._marginal(state).quantile(flat)
         labels = np.array([f"the {each:.15g} quantile of {state}" for each in flat])
-        _warn(unverified(self._dataset, labels, np.minimum(flat, 1 - flat)[None]))
+        _warn(
+            unverified(self._dataset, labels, np.minimum(flat, 1 - flat)[None]),
+            unresolved(self._dataset, self._index(state) - 1, counted=True),
+        )
         return self._over_time(values, "quantile", "probability", wanted)
 
     def crossing_rate(self, state: str, level: ArrayLike, *, band: bool = False) -> xr.DataArray:
@@ -131,6 +138,7 @@ class Quantities(Run):
         _warn(
             _beyond_the_grid(state, marginal, "crossing rate") if outside.any() else "",
             unverified(self._dataset, labels[~outside], marginal.tail_probability(flat[~outside])),
+            unresolved(self._dataset, None),
         )
         if band:
             values = self._band(state, values, lambda one: one.crossing_rate(flat))

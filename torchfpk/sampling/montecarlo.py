@@ -16,6 +16,8 @@ from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.pilot import STIFF, domain_error
 
+FEWEST_STEPS = 16  # on which a snapshot rests
+
 
 @dataclass(frozen=True, eq=False)
 class Pass:
@@ -25,18 +27,28 @@ class Pass:
     times: dict[int, float]  # by step, in order
 
 
-def plan_passes(snapshots: Sequence[float], dt: float, dense: int = 0) -> list[Pass]:
-    """Clocks that between them land on every snapshot. The first has about `dense` more times."""
+def plan_passes(
+    snapshots: Sequence[float], dt: float, dense: int = 0, fewest: float = FEWEST_STEPS
+) -> list[Pass]:
+    """Clocks that between them land on every snapshot, after `fewest` steps or more.
+
+    The first has about `dense` more times.
+    """
     left, passes = list(snapshots), list[Pass]()
-    remedy = f"Raise reference.dt. {STIFF}"
+    remedy = f"Raise paths.dt or reference.dt, if set. {STIFF}"
     limits.require(max(left) / dt, limits.PATH_STEPS, "steps per path", remedy)
     while left:
-        clock = landing_clock(left, dt, 16 if passes else 1)
-        times = landings(clock, left)
+        # The times of a short clock are spread over a few octaves, which it then serves at once.
+        shortest = min(time for time in left if time > max(left) / 4)
+        least = math.ceil(fewest * max(left) / shortest)
+        clock = landing_clock([t for t in left if t >= min(shortest, fewest * dt)], dt, least)
+        landed = landings(clock, left).items()
+        times = {step: time for step, time in landed if step >= fewest or time == 0}
         left = [time for time in left if time not in times.values()]
         if dense and not passes:
             steps = range(0, clock.steps, max(1, clock.steps // dense))
-            times = {k: k / clock.steps * clock.end for k in steps} | times
+            others = {k: k / clock.steps * clock.end for k in steps if k not in dict(landed)}
+            times = {0: 0.0} | others | times
         passes.append(Pass(clock, dict(sorted(times.items()))))
     return passes
 
@@ -45,11 +57,18 @@ class MonteCarlo:
     """Batches of a problem's paths, as its observed states at `times`."""
 
     def __init__(
-        self, problem: Problem, dt: float, seed: int, stream: Stream, like: Tensor, dense: int = 0
+        self,
+        problem: Problem,
+        dt: float,
+        seed: int,
+        stream: Stream,
+        like: Tensor,
+        dense: int = 0,
+        fewest: float = FEWEST_STEPS,
     ) -> None:
         self.problem, self.like = problem, like
         self._seed, self._stream, self._batches = seed, stream, 0
-        self.passes = plan_passes(problem.snapshots, dt, dense)
+        self.passes = plan_passes(problem.snapshots, dt, dense, fewest)
         self.times = np.unique([time for each in self.passes for time in each.times.values()])
         self.states = sorted({state for view in problem.views for state in view.observed})
         self.steps = sum(each.clock.steps for each in self.passes)

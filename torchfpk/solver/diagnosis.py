@@ -4,11 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchfpk.grid import Grid
 from torchfpk.problem import System
 from torchfpk.sampling.statistics import PathStatistics
 
+BY_PATHS = "solver=paths with samples=100000"  # the remedy for whatever defeats the equation
 _FAR = 20.0  # standard deviations; a Gaussian needs a box of 11
 _HEAVY = 12.0  # a kurtosis; a Gaussian's is 3
+
+
+def holds_paths(grid: Grid, observed: Sequence[int], stats: PathStatistics) -> bool:
+    """Whether every path stays in the box, so that no wider one would keep more of the mass."""
+    return not stats.escaped.any() and all(
+        low <= stats.low[:, state].min() and stats.high[:, state].max() <= high
+        for state, (low, high) in zip(observed, grid.bounds, strict=True)
+    )
 
 
 def beyond_a_grid(system: System, observed: Sequence[int], stats: PathStatistics) -> str:
@@ -34,5 +44,5 @@ def beyond_a_grid(system: System, observed: Sequence[int], stats: PathStatistics
         f"Some paths run far from the rest ({ranges}), so the box is too wide to resolve where "
         "most of them are. If the states should stay positive, note that additive noise takes them "
         "below zero, where they can run off: let it vanish at zero, and take their logarithms as "
-        "the states. Otherwise use solver=paths, which cannot diverge."
+        f"the states. Otherwise use {BY_PATHS}, which cannot diverge."
     )

@@ -19,6 +19,7 @@ from torchfpk.grid import Grid
 from torchfpk.runtime import backend, monitor
 from torchfpk.solution import Evolution, Status
 from torchfpk.solver.boundary import Axis, Walls, axes_of
+from torchfpk.solver.diagnosis import BY_PATHS
 from torchfpk.solver.history import History
 from torchfpk.solver.integrators import INTEGRATORS, advance, compiled_advance, stiffness
 from torchfpk.solver.operator import FORMS, absorption, leak, term_coefficients
@@ -54,6 +55,7 @@ class Equation:
     histogram: PathHistogram | None = None  # None if b is exact
     stein: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
     diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
+    holds_paths: bool = False  # every path stays in the box
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,9 +246,10 @@ def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) 
         )
     if equation.diagnosis:
         return equation.diagnosis
-    if 0.05 < float(stepper.outflow) < 1.05:
+    if 0.05 < float(stepper.outflow) < 1.05 and not equation.holds_paths:
         return "Much of the mass has reached the edge of the box. Widen model.bounds."
     return (
         "Most likely the grid does not resolve the density, or the coefficients are too noisy. "
-        "Raise grid.points or tighten model.bounds; or raise samples."
+        f"Use {BY_PATHS}, which cannot diverge. "
+        "To keep the equation, raise grid.points or samples."
     )
