@@ -143,7 +143,9 @@ def test_a_failed_check_is_a_warning_at_the_callers_line():
 
 def test_divergence_raises_with_the_snapshots_so_far():
     model = LINEAR.replace(snapshots=[0.01, 5])
-    with pytest.raises(torchfpk.DivergenceError, match=r"diverged at t = .*solver\.dt") as caught:
+    with pytest.raises(
+        torchfpk.DivergenceError, match=r"diverged at t = .*solver=\{.dt."
+    ) as caught:
         solve(model, solver=UNSTABLE, samples=200)
     assert isinstance(caught.value, torchfpk.TorchfpkError)
     partial = pickle.loads(pickle.dumps(caught.value)).result

@@ -89,11 +89,27 @@ def test_an_interrupted_tolerance_keeps_what_it_has(when):
     assert stop.value.result.summary["mass"] == pytest.approx([1, 1], abs=1e-3)
 
 
+def test_an_interruption_is_not_blamed_on_the_tolerance():
+    batches = []
+
+    def progress(stage, done):
+        batches.extend([stage] * (stage == "plain paths" and done == 1))
+        if len(batches) > 1:
+            raise KeyboardInterrupt
+
+    model = Model.bundled("duffing").replace(snapshots=[2.5])
+    with pytest.raises(torchfpk.Interrupted) as stop:
+        torchfpk.solve(model, solver="paths", tolerance=0.03, progress=progress)
+    result = stop.value.result
+    assert result.summary["estimated_errors"]["l1"][0] > 0.027
+    assert "out of reach" not in " ".join(result.warnings)
+
+
 def test_a_density_that_is_infinite_at_a_wall_loses_no_mass(run, failed):
     """Cox-Ingersoll-Ross without Feller's condition settles at a gamma law of shape 0.64."""
     start = {"initial": {"mean": [0.04]}, "snapshots": [4], "bounds": None}
     root = {"drift": ["0.04 - x"], "sigma": [["sqrt(x/8)"]], "calculus": "ito"}
     solution = run(SWITCH, solver="paths", samples=20_000, **start, **root)
-    assert not failed(solution)
+    assert set(failed(solution)) == {"narrow"}  # no cell is as narrow as the peak
     np.testing.assert_allclose(solution.evolution.mass, 1, atol=1e-3)
     assert solution.evolution.moments.values[-1, 0, :2] == pytest.approx([0.04, 0.05], rel=0.04)

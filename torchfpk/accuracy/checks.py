@@ -48,7 +48,7 @@ def run_checks(
         _sampling(evidence),
         _shortening(evidence),
         _steering(evidence),
-        outflow_check(evolution, evidence),
+        outflow_check(evolution, evidence.samples * evidence.holds_paths, evidence),
         _negative_mass(evolution, evidence.diagnosis),
         _resolution(evolution, grid, names, evidence),
     )
@@ -59,8 +59,11 @@ def _check(name: str, value: float, limit: float, finding: str, remedy: str) -> 
     return Check(name, passed, float(value), limit, finding if passed else f"{finding} {remedy}")
 
 
-def outflow_check(evolution: Evolution, evidence: Evidence | None = None) -> Check:
-    """Mass outside the box. No wider box would keep what the escaping paths take with them."""
+def outflow_check(evolution: Evolution, held: int, evidence: Evidence | None = None) -> Check:
+    """Mass outside the box. No wider box would keep what the escaping paths take with them.
+
+    `held` is the number of paths if they stay in the box, and else 0.
+    """
     lost = np.abs(1 - evolution.mass)
     finding = (
         f"A mass of {lost.max():.2g} is outside the box, having left at its edges or started there."
@@ -76,9 +79,9 @@ def outflow_check(evolution: Evolution, evidence: Evidence | None = None) -> Che
         "torchfpk.first_passage, or the command torchfpk-passage."
     )
     # A few paths at least would have gone where so much of the mass truly went.
-    if evidence and evidence.holds_paths and lost.max() * evidence.samples > STANDARD_ERRORS:
+    if lost.max() * held > STANDARD_ERRORS:
         remedy = (
-            f"But none of the {evidence.samples:,} paths leaves the box, so the equation's "
+            f"But the {held:,} paths show no such loss, so the equation's "
             f"solution leaks, and a wider box will not keep it. Use {BY_PATHS}."
         )
     return _check("outflow", lost.max(), MASS_LOST, finding, remedy)

@@ -20,9 +20,13 @@ from torchfpk.sampling.montecarlo import FEWEST_STEPS
 
 _FINEST = 16  # the most by which the step is divided in a trial
 _TIMES = 4  # at which two steps are compared, beside the first snapshot
-_CELLS = 24  # per axis, each with the same share of the paths
-_SIGMAS = {1: 3.0, 2: 4.0}  # of its noise, which chance gives hardly any cell; by the axes
+_CELLS = 64  # per axis, each with the same share of the paths
+_POOLS = (1, 4)  # of those cells, in which a sharp change is looked for
+_BLUR = 5.0  # in those cells, for a smooth change
+_SIGMAS = 4.0  # of its noise, which chance gives hardly any cell
 _SLOWEST = 0.5  # the order of the bias until it is measured: that at a jump or an edge
+_JUMP_TRIAL = 4  # times the step, with which few paths show the narrow bias at a jump
+_ASYMPTOTIC = 0.3  # a larger change follows no power of the step
 _SLIGHT = 0.2  # of the target: a change whose rate is not worth measuring
 
 
@@ -46,7 +50,7 @@ def settle_step(
     groups = [[time] for time in early] + [sorted(wanted.difference(early))]
 
     @cache
-    def change(divisor: int) -> float:
+    def trial(divisor: float) -> float:
         changes = []
         for number, times in enumerate(filter(None, reversed(groups))):
             clock = Clock(times[-1], 2 * math.ceil(max(times[-1] / dt, fewest) * divisor / 2))
@@ -54,6 +58,13 @@ def settle_step(
             ensemble = Ensemble(problem.system, clock, samples, own_seed, like)
             changes.append(_change(problem, times, ensemble))
         return max(changes)
+
+    def change(divisor: int) -> float:
+        """A slight change is lost in the noise, but it falls no faster than the method's order."""
+        order, longest = (1, _JUMP_TRIAL) if problem.system.jump else (2, 1)
+        earlier = {1 / longest, *(2**k for k in range(divisor.bit_length()))}
+        bounds = (trial(k) * (k / divisor) ** order for k in earlier if trial(k) < _ASYMPTOTIC)
+        return max(trial(divisor), *bounds, 0.0)
 
     # Twice the change is less than is assumed to be left, so aiming at it tries one halving.
     aim = min(target, 2 * change(1)) if change(1) > _SLIGHT * target else target
@@ -91,24 +102,35 @@ def _distance(paths: np.ndarray) -> float:
     The cells follow the paths, so a narrow law or an edge counts as much as any other.
     """
     axes, _, samples = paths.shape
-    cells = np.zeros((2, samples), int)
-    for values in paths:
+    cells = np.zeros(paths.shape, int)
+    for axis, values in enumerate(paths):
         edges = np.sort(values[0])[np.arange(1, _CELLS) * samples // _CELLS]
-        spread = edges[0] < edges[-1]  # a state with none has no density to be wrong in
-        cells = cells * _CELLS + np.searchsorted(edges, values) * spread
+        if edges[0] < edges[-1]:  # a state with no spread has no density to be wrong in
+            cells[axis] = np.searchsorted(edges, values)
+    sharp = max(_sharp(along // pool) for along in cells for pool in _POOLS)
+    return max(_smooth(cells), sharp) / samples
 
-    def counts(chosen: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(each, minlength=_CELLS**axes) for each in chosen])
 
-    # The bias at a jump or an edge lies in a few cells, and smoothing would cancel it.
-    arrived, left = counts(cells[:, cells[0] != cells[1]])
-    sharp = (arrived - left) ** 2 > _SIGMAS[axes] ** 2 * (arrived + left)
+def _smooth(cells: np.ndarray) -> float:
+    """In paths. Each half of them takes its signs from the other, so noise averages out."""
+    shape = (_CELLS,) * len(cells)
+    joint = np.ravel_multi_index(tuple(cells), shape)
     first, second = (
-        gaussian_filter(
-            np.where(sharp, 0.0, np.subtract(*counts(half))).reshape([_CELLS] * axes), 1.0
-        )
-        for half in (cells[:, ::2], cells[:, 1::2])
+        gaussian_filter(np.subtract(*_counts(half, math.prod(shape))).reshape(shape), _BLUR)
+        for half in (joint[:, ::2], joint[:, 1::2])
     )
-    # Each half of the paths takes its signs from the other, so noise averages out.
-    smooth = (first * np.sign(second) + second * np.sign(first)).sum()
-    return float(np.abs(arrived - left)[sharp].sum() + max(smooth, 0)) / samples
+    return float((first * np.sign(second) + second * np.sign(first)).sum())
+
+
+def _sharp(cells: np.ndarray) -> float:
+    """In paths, from the few cells at a jump or an edge, whose change a blur would cancel.
+
+    What those cells gain, others lose, even if none of them shows it.
+    """
+    arrived, left = _counts(cells[:, cells[0] != cells[1]], _CELLS)
+    gain = (arrived - left)[(arrived - left) ** 2 > _SIGMAS**2 * (arrived + left)]
+    return 2 * float(max(gain.clip(min=0).sum(), -gain.clip(max=0).sum()))
+
+
+def _counts(cells: np.ndarray, size: int) -> np.ndarray:
+    return np.array([np.bincount(each, minlength=size) for each in cells], dtype=float)

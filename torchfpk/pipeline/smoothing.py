@@ -126,6 +126,8 @@ def to_solution(
         "step_error": plan.step_error or 0.0,
     }
     observed = plan.problem.views[view].observed
+    outside = max(1 - each.counts.sum() / each.samples for each in smoothed.estimates.values())
+    held = tally.samples if equation and outside < (1 - evolution.mass).max() / 2 else 0
     solution = Solution(
         tuple(plan.problem.system.names[state] for state in observed),
         grid,
@@ -133,7 +135,7 @@ def to_solution(
         sample.stats.moments(observed),
         grid.edges((L1_CELLS,) * len(observed)),
         np.array([pooled(estimate.counts) for estimate in estimates]),
-        () if tally.paths.escapes else (outflow_check(evolution),),
+        () if tally.paths.escapes else (outflow_check(evolution, held),),
         statistics,
     )
     if equation and len(equation.counts) > rows[-1]:  # the paths behind the coefficients
