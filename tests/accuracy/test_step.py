@@ -35,13 +35,10 @@ def test_the_step_meets_its_target_and_is_not_needlessly_small(target):
 
 
 def test_an_early_snapshot_has_its_own_bias_measured():
-    """A rate that swells like t^3 is integrated badly by any few steps, however short they are."""
-    swelling = {
-        "drift": ["t^3*v", "0"],
-        "initial": {"mean": [0, 0], "cov": [0, 1]},
-        "observe": ["x"],
-    }
-    problems = (ROTATION.replace(**swelling, snapshots=s).problem for s in ([7.3], [0.011, 7.3]))
+    """Heun's method is off by 1 / steps^2 on x = b t^3 / 6, however short those steps are."""
+    chain = {"state": ["x", "v", "a", "b"], "drift": ["v", "a", "b", "0"], "observe": ["x"]}
+    chain |= {"sigma": [[0]] * 3 + [[1e-6]], "initial": {"mean": [0] * 4, "cov": [0, 0, 0, 1]}}
+    problems = (ROTATION.replace(**chain, snapshots=s).problem for s in ([7.3], [0.011, 7.3]))
     late, both = (settle_step(p, 0.05, 0.5, 8192, 0, torch.empty(0), 4)[1] for p in problems)
     assert late < 0.005 and both > 0.02
 
@@ -53,8 +50,9 @@ def test_the_narrow_bias_at_a_jump_is_found():
     dt, error = settle_step(problem, 0.005, 0.05, 20_000, 0, torch.empty(0))
     paths = MonteCarlo(problem, dt, 0, Stream.AUDIT, torch.empty(0)).batch(300_000, "")
     ranks = laplace.cdf(torch.cat([found[-1, 0] for _, found in paths]), scale=1 / 4.2)
-    gaps = np.histogram(ranks, 16, (0, 1))[0] / len(ranks) - 1 / 16
-    assert 0.6 < error / np.abs(gaps).sum() < 2
+    gaps = np.histogram(ranks, 64, (0, 1))[0] / len(ranks) - 1 / 64
+    true = np.sqrt(np.abs(gaps).sum() ** 2 - 2 / np.pi * 63 / len(ranks))  # less the noise
+    assert 0.6 < error / true < 2
 
 
 def test_the_audit_states_the_steps_bias(run, monkeypatch):

@@ -120,7 +120,7 @@ def _resolution(
         finding += f" (along {names[axis]}, at t = {evolution.times[row]:.4g})"
     remedy = (
         evidence.diagnosis
-        or f"The grid does not resolve the equation's solution: raise grid.points, or use {BY_PATHS}."
+        or f"The grid does not resolve the solution: raise grid.points, or use {BY_PATHS}."
     )
     if len(evolution.times) and evolution.times[0] < handover:
         remedy += (

@@ -129,8 +129,8 @@ def narrow_check(
         message += "It is a thin ridge: for its density, make the distance from it a state."
     elif 0 < times[worst] < times[-1]:
         message += (
-            f"For the density, give it a grid of its own, with model.snapshots=[{times[worst]:.10g}]"
-            " and model.bounds=null."
+            "For the density, give it a grid of its own, with "
+            f"model.snapshots=[{times[worst]:.10g}] and model.bounds=null."
         )
     else:
         message += (

@@ -101,8 +101,7 @@ def _distance(paths: np.ndarray) -> float:
 
     The cells follow the paths, so a narrow law or an edge counts as much as any other.
     """
-    axes, _, samples = paths.shape
-    cells = np.zeros(paths.shape, int)
+    samples, cells = paths.shape[-1], np.zeros(paths.shape, int)
     for axis, values in enumerate(paths):
         edges = np.sort(values[0])[np.arange(1, _CELLS) * samples // _CELLS]
         if edges[0] < edges[-1]:  # a state with no spread has no density to be wrong in

@@ -182,7 +182,7 @@ def _counted(solution: Solution, tally: Tally, smoothed: Smoothed, limit: float)
     if np.isnan(quantiles).all():
         return solution
     statistics = solution.statistics | {"counted_paths": paths.shape[1]}
-    return CountedSolution(**vars(solution) | {"statistics": statistics}, quantiles=quantiles)
+    return CountedSolution(**vars(replace(solution, statistics=statistics)), quantiles=quantiles)
 
 
 def _evolution(plan: Plan, tally: Tally, smoothed: Smoothed) -> Evolution:
