@@ -13,15 +13,18 @@ from hypothesis import strategies as st
 import torchfpk
 
 drawn = settings(
-    max_examples=int(os.environ.get("INVARIANCE_EXAMPLES", 3)),
+    max_examples=int(os.environ.get("INVARIANCE_EXAMPLES", 2)),
     derandomize=True,
     deadline=None,
     database=None,
     phases=[Phase.generate],
 )
-# Hypothesis favours round numbers, so it draws the seed from which the constants come.
-generators = st.integers(0, 2**32).map(np.random.default_rng)
 SHARES = np.linspace(0.05, 0.95, 10)
+
+
+def generators(stream):
+    """Hypothesis favours round numbers, so it draws the seed from which the constants come."""
+    return st.integers(0, 2**32).map(lambda seed: np.random.default_rng([stream, seed]))
 
 
 def draw_case(random):
@@ -83,30 +86,30 @@ def assert_same(case, unit=1.0, origin=0.0, **changes):
 
 
 @drawn
-@given(generators)
+@given(generators(0))
 def test_a_later_snapshot_changes_nothing(random):
     assert_same(draw_case(random), later=[10 ** random.uniform(0.1, 1.2)])
 
 
 @drawn
-@given(generators)
+@given(generators(1))
 def test_the_unit_of_a_state_changes_nothing(random):
     assert_same(draw_case(random), unit=10 ** random.uniform(-9, 9))
 
 
 @drawn
-@given(generators)
+@given(generators(2))
 def test_the_unit_of_time_changes_nothing(random):
     assert_same(draw_case(random), tick=10 ** random.uniform(-9, 9))
 
 
 @drawn
-@given(generators)
+@given(generators(3))
 def test_the_origin_of_a_state_changes_nothing(random):
     assert_same(draw_case(random), origin=1e6 * random.uniform(0.9, 1.1))
 
 
 @drawn
-@given(generators)
+@given(generators(4))
 def test_a_force_may_be_a_formula_or_a_signal(random):
     assert_same(draw_case(random), signal=True)

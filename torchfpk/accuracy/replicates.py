@@ -37,7 +37,7 @@ def combine(solutions: list[Solution]) -> Solution:
     if counted := [each for each in solutions if isinstance(each, CountedSolution)]:
         quantiles = np.ma.masked_invalid([each.quantiles for each in counted]).mean(0)
         first = replace(counted[0], quantiles=quantiles.filled(np.nan))
-    stated, none = [s.estimated_errors for s in solutions], np.zeros(len(mean.times))
+    stated, none = [s.estimated_errors for s in solutions], [0.0] * len(mean.times)
     return replace(
         first,
         evolution=mean,
