@@ -30,10 +30,13 @@ def texts(*folders):
     for path in (path for folder in folders for path in folder.rglob("*.py")):
         if "cli" not in path.relative_to(PACKAGE).parts:
             nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-            docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+            skipped = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
             for node in nodes:
-                if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                    yield from [] if node in docstrings else [node.value]
+                if isinstance(node, ast.JoinedStr):
+                    skipped |= set(map(id, node.values))
+                    yield "".join(p.value if type(p) is ast.Constant else "1" for p in node.values)
+                elif isinstance(node, ast.Constant) and id(node) not in skipped:
+                    yield str(node.value)
 
 
 TEXTS = [text for text in texts(PACKAGE) if DOTTED.search(text) or UNQUOTED.search(text)]
@@ -63,7 +66,7 @@ def test_a_models_own_errors_name_no_override():
 
 def test_first_passage_is_offered_only_its_own_keywords():
     for text in TEXTS:
-        named = re.findall(r"(?<!replace\()\b(\w+)=", reword(f"It failed. {text}", PASSAGE))
+        named = re.findall(r"(?<!replace\()\b(\w+)=", reword(f"It failed. Then {text}", PASSAGE))
         assert not set(named) & set(SOLVE) - set(PASSAGE), text
 
 

@@ -90,7 +90,7 @@ def test_a_depth_that_is_not_reached_fails_the_check():
     model = line("3*x", 0)  # which four of Heun's steps fall far short of
     result = torchfpk.solve(model, solver="paths", tail=1e-4, audit=False, path_dt=0.25)
     assert not check(result)["passed"]
-    assert "smaller paths.dt" in check(result)["message"]
+    assert "smaller path_dt=" in check(result)["message"]
     assert result.summary["estimated_errors"]["tail_depth"][0] > 1e-4
 
 
