@@ -89,6 +89,8 @@ class Solution:
     errors: dict[str, list[float]] = field(default_factory=dict)  # measure -> one per snapshot
     estimated_errors: dict[str, list[float]] = field(default_factory=dict)  # the same, by audit
     displacements: tuple[int, ...] = ()  # the axes whose velocity is the other state
+    # (S, axes, shares): the paths' own, where the grid is too coarse for a marginal; else NaN
+    quantiles: np.ndarray | None = None
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:

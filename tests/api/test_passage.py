@@ -137,7 +137,7 @@ def test_the_callers_defaults_do_not_enter():
 def test_the_step_is_cut_until_its_bias_is_small_unless_it_is_given(monkeypatch):
     # x = a exp(3 t), which Heun's method falls short of.
     model = line(drift="3*x", sigma=0, initial={"mean": [0], "cov": 1}, snapshots=1)
-    with pytest.warns(AccuracyWarning, match="smaller paths.dt"):
+    with pytest.warns(AccuracyWarning, match="smaller path_dt="):
         given = first_passage(model, "x", 3 * np.exp(3), path_dt=0.1)
     assert given.probability.item() < 0.8 * norm.sf(3)
     monkeypatch.setattr("torchfpk.sampling.pilot.Pilot.step", lambda *_: 0.1)
@@ -206,7 +206,7 @@ def test_a_file_loads_again_without_torch(drifting, tmp_path):
         ({"levels": [1, np.nan]}, "finite"),
         ({"accuracy": 10}, "0.1 for 10%"),
         ({"max_paths": 0}, "max_paths"),
-        ({"path_dt": 1e-7}, "Raise paths.dt"),
+        ({"path_dt": 1e-7}, "Raise path_dt="),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):

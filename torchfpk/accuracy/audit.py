@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfpk.accuracy.counted import UNRESOLVED, CountedSolution
+from torchfpk.accuracy.counted import UNRESOLVED
 from torchfpk.accuracy.distance import l1_distance
 from torchfpk.accuracy.resolution import fine_errors, narrow_check, unresolved_errors
 from torchfpk.accuracy.tally import Tally
@@ -92,7 +92,7 @@ def unless_narrow(
     for axis, key in enumerate(UNRESOLVED[: len(solution.names)]):
         narrow = np.array(unresolved.get(key, np.zeros_like(found))) > 0
         depth = np.ones_like(found)
-        if isinstance(solution, CountedSolution):
+        if solution.quantiles is not None:
             counted = np.isfinite(solution.quantiles[:, axis, 0])
             depth[counted] = _COUNTED / int(solution.statistics["counted_paths"])
         found = np.where(narrow, depth, found)

@@ -1,22 +1,10 @@
 """The law of a state that no grid holds, as the levels below which given shares of paths lie."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.special import expit
 
-from torchfpk.solution import Solution
-
 SHARES = expit(np.linspace(-12, 12, 481))  # close together in both tails, and symmetric
 UNRESOLVED = ("unresolved_1", "unresolved_2", "unresolved_joint")  # keys of estimated errors
-
-
-@dataclass(frozen=True, eq=False)
-class CountedSolution(Solution):
-    """A solution from plain paths, whose marginals are counted where the grid is too coarse."""
-
-    # (snapshots, axes, SHARES), and NaN wherever the grid serves
-    quantiles: np.ndarray = field(default_factory=lambda: np.empty((0, 0, len(SHARES))))
 
 
 def quantiles_of(values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfpk.accuracy.counted import CountedSolution
 from torchfpk.solution import Check, Moments, Solution
 
 _AVERAGED = ("pdf", "mass", "negative_mass", "outflow", "drift", "diffusion", "frames")
@@ -34,7 +33,7 @@ def combine(solutions: list[Solution]) -> Solution:
         rivals = (worst.get(check.name, check), check)
         worst[check.name] = max(rivals, key=lambda rival: (not rival.passed, rival.value))
     first = solutions[0]
-    if counted := [each for each in solutions if isinstance(each, CountedSolution)]:
+    if counted := [each for each in solutions if each.quantiles is not None]:
         quantiles = np.ma.masked_invalid([each.quantiles for each in counted]).mean(0)
         first = replace(counted[0], quantiles=quantiles.filled(np.nan))
     stated, none = [s.estimated_errors for s in solutions], [0.0] * len(mean.times)

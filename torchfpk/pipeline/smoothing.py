@@ -17,7 +17,7 @@ from torchfpk.accuracy.correction import (
     count_splines,
     on_nodes,
 )
-from torchfpk.accuracy.counted import SHARES, CountedSolution, quantiles_of
+from torchfpk.accuracy.counted import SHARES, quantiles_of
 from torchfpk.accuracy.resolution import FineErrors, fine_errors, narrow_check, unresolved_errors
 from torchfpk.accuracy.tally import Tally
 from torchfpk.grid import Grid
@@ -144,7 +144,7 @@ def to_solution(
     # These paths made the fit, so whatever they show it to miss was too narrow for it.
     if unresolved := unresolved_errors([each.above(_limit(plan)) for each in smoothed.fine]):
         solution = _counted(solution, tally, smoothed, _limit(plan))
-        counted = isinstance(solution, CountedSolution)
+        counted = solution.quantiles is not None
         solution = with_check(
             solution, narrow_check(unresolved, evolution.times, _limit(plan), counted)
         )
@@ -182,7 +182,7 @@ def _counted(solution: Solution, tally: Tally, smoothed: Smoothed, limit: float)
     if np.isnan(quantiles).all():
         return solution
     statistics = solution.statistics | {"counted_paths": paths.shape[1]}
-    return CountedSolution(**vars(replace(solution, statistics=statistics)), quantiles=quantiles)
+    return replace(solution, statistics=statistics, quantiles=quantiles)
 
 
 def _evolution(plan: Plan, tally: Tally, smoothed: Smoothed) -> Evolution:

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from torchfpk import __version__
-from torchfpk.accuracy.counted import SHARES, CountedSolution
+from torchfpk.accuracy.counted import SHARES
 from torchfpk.result.band import student_band
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments, Reference, Solution
 
@@ -42,7 +42,7 @@ def to_dataset(
     variables = _evolution(solution) | _paths(solution, reached)
     if solution.replicates:
         variables |= _replicates(solution, variables)
-    if isinstance(solution, CountedSolution):
+    if solution.quantiles is not None:
         variables["counted_share"] = _variable(("counted_share",), SHARES, "share of the paths")
         variables[COUNTED] = _variable(
             ("time", "state_index", "counted_share"),
