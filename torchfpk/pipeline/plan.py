@@ -19,10 +19,10 @@ from torchfpk.runtime import backend, monitor
 from torchfpk.runtime.device import DTYPES, choose_device
 from torchfpk.runtime.modes import torch_modes
 from torchfpk.sampling.draws import Stream, derive_seed
-from torchfpk.sampling.montecarlo import MonteCarlo, plan_passes
+from torchfpk.sampling.montecarlo import FEWEST_STEPS, MonteCarlo, plan_passes
 from torchfpk.sampling.pilot import Pilot, choose_clock, run_pilot
 from torchfpk.sampling.precision import precision
-from torchfpk.sampling.structure import Structure, is_linear, probe
+from torchfpk.sampling.structure import Structure, is_linear, piled_at_edge, probe
 from torchfpk.settings import NoEquation, Settings
 
 _BOX_PATHS = 20_000  # at most, where paths serve only to find the box
@@ -66,7 +66,13 @@ class Plan:
         """A source of about so many plain paths at a time."""
         seed = derive_seed(self.settings.seed, stream, replicate)
         like = self.like(stream.name.lower(), samples)
-        return MonteCarlo(self.problem, self.dt, seed, stream, like, dense)
+        return MonteCarlo(
+            self.problem, self.dt, seed, stream, like, dense, self.fewest_steps(self.dt)
+        )
+
+    def fewest_steps(self, dt: float) -> float:
+        """On which an early snapshot rests. A step shorter than the pilot's cuts its steps too."""
+        return FEWEST_STEPS * max(self.pilot.step() / dt, 1)
 
     @property
     def linear(self) -> bool:
@@ -75,7 +81,8 @@ class Plan:
 
     @property
     def reference_steps(self) -> int:
-        passes = plan_passes(self.problem.snapshots, self.settings.reference.dt or self.dt)
+        dt = self.settings.reference.dt or self.dt
+        passes = plan_passes(self.problem.snapshots, dt, fewest=self.fewest_steps(dt))
         return sum(each.clock.steps for each in passes)
 
 
@@ -92,12 +99,12 @@ def make_plan(problem: Problem, settings: Settings, frames: int = 0) -> Plan:
         pilot = run_pilot(system, end, choose_device(settings.device, "pilot", 0), dt)
         structure, fallback = None, ""
         if not isinstance(settings.solver, NoEquation):
-            if pilot.no_tangent:
-                fallback = fallback_for(InputError(pilot.no_tangent), settings)
+            if reason := pilot.no_tangent or piled_at_edge(system, pilot, problem.views):
+                fallback = fallback_for(InputError(reason), settings)
             else:
                 structure = probe(system, pilot, min(len(view.observed) for view in problem.views))
         clock = choose_clock(pilot, bool(structure and structure.exact_tangent), dt)
-        dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype])
+        dtype = precision(system, pilot, clock.steps, DTYPES[settings.dtype], problem.snapshots)
         monitor.current().statistics["dtype"] = str(dtype).removeprefix("torch.")
         samples = _count_samples(settings, structure)
         plan = Plan(
@@ -137,7 +144,7 @@ def with_settled_step(plan: Plan, target: float = WARNING_L1 / 3, samples: int =
     longest, like = min(plan.dt, settings.paths.dt or plan.dt), plan.like("step", samples)
     with torch_modes(), backend.using(settings.backend):
         dt, error = settle_step(
-            plan.problem, plan.grids, longest, target, samples, settings.seed, like
+            plan.problem, longest, target, samples, settings.seed, like, plan.fewest_steps(longest)
         )
     return replace(plan, dt=dt, step_error=error)
 
