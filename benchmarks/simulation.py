@@ -22,7 +22,7 @@ from torchfpk.errors import InputError
 
 _DAMPING, _SIGMA, _END = 0.7, 0.9, 20.0  # by which time the start is forgotten
 _TIMES = np.linspace(0, _END, 11)
-_SETTLED = _TIMES >= 12
+_SETTLED = slice(6, None)  # from t = 12 on
 _STEPS = (50, 60, 70, 80, 100, 120, 140, 170, 200, 240, 280, 400, 800)
 _METHODS = {
     "euler": "ito",
@@ -156,7 +156,8 @@ def _measure(model: Model, arguments: dict[str, Any]) -> Row:
         unit = 1 if sys.platform == "darwin" else 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
-    simulate(model, **arguments | {"samples": 32}, device="cpu")
+    few: dict[str, Any] = {**arguments, "samples": 32}
+    simulate(model, **few, device="cpu")
     before, paths = peak(), simulate(model, **arguments, device="cpu")
     tensors = (paths.states, paths.noise, paths.tangents, paths.lost)
     returned = sum(each.nbytes for each in tensors if each is not None) / 1e9

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 
+from torchfpk.errors import InputError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.switches import Switches
 
@@ -98,5 +99,14 @@ class Problem:
     """A system, the pairs to solve for from one set of paths, and the times to keep."""
 
     system: System
-    views: tuple[View, ...]
+    views: tuple[View, ...]  # none if the model has many states, and observes none
     snapshots: tuple[float, ...]  # increasing and distinct; the last is positive
+
+    def require_views(self) -> None:
+        """Refuse to look for a density without knowing of what."""
+        if not self.views:
+            names = self.system.names
+            raise InputError(
+                f"The model has {len(names)} states. Name the one or two whose density is wanted, "
+                f"as in observe: [{', '.join(names[:2])}]."
+            )

@@ -16,7 +16,7 @@ from torchfpk.settings import Settings
 
 PACKAGE = Path(torchfpk.__file__).parent
 DOTTED = re.compile(
-    r"(?<![\w./])(?:paths|grid|model|estimator|solver|reference)\.[a-z_]+\b(?![(.]\w|\()"
+    r"(?<![\w./])(?:paths|grid|model|estimator|solver|reference)\.(?!nc\b)[a-z_]+\b(?![(.]\w|\()"
 )
 UNQUOTED = re.compile(
     r"\b(?:solver|estimator|reference|device|dtype|backend)=[a-z]|=(?:null|true|false)"

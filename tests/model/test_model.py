@@ -222,7 +222,7 @@ def test_a_model_of_text_is_made_without_torch():
         ({"points": 100000}, "from 11 to 2001"),
         ({"points": [81, 10]}, "from 11 to 2001"),
         ({"points": 40.5}, "a whole number"),
-        (THREE, "observe: [x, v]"),
+        (THREE | {"bounds": [[-1, 1]]}, "Add observe"),
         (THREE | {"observe": ["x", "v", "z"]}, "[[x, v], [z]]"),
         (ONE | {"points": [21, 31]}, "one number, or one per axis"),
         ({"periodic": ["x"]}, "{x: 2*pi}"),

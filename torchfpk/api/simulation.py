@@ -83,7 +83,7 @@ def simulate(
         progress: Called with the name of a stage and the fraction of it that is done.
 
     Raises:
-        InputError: If the model or an argument cannot be used, or the paths would not fit in memory.
+        InputError: If the model or an argument cannot be used, or the paths would not fit.
         EscapeError: If most paths are lost.
     """
     from torchfpk.api.arguments import as_model

@@ -64,6 +64,7 @@ class Case:
     ) -> None:
         self.model, self._cache, self._progress = model, cache, progress
         self.settings = replace(settings, replicates=1)
+        model.problem.require_views()
         problem = replace(model.problem, views=model.problem.views[:1])
         view = problem.views[0]
         fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)

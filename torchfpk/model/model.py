@@ -53,6 +53,7 @@ class Model:
             interval. Those left out are found from the paths.
         points: Grid nodes per axis, as one number or two.
         observe: The state or the two states whose density is wanted, or a list of such lists.
+            A density of a model with more than two states needs it.
         periodic: The period of each state that is an angle.
         name: A label for figures and reports.
 
@@ -92,7 +93,7 @@ class Model:
         reading = read_calculus(calculus)
         periods = read_periods(periodic, names)
         observed = read_observe(observe, names)
-        box = read_bounds(bounds, names, observed[0], start, periods)
+        box = read_bounds(bounds, names, observed[0] if observed else (), start, periods)
         circles = place_circles(periods, box)
         nodes = read_points(points, len(names))
 

@@ -13,15 +13,10 @@ Observed = tuple[str, ...]
 
 
 def read_observe(value: Any, state: Sequence[str]) -> tuple[Observed, ...]:
-    """One name or two, or a list of such lists. A model of one or two states needs none."""
+    """One name or two, or a list of such lists. With none, one or two states are observed."""
     example = f"[{', '.join(state[:2])}]"
     if value is None:
-        if len(state) > 2:
-            raise InputError(
-                f"The model has {len(state)} states. Name the one or two whose density is wanted, "
-                f"as in observe: {example}."
-            )
-        return (tuple(state),)
+        return (tuple(state),) if len(state) <= 2 else ()
     wanted = f"one state or two, such as {example}"
     listed = values.items([value] if isinstance(value, str) else value, "observe", wanted)
     found: list[Observed] = []
@@ -70,6 +65,8 @@ def read_bounds(
 
 
 def _by_state(value: Any, state: Sequence[str], first: Observed) -> dict[str, Any]:
+    if not first:
+        raise InputError("bounds is a list, which is for the observed states. Add observe.")
     if len(first) == 2:
         wanted = f"two intervals, for {first[0]} and {first[1]}, such as [[-3, 3], [-3, 3]]"
         return dict(zip(first, values.items(value, "bounds", wanted, 2), strict=True))

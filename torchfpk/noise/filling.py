@@ -115,7 +115,7 @@ def _of_disjoint(starts: np.ndarray, stops: np.ndarray, variance: _Variance) -> 
 def _variance(noise: Noise, shortest: float, longest: float, dt: float) -> _Variance:
     """That of B's increment over lengths in steps.
 
-    A smooth noise needs nearly all its digits. It is tabulated densely, a range of lengths at a time.
+    A smooth noise needs nearly all its digits. So it is tabulated densely, range by range.
     """
     from scipy.interpolate import make_interp_spline
 

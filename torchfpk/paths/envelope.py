@@ -28,10 +28,11 @@ _MOST_STEPS = 2**15  # that a burst may set, unless the user asks for more
 class _Column:
     """One column of sigma about the start, taken as straight along each move."""
 
-    def __init__(self, values: Tensor, lengths: np.ndarray, steps: np.ndarray, dt: float) -> None:
+    def __init__(self, values: Tensor, lengths: np.ndarray, steps: np.ndarray) -> None:
         g = np.nan_to_num(values.cpu().numpy(), posinf=0, neginf=0)  # (moves + 1, entries)
         self._firsts, self._steps = np.flatnonzero(np.diff(steps, prepend=-1)), steps
-        self._middle, self._lengths, self._dt = (g[1:] + g[:-1]) / 2, lengths, dt
+        self._middle, self._lengths = (g[1:] + g[:-1]) / 2, lengths
+        self._widths = np.add.reduceat(lengths, self._firsts)
         self.variance = self._by_step((self._middle**2 + np.diff(g, axis=0) ** 2 / 12), lengths)
 
     def _by_step(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -39,23 +40,24 @@ class _Column:
 
     def lost(self, shares: np.ndarray) -> np.ndarray:
         """Each entry's error in each step's variance, over the variance of the whole run."""
-        taken = self._by_step(self._middle, shares) ** 2 * self._dt
+        taken = self._by_step(self._middle, shares) ** 2 * self._widths[:, None]
         return np.abs(self.variance - taken) / self.variance.sum(0).clip(1e-300)
 
     def shares(self, white: bool) -> np.ndarray:
         """For white noise, by the profile of the entry that would lose the most."""
-        even = self._lengths / self._dt
+        dt = self._widths[self._steps]
+        even = self._lengths / dt
         if not white:
             return even
         entry = self.lost(even).sum(0).argmax()
         profile = self._middle[:, entry, None]
         square, mean = (self._by_step(g, even)[self._steps, 0] for g in (profile**2, profile))
-        size = np.sqrt(self.variance[self._steps, entry] / self._dt) * np.where(mean < 0, -1, 1)
+        size = np.sqrt(self.variance[self._steps, entry] / dt) * np.where(mean < 0, -1, 1)
         return even * np.divide(profile[:, 0] * size, square, np.ones_like(even), where=square > 0)
 
 
 def _columns(
-    system: System, times: np.ndarray, steps: np.ndarray, dt: float, device: torch.device
+    system: System, times: np.ndarray, steps: np.ndarray, device: torch.device
 ) -> dict[int, _Column]:
     """Those that may depend on the time."""
     given, found = trees(system)[1:], {}
@@ -65,16 +67,17 @@ def _columns(
             entries = [g for g in sigma_column(system, k)(time, states) if not is_zero(g)]
             if entries:
                 values = torch.cat([filled(g, states[0]) for g in entries], dim=1)
-                found[k] = _Column(values, np.diff(times), steps, dt)
+                found[k] = _Column(values, np.diff(times), steps)
     return found
 
 
 def noise_shares(
-    system: System, times: np.ndarray, steps: np.ndarray, dt: float, device: torch.device
+    system: System, times: np.ndarray, steps: np.ndarray, device: torch.device
 ) -> np.ndarray:
     """What the moves between `times` take of the increments of their `steps`, (moves, noises)."""
-    shares = np.tile(np.diff(times)[:, None] / dt, len(system.noises))
-    for k, column in _columns(system, times, steps, dt, device).items():
+    even = np.diff(times) / np.bincount(steps, np.diff(times))[steps]
+    shares = np.tile(even[:, None], len(system.noises))
+    for k, column in _columns(system, times, steps, device).items():
         shares[:, k] = column.shares(system.noises[k].white)
     return shares
 
@@ -89,7 +92,7 @@ def envelope_steps(
         ends = np.linspace(0, end, steps + 1)
         times = np.union1d(np.linspace(0, end, 4 * steps + 1), np.r_[ends, extra])
         within = np.searchsorted(ends, times[:-1], "right") - 1
-        columns = _columns(system, times, within, end / steps, device)
+        columns = _columns(system, times, within, device)
         shared = [noise.white and k not in whole for k, noise in enumerate(system.noises)]
         losses = [own.lost(own.shares(shared[k])) for k, own in columns.items()]
         lost = np.hstack([np.zeros((steps, 1)), *losses])

@@ -38,7 +38,7 @@ class Integration:
     system: System
     schedule: Schedule
     edges: tuple[Edge, ...]
-    recorded: tuple[int, ...]  # increasing steps
+    recorded: tuple[int, ...]  # increasing knots, which are the steps unless those are split
     states: tuple[int, ...]  # distinct
     memories: Mapping[int, Memory]  # of the noises whose tangents are wanted
     watched: bool

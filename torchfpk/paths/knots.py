@@ -62,7 +62,7 @@ def clock_for(times: np.ndarray, dt: float) -> Clock:
 
 
 def place_knots(clock: Clock, times: np.ndarray, fewest: float) -> Knots:
-    """For times in any order, each of which is to rest on `fewest` steps, as the clock's end does."""
+    """For times in any order. Each is to rest on `fewest` steps, if the clock has so many."""
     distinct, order = np.unique(times, return_inverse=True)
     new = np.diff(distinct, prepend=-1.0) > _SAME * distinct
     places, order = distinct[new] / clock.end * clock.steps, (new.cumsum() - 1)[order]

@@ -26,50 +26,61 @@ class Schedule:
     Move m goes from times[m] to times[m + 1]. The first has no length, so that every step, 0
     included, is the end of a move. The last ones overrun the end without noise, through the
     latest times in reverse, to show which paths are about to blow up.
+
+    A noise has one increment in each span, from one knot to the next. The knots are the ends of the
+    steps, and any `splits` within them.
     """
 
     times: np.ndarray  # (moves + 1,)
     lengths: np.ndarray  # (moves,)
-    steps: np.ndarray  # the step whose increments a move takes
+    steps: np.ndarray  # the span whose increments a move takes
     shares: np.ndarray  # (moves, noises), how much of them
     deviations: np.ndarray  # of the kick of a noise that is taken in Ito's sense
     phases: np.ndarray  # OLDEST, INNER or WITHIN
     places: np.ndarray  # where a move ends, in steps
-    arrivals: np.ndarray  # (steps + 1,), the move that ends at each step
+    arrivals: np.ndarray  # (spans + 1,), the move that ends at each knot
     breaks: np.ndarray  # the moves that end at a breakpoint
 
 
 @lru_cache(maxsize=16)
 def schedule(
-    system: System, dt: float, steps: int, device: torch.device, overrun: int, finer: int
+    system: System,
+    dt: float,
+    steps: int,
+    device: torch.device,
+    overrun: int,
+    finer: int,
+    splits: tuple[float, ...] = (),
 ) -> Schedule:
-    """`overrun` counts steps beyond the end. `finer` multiplies the moves in each step."""
+    """`overrun` and `splits` are counted in steps. `finer` multiplies the moves in each step."""
     finer *= _moves(system, dt, steps, device)
     even = np.arange((steps + overrun) * finer + 1) / finer
-    end = steps * dt
+    even, knots = np.union1d(even, splits), np.union1d(np.arange(steps + 1.0), splits)
+    end, spans, widths = steps * dt, len(knots) - 1, np.diff(knots) * dt
     extra = _breakpoints(system, dt, steps, device)
     order = np.argsort(np.r_[even * dt, extra], kind="stable")
     times = np.r_[0.0, np.r_[even * dt, extra][order]]
-    arrivals = np.flatnonzero(order < len(even))[: steps * finer + 1 : finer]
+    arrivals = np.flatnonzero(order < len(even))[np.searchsorted(even, knots)]
     moves, lengths = np.arange(len(order)), np.diff(times)
     step = np.searchsorted(arrivals, moves) - 1
-    inside = (step >= 0) & (step < steps)
+    inside = (step >= 0) & (step < spans)
+    width = widths[step.clip(0, spans - 1)]
     phases = np.full(len(moves), WITHIN)
-    phases[arrivals[:-1] + 1] = np.where(np.arange(steps), INNER, OLDEST)
-    shares = np.tile((inside * lengths / dt)[:, None], len(system.noises))
+    phases[arrivals[knots % 1 == 0][:-1] + 1] = np.where(np.arange(steps), INNER, OLDEST)
+    shares = np.tile((inside * lengths / width)[:, None], len(system.noises))
     if len(extra):
-        shares[inside] = noise_shares(system, times[1 : arrivals[-1] + 2], step[inside], dt, device)
-    shares[inside & (np.abs(lengths / dt - 1) < 1e-9)] = 1.0
+        shares[inside] = noise_shares(system, times[1 : arrivals[-1] + 2], step[inside], device)
+    shares[inside & (np.abs(lengths / width - 1) < 1e-9)] = 1.0
     # Ito's integral would change if moves shared an increment, so the middle one takes it all.
     middle = np.zeros(len(moves))
-    middle[np.searchsorted(times, (np.arange(steps) + 0.4999) * dt) - 1] = 1.0
+    middle[np.searchsorted(times, knots[:-1] * dt + 0.4999 * widths) - 1] = 1.0
     shares[:, list(scheme_of(system, end, device).ito_noises)] = middle[:, None]
     return Schedule(
         np.where(times > end, (2 * end - times).clip(0), times),
         lengths,
-        step.clip(0, steps - 1),
+        step.clip(0, spans - 1),
         shares,
-        middle * dt**0.5,
+        middle * width**0.5,
         phases,
         np.r_[even, extra / dt][order],
         arrivals,

@@ -46,8 +46,8 @@ class Memory:
     scales: np.ndarray  # (records, 2): the scaled tangent is these times their sum, and g
 
 
-def memory(noise: Noise, dt: float, steps: int, recorded: tuple[int, ...]) -> Memory:
-    """For a tangent that is wanted at some of the steps."""
+def memory(noise: Noise, dt: float, steps: int, recorded: Sequence[float]) -> Memory:
+    """For a tangent that is wanted at some of the steps. Within a step, only g is recorded."""
     scales = np.tile([0.0, 1.0], (len(recorded), 1))
     if noise.white:
         return Memory(np.zeros((3, 3, 0)), np.zeros(0, np.int64), 0, scales)
@@ -63,7 +63,7 @@ def memory(noise: Noise, dt: float, steps: int, recorded: tuple[int, ...]) -> Me
         weights[phase, 1] = np.r_[-decay.imag, decay.imag[turning]] / 2
         weights[phase, 2] = np.r_[intake.real, intake.imag[turning]]
     for row, step in enumerate(recorded):
-        if step:
+        if step and not step % 1:
             scale = kernel.unit / noise.tangent_scale(step * dt, step * dt)
             scales[row] = scale / 2, scale * kernel.newest
     return Memory(weights, partners, counted, scales)

@@ -92,11 +92,11 @@ def _stage(settings: Settings, name: str) -> Iterator[None]:
         yield
 
 
-def make_plan(problem: Problem, settings: Settings, frames: int = 0) -> Plan:
-    """From a few pilot paths, which are the same for every seed."""
+def make_plan(problem: Problem, settings: Settings, frames: int = 0, losses: bool = False) -> Plan:
+    """From a few pilot paths, which are the same for every seed. `losses` is `run_pilot`'s."""
     system, end, dt = problem.system, problem.snapshots[-1], settings.paths.dt
     with _stage(settings, "setup"):
-        pilot = run_pilot(system, end, choose_device(settings.device, "pilot", 0), dt)
+        pilot = run_pilot(system, end, choose_device(settings.device, "pilot", 0), dt, losses)
         structure, fallback = None, ""
         if not isinstance(settings.solver, NoEquation):
             if reason := pilot.no_tangent or piled_at_edge(system, pilot, problem.views):

@@ -29,6 +29,7 @@ def run(
     problem: Problem, settings: Settings, progress: Progress = silent, frames: int = 0
 ) -> list[Solution]:
     """Solve for each view. `frames` more densities are kept, evenly spread, for an animation."""
+    problem.require_views()
     with torch_modes(), monitor.watching(progress) as log:
         plan = make_plan(problem, settings, frames)
         sample = draw_sample(plan)

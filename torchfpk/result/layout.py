@@ -7,7 +7,7 @@ it. Records are attributes that hold JSON. Names may be added within a format, n
 import json
 import math
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -91,19 +91,16 @@ def records(
 
 
 def content(dataset: xr.Dataset) -> str:
-    """What a dataset holds: "density" or "passage"."""
+    """What a dataset holds: "density", "passage" or "paths"."""
     return dataset.attrs.get("content", "density")
-
-
-def holds_passage(dataset: xr.Dataset) -> bool:
-    """Whether this is the content of a passage.nc, which shares the format and the records."""
-    return content(dataset) == "passage"
 
 
 def missing(dataset: xr.Dataset) -> list[str]:
     """What every result of its kind holds, and this dataset does not."""
     attributes, variables = list(_ATTRIBUTES), ["probability", "lower", "upper"]
-    if not holds_passage(dataset):
+    if content(dataset) == "paths":
+        attributes, variables = [*attributes, "states"], ["time", "noise", "lost"]
+    elif content(dataset) != "passage":
         pair = len(json.loads(dataset.attrs.get("states", "[]"))) == 2
         attributes, variables = [*attributes, "states"], [*_VARIABLES, *["marginal_2"] * pair]
     absent = [name for name in attributes if name not in dataset.attrs]
@@ -143,19 +140,25 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _name_axes(variables: _Variables, states: tuple[str, ...]) -> _Variables:
-    """Name the grid's axes after the states. One whose name the file uses gains an underscore."""
-    taken = {*variables, *(dim for variable in variables.values() for dim in variable.dims)}
-    names: dict[Any, str] = {}
+def free_names(states: Sequence[str], taken: Collection[Any]) -> list[str]:
+    """The states' names in a file. One whose name the file already uses gains an underscore."""
+    names: list[str] = []
     for i, state in enumerate(states):
         name = unicodedata.normalize("NFC", state)  # as netCDF does
         if len(name.encode()) > _LONGEST_NAME:
             name = f"state_{i + 1}"
-        while name in taken or name in states[:i] + states[i + 1 :]:
+        while name in (*taken, *names, *states[:i], *states[i + 1 :]):
             name += "_"
-        taken.add(name)
-        names[_AXES[i]] = name
-        variables[_AXES[i]].attrs["long_name"] = state
+        names.append(name)
+    return names
+
+
+def _name_axes(variables: _Variables, states: tuple[str, ...]) -> _Variables:
+    """Name the grid's axes after the states."""
+    taken = {*variables, *(dim for variable in variables.values() for dim in variable.dims)}
+    names: dict[Any, str] = dict(zip(_AXES, free_names(states, taken), strict=False))
+    for axis, state in zip(_AXES, states, strict=False):
+        variables[axis].attrs["long_name"] = state
     for variable in variables.values():
         variable.dims = tuple(names.get(dim, dim) for dim in variable.dims)
     return {names.get(name, name): variable for name, variable in variables.items()}

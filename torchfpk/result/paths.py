@@ -84,12 +84,12 @@ class StoredPaths(Run):
 
     @property
     def tangents(self) -> "Tensor | None":
-        """(times, samples, states, noises): D of docs/method.md, or None if it was not asked for."""
+        """(times, samples, states, noises): D of docs/method.md, if it was asked for."""
         return self._tangents
 
     @property
     def lost(self) -> "Tensor":
-        """(samples,): whether a path has escaped, and is infinite, or left the domain, and is NaN."""
+        """(samples,): whether a path has escaped to infinity, or left the domain and is NaN."""
         return self._lost
 
     def __getitem__(self, name: str) -> "Tensor":
@@ -101,7 +101,7 @@ class StoredPaths(Run):
         return self._states[..., self.names.index(name)]
 
     def to_xarray(self) -> xr.Dataset:
-        """A variable for each state, and `noise`, `tangents` and `lost`. On a CPU nothing is copied."""
+        """A variable for each state, and `noise`, `tangents` and `lost`. A CPU's are not copied."""
 
         def variable(dims: tuple[str, ...], values: "Tensor", meaning: str) -> xr.Variable:
             return xr.Variable(dims, values.detach().cpu().numpy(), {"long_name": meaning})

@@ -13,7 +13,7 @@ from torchfpk import __version__
 from torchfpk.errors import InputError
 from torchfpk.result.atomic import atomic
 from torchfpk.result.filenames import FILE_NAME
-from torchfpk.result.layout import FORMAT_VERSION
+from torchfpk.result.layout import FORMAT_VERSION, content
 
 _REMEDY = f"Give the {FILE_NAME} of a run, or a file that Result.save wrote."
 _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside them, in any files
@@ -22,8 +22,9 @@ _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside t
 def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
     """Write the dataset atomically."""
     dataset = _with_encoded_text(dataset)
+    packed = content(dataset) != "paths"  # random numbers hardly shrink
     encoding = {
-        name: {"_FillValue": None, "zlib": variable.size > 1000, "complevel": 1}
+        name: {"_FillValue": None, "zlib": packed and variable.size > 1000, "complevel": 1}
         for name, variable in dataset.variables.items()
     }
     with atomic(path, overwrite=overwrite) as temporary, _LIBRARY:
@@ -36,8 +37,8 @@ def write(dataset: xr.Dataset, path: Path, *, overwrite: bool) -> None:
             try:
                 dataset.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
             finally:
-                content = file.close()
-            temporary.write_bytes(content)
+                written = file.close()
+            temporary.write_bytes(written)
         except RuntimeError as error:  # as netCDF reports a full disk
             raise OSError(f"{path} could not be written ({error}). Is the disk full?") from error
 

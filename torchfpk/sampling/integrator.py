@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +53,9 @@ class Integrator:
     `tangents` names noises, and needs every state. `samples` is about how many paths there will
     be. `overrun` and `finer` are those of `schedule`. With `breakpoints`, plain paths are also
     recorded wherever a step is split. Periodic states are not wrapped.
+
+    With `splits`, which are those of `schedule`, the increments go from knot to knot, and `steps`
+    counts knots.
     """
 
     def __init__(
@@ -67,17 +71,22 @@ class Integrator:
         overrun: int = OVERRUN,
         finer: int = 1,
         breakpoints: bool = False,
+        splits: tuple[float, ...] = (),
     ) -> None:
-        self._like, self._steps = like.new_empty(0), clock.steps
+        self._like, self._steps = like.new_empty(0), clock.steps + len(splits)
         recorded = tuple(clock.record_steps if steps is None else steps)
-        scheduled = partial(schedule, system, clock.dt, clock.steps, like.device, overrun)
+        scheduled = partial(
+            schedule, system, clock.dt, clock.steps, like.device, overrun, splits=splits
+        )
+        moves = scheduled(finer)
+        places = moves.places[moves.arrivals.take(np.array(recorded, int), mode="clip")].tolist()
         self._task = task = Integration(
             system,
-            scheduled(finer),
+            moves,
             find_edges(system, clock.steps * clock.dt, like.device),
             recorded,
             tuple(range(len(system.names)) if states is None else states),
-            {k: memory(system.noises[k], clock.dt, clock.steps, recorded) for k in tangents},
+            {k: memory(system.noises[k], clock.dt, clock.steps, places) for k in tangents},
             watched=False,
             breakpoints=breakpoints,
         )

@@ -87,8 +87,13 @@ def domain_error(time: float) -> EscapeError:
     )
 
 
-def run_pilot(system: System, end: float, device: torch.device, dt: float | None = None) -> Pilot:
-    """Refine the step until it resolves the paths. `dt` is a step that the user has asked for."""
+def run_pilot(
+    system: System, end: float, device: torch.device, dt: float | None = None, losses: bool = False
+) -> Pilot:
+    """Refine the step until it resolves the paths. `dt` is a step that the user has asked for.
+
+    With `losses`, some paths may leave the domain of the equations, as some may always escape.
+    """
     steps, failures = max(_FIRST_STEPS, end / dt / 4 if dt else 0), 0
     # So few paths are quickest on the host, but a callable may hold tensors of the device.
     place = device if system.expressions is None else torch.device("cpu")
@@ -103,14 +108,14 @@ def run_pilot(system: System, end: float, device: torch.device, dt: float | None
         values = found.states
         inside, outside = (values.abs() < HUGE).all(1), values.isnan().any(1).any(1)
         staying = inside.all(0)
-        failed = bool(outside.any()) or int(staying.sum()) < _FEWEST
+        failed = (bool(outside.any()) and not losses) or int(staying.sum()) < _FEWEST
         if failed or not (failures or bool(staying.all())):
             failures += 1
             if failures <= _REFINEMENTS and 4 * clock.steps <= limits.PATH_STEPS:
                 at_start = rates.local_rates(system, times[:1], list(values[:1].unbind(1)))
                 steps = max(4 * clock.steps, end * float(at_start.median()))
                 continue
-            if outside.any():
+            if failed and outside.any():
                 raise domain_error(float(times[outside][0]))
             if failed:
                 raise escape_error(float(times[2 * inside.sum(1) < _PATHS][0]), clock.dt)
