@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
-from time import perf_counter
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -123,12 +123,12 @@ def _weak_error(sampler: _Sampler, samples: int) -> float:
 
 
 def _seconds(sampler: _Sampler, samples: int) -> float:
-    """The best of five, or of as many as ten seconds allow."""
+    """Of the processor, over all threads: the best of five, or of what ten seconds allow."""
     spent: list[float] = []
     while len(spent) < 5 and sum(spent) < 10:
-        start = perf_counter()
+        start = process_time()
         sampler(samples)
-        spent.append(perf_counter() - start)
+        spent.append(process_time() - start)
     return min(spent)
 
 

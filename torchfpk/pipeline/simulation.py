@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import and_
 
 import numpy as np
 import torch
@@ -69,7 +71,7 @@ def run(
         with plan.stage("paths"):
             states, noise, tangents = sample_paths(plan, order, knots, like)
             last = states[int(times.argmax())]  # what is lost stays lost
-            lost = ~last.isfinite().all(1)
+            lost = ~reduce(and_, (state.isfinite() for state in last.unbind(1)))
             checks = (*_step_check(plan), *_loss_checks(last, lost, float(times.max())))
     statistics = {
         "device": str(like.device),
@@ -199,7 +201,7 @@ def _step_check(plan: Plan) -> tuple[Check, ...]:
 
 
 def _loss_checks(last: Tensor, lost: Tensor, end: float) -> tuple[Check, ...]:
-    escaped = int(last.isinf().any(1).sum())
+    escaped = int(last[lost].isinf().any(1).sum())
     undefined = int(lost.sum()) - escaped
 
     def check(name: str, count: int, finding: str, remedy: str) -> Check:

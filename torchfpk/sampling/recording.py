@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchfpk.sampling.draws import Draws, Stream, derive_seed, normals_form
 from torchfpk.sampling.integrator import Integrator, wrap
 
 _OWN_SEEDS = 2**30  # beyond those of any replicate
+_WIDE = 1024  # values in a row, which repay a call
 
 
 class Recording(NamedTuple):
@@ -50,8 +52,8 @@ class Filler:
             whole, shorter, longer, given, weights, deviations = own
             mean = embedding_bag(given, increments, mode="sum", per_sample_weights=weights)
             part = mean.addcmul_(deviations, drawn)
-            increments[longer] = increments[whole] - part
-            increments[shorter] = part
+            increments.index_copy_(0, longer, increments.index_select(0, whole).sub_(part))
+            increments.index_copy_(0, shorter, part)
 
 
 class KnotDraws:
@@ -61,18 +63,21 @@ class KnotDraws:
         places, clock = knots.places, knots.clock
         of_steps, self._seed = (derive_seed(seed, Stream.PATHS, _OWN_SEEDS + k) for k in (0, 1))
         self._draws, self._spans = Draws(system, clock, of_steps, like), knots.spans
-        self._firsts = _indices(np.flatnonzero(places[:-1] % 1 == 0), like)
+        # Often only the first steps are split. The rest are then copied as one block.
+        self._unsplit = int(np.flatnonzero(places % 1).max(initial=-1)) + 1
+        self._firsts = _indices(np.flatnonzero(places[: self._unsplit] % 1 == 0), like)
         fillers = {n: Filler(splittings(n, places, clock.dt), like) for n in set(system.noises)}
         self._fillers = [fillers[noise] for noise in system.noises]
 
     def __call__(self, paths: range) -> tuple[Tensor, Tensor]:
         """Starts (states, paths) and increments (noises, spans, paths), for a multiple of 16."""
         starts, of_steps = self._draws(paths)
-        if not (more := self._spans - len(self._firsts)):
+        if not (more := self._spans - of_steps.shape[1]):
             return starts, of_steps
         increments = of_steps.new_empty(len(of_steps), self._spans, len(paths))
-        increments[:, self._firsts] = of_steps
         for k, fill in enumerate(self._fillers):
+            increments[k, self._unsplit :] = of_steps[k, len(self._firsts) :]
+            increments[k].index_copy_(0, self._firsts, of_steps[k, : len(self._firsts)])
             fill(increments[k], normals_form(starts).normals(self._seed, k, more, paths, starts))
         return starts, increments
 
@@ -99,7 +104,7 @@ class Recorder:
         """A path that is lost is infinite or NaN from then on, and its tangents are NaN."""
         states = self._states(starts, increments).states
         sums = [embedding_bag(self._spans, own, self._firsts, mode="sum") for own in increments]
-        noise = torch.stack(sums, dim=1).cumsum_(0)
+        noise = _running_sum(torch.stack(sums, dim=1))
         if self._order is not None:
             states, noise = states[self._order], noise[self._order]
         tangents = None
@@ -152,6 +157,15 @@ class _Tangents:
             smooth = own[self._before].lerp_(own[self._after], self._shares)
             found.append(smooth.add_(column[self._at]).mul_(self._scales[k]))
         return torch.stack(found, dim=2)
+
+
+def _running_sum(rows: Tensor) -> Tensor:
+    """In place. On a CPU, torch's own is slow along the first axis of a wide tensor."""
+    if not rows.is_cpu or rows[0].numel() < _WIDE:
+        return rows.cumsum_(0)
+    for before, row in pairwise(rows):
+        row += before
+    return rows
 
 
 def _indices(rows: np.ndarray, like: Tensor) -> Tensor:
