@@ -5,7 +5,7 @@ from typing import Any
 
 from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions.algebra import Signal, Sum, Variable, term
-from torchfpk.expressions.parser import NAME
+from torchfpk.expressions.parser import NAME, parse
 from torchfpk.model import values
 from torchfpk.model.tables.table import Table
 
@@ -22,10 +22,32 @@ def symbols(
     }
 
 
+def evaluated(value: Any, params: Mapping[str, float], where: str) -> Any:
+    """Lists and mappings of numbers, with each that is written in the parameters worked out."""
+    if isinstance(value, str):
+        return parse(value, {name: Sum(number) for name, number in params.items()}, where).constant
+    if isinstance(value, Mapping):
+        return {key: evaluated(item, params, f"{where}.{key}") for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [evaluated(item, params, f"{where}[{index}]") for index, item in enumerate(value)]
+    return value
+
+
+def as_written(value: Any, params: Mapping[str, float]) -> Any:
+    """A copy in plain values if it uses a parameter, which it must then follow; else None."""
+
+    def copy(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: copy(each) for key, each in item.items()}
+        return list(map(copy, values.plain(item))) if values.is_list(item) else values.plain(item)
+
+    return copy(value) if _mentioned(value) & set(params) else None
+
+
 def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
     """Refuse a change to a parameter that the equations never use: it is most likely misspelt."""
     params = fields.get("params")
-    used = _mentioned([fields.get("drift"), fields.get("sigma"), fields.get("noise")])
+    used = _mentioned([fields.get(key) for key in ("drift", "sigma", "noise", "hurst", "initial")])
     used &= set(params) if isinstance(params, Mapping) else set()
     for name in names:
         if name not in used:
@@ -36,10 +58,12 @@ def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
 def _mentioned(value: Any) -> set[str]:
     if isinstance(value, str):
         return set(NAME.findall(value))
-    if isinstance(value, Mapping):  # a noise, whose tables hold no names
+    if isinstance(value, Mapping):  # a start, or a noise, whose tables hold no names
         return _mentioned([item for key, item in value.items() if _is_formula(key, item)])
     return {name for item in value for name in _mentioned(item)} if values.is_list(value) else set()
 
 
 def _is_formula(key: str, item: Any) -> bool:
+    if key in ("mean", "cov", "mixture"):
+        return True
     return isinstance(item, str) and key not in ("kind", "unit", "file", "source")

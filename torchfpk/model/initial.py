@@ -1,5 +1,6 @@
 """The initial distribution: a Gaussian, a point, or a mixture of them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.model import values
+from torchfpk.model.equations import evaluated
 from torchfpk.problem import Mixture
 
 _ROUND_OFF = 1e-9  # on correlations, so that the tests below hold in any units
 
 
-def read_initial(value: Any, states: int) -> Mixture:
+def read_initial(value: Any, states: int, params: Mapping[str, float] = {}) -> Mixture:
     """`{mean, cov}` or `{mixture: [{weight, mean, cov}, ...]}`. Weights are relative."""
     fields = values.mapping(value, "initial", ("mean", "cov", "mixture"))
     if "mixture" not in fields:
@@ -29,7 +31,8 @@ def read_initial(value: Any, states: int) -> Mixture:
                 part, where, ("weight", "mean", "cov"), ("weight", "mean")
             )
     weights, means, covariances = [], [], []
-    for where, part in parts.items():
+    for where, written in parts.items():
+        part = evaluated(written, params, where)
         weights.append(values.number(part.get("weight", 1), f"{where}.weight"))
         if weights[-1] <= 0:
             raise InputError(f"{where}.weight must be positive, but it is {weights[-1]:g}.")

@@ -45,7 +45,7 @@ class Model:
         initial: `{"mean": ..., "cov": ...}`, or `{"mixture": [...]}` of those with a "weight".
             `cov` is a matrix, a list of variances or one variance. Without it the start is a point.
         snapshots: The times at which the density is kept. The last one ends the run.
-        params: Numbers that the expressions refer to by name.
+        params: Numbers that the expressions, the noises and the start refer to by name.
         signals: Tables in time that the expressions refer to by name.
         calculus: "ito" or "stratonovich", the default. They differ only for white noise whose
             sigma depends on the state.
@@ -67,7 +67,7 @@ class Model:
         drift: Sequence[str | float] | Callable[..., Any],
         sigma: Sequence[Sequence[str | float]] | Callable[..., Any],
         noise: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-        hurst: float | Sequence[float] | None = None,
+        hurst: float | str | Sequence[float | str] | None = None,
         initial: Mapping[str, Any],
         snapshots: float | Sequence[float],
         params: Mapping[str, float] | None = None,
@@ -81,7 +81,7 @@ class Model:
     ) -> None:
         names = read_state(state)
         constants = read_params(params, names)
-        start = read_initial(initial, len(names))
+        start = read_initial(initial, len(names), constants)
         times = _read_snapshots(snapshots)
         tables, signal_records = read_signals(signals, times[-1])
         check_signals(tables, names, constants)
@@ -113,7 +113,7 @@ class Model:
             "drift": drift_record,
             "sigma": sigma_record,
             **noise_record,
-            "initial": describe_initial(start),
+            "initial": equations.as_written(initial, constants) or describe_initial(start),
             "snapshots": times,
             "bounds": box or None,
             "points": nodes,

@@ -12,7 +12,7 @@ from torchfpk.expressions.algebra import Sum, Variable, term
 from torchfpk.expressions.arrays import evaluate
 from torchfpk.expressions.parser import parse
 from torchfpk.expressions.trees import walk
-from torchfpk.model import values
+from torchfpk.model import equations, values
 from torchfpk.model.tables.table import Table, describe_table, read_table
 from torchfpk.noise import kinds
 from torchfpk.noise.base import Noise
@@ -49,8 +49,10 @@ def read_noises(
             "noise: [{kind: fractional, hurst: ...}]."
         )
     if noise is None:
-        indices = _read_hurst(hurst, columns)
-        return tuple(map(with_index, indices)), {"hurst": indices}
+        indices = _read_hurst(equations.evaluated(hurst, params, "hurst"), columns)
+        if named := equations.as_written(hurst if values.is_list(hurst) else [hurst], params):
+            named *= columns // len(named)
+        return tuple(map(with_index, indices)), {"hurst": named or indices}
     wanted = f"one entry per column of sigma, so {columns} (or one for all)"
     entries = values.one_or_more(noise, "noise", wanted, columns)
     read = [_read(entry, f"noise[{k}]", params) for k, entry in enumerate(entries)]
