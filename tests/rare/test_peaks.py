@@ -50,6 +50,17 @@ def test_a_burst_of_noise_inside_a_step_has_its_whole_bridge(sigma):
     assert_right(line(sigma=sigma, end=10), "x", 1.3, brownian(1.3, 1))
 
 
+def test_a_ramp_of_noise_within_the_last_step():
+    model = line(sigma="max(t - 0.9917, 0)/0.0083*sqrt(3/0.0083)")
+    passage = first_passage(model, "x", 1.9, 0.03)
+    assert passage.probability.item() == pytest.approx(brownian(1.9, 1), rel=0.06)
+
+
+def test_a_level_that_moves_with_a_fast_state():
+    exact = brownian(0.061 / 0.0137, 2300, -0.0007 / 0.0137)
+    assert_right(line(7.31, 0.0137, end=2300), "x - 7.3107*t", 0.061, exact)
+
+
 def test_a_window_in_the_quantity_alone():
     def through(x):
         return norm.pdf(x, scale=0.502**0.5) * brownian(2.6 - x, 0.004)

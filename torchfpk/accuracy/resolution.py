@@ -134,7 +134,8 @@ def narrow_check(
         )
     else:
         message += (
-            "For the density, raise grid.points or tighten model.bounds; if it is sharp at an edge "
-            "of a state's range, solve for a logarithm of that state."
+            "For the density, raise grid.points, to 2001 at the most. If it has shrunk with time, "
+            "ask for that snapshot alone with solver=paths and model.bounds close around it. If it "
+            "is sharp at an edge of a state's range, solve for a logarithm of that state."
         )
     return Check("narrow", False, float(errors[worst]), limit, message)

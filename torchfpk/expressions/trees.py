@@ -87,16 +87,16 @@ def separate_time(trees: Iterable[Sum], first: int) -> tuple[tuple[Sum, ...], tu
 
 
 def combine_states(tree: Sum, states: int) -> tuple[Sum, np.ndarray]:
-    """The tree in new variables, and the matrix that gives them from the states.
+    """The tree in new variables, and the matrix that gives them from the states and the time.
 
-    Each linear combination of states that stands in a sum becomes one variable, as does each state
-    that stands alone.
+    Each linear combination of states, and maybe of the time, that stands in a sum becomes one
+    variable. So does each state that stands alone. The matrix's last column is the time's.
     """
     rows: dict[tuple[float, ...], int] = {}
 
     def combination(weights: dict[int, float]) -> tuple[Sum, float]:
         leading = weights[min(weights)]
-        row = tuple(weights.get(state, 0.0) / leading for state in range(states))
+        row = tuple(weights.get(state, 0.0) / leading for state in range(states + 1))
         return algebra.term(Variable(rows.setdefault(row, len(rows)))), leading
 
     def combined(node: Node) -> Sum:
@@ -105,13 +105,14 @@ def combine_states(tree: Sum, states: int) -> tuple[Sum, np.ndarray]:
         if not isinstance(node, Sum):
             return rebuild(node, combined)
         weights, others = {}, []
+        linear = any(isinstance(part, Variable) and states_in(part) for part, _ in node.terms)
         for part, weight in node.terms:
-            if isinstance(part, Variable) and part.index is not None:
-                weights[part.index] = weight
+            if isinstance(part, Variable) and linear:
+                weights[states if part.index is None else part.index] = weight
             else:
                 others.append((combined(part), weight))
-        linear = [combination(weights)] if weights else []
-        return algebra.add([(Sum(node.constant), 1.0), *linear, *others])
+        others += [combination(weights)] if linear else []
+        return algebra.add([(Sum(node.constant), 1.0), *others])
 
     return combined(tree), np.array(list(rows))
 

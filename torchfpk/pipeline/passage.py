@@ -161,7 +161,7 @@ def _checks(
     def check(name: str, values: np.ndarray, limit: float, finding: str, remedy: str) -> Check:
         row, level = np.unravel_index((values / allowed).argmax(), values.shape)
         found, limit = float(values[row, level]), limit * float(allowed[row, 0])
-        where = f"at t = {table.times[rows[row]]:g} and the level {question.levels[level]:g}"
+        where = f"at t = {table.times[rows[row]]:g} and the level {question.levels[level]:.10g}"
         message = finding.format(found=found, where=where, dt=table.dt[rows[row]])
         return Check(
             name, found <= limit, found, limit, message + ("." if found <= limit else remedy)
@@ -191,8 +191,8 @@ def _checks(
             accuracy / 2,
             "It is in doubt for {found:.0%} of the paths near it whether they reach it, {where}",
             ". The upper limit counts them. If `of` can only touch the level, as -cos(x) touches "
-            "1, use one that crosses it, such as abs(x) and pi. If the noise is very rough, make "
-            "`of` a state of its own.",
+            "1, use one that crosses it, such as abs(x) and pi. If its terms nearly cancel, or the "
+            "noise is very rough, make `of` a state of its own.",
         ),
         check(
             "search",

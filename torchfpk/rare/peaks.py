@@ -46,10 +46,10 @@ class PeakFinder:
         like: Tensor,
         clock: Clock,
     ) -> None:
-        # Bounds on x and on y are no use for x - y if a noise moves both alike.
-        self._quantity, self._mixing = combine_states(quantity, len(system.names))
+        # Bounds on x and on y are no use for x - y if both move alike.
+        self._quantity, matrix = combine_states(quantity, len(system.names))
         self._system, self._dt, self._used = system, clock.dt, sorted(states_in(quantity))
-        self._mixing = self._mixing[:, self._used]
+        self._mixing, self._speeds = matrix[:, self._used], matrix[:, -1]
         sigma = [sigma_at_start(system, like)[i] for i in self._used]
         self.rough = [  # the noises that act on the quantity's states directly, and are rough
             k
@@ -76,10 +76,14 @@ class PeakFinder:
         recorded = self._integrator(starts, increments).states
         states = recorded if self._constant is not None else recorded[:, self._used]
         sigma = self._sigma(recorded)
-        if not np.array_equal(self._mixing, np.eye(len(self._used))):
+        if self._speeds.any() or not np.array_equal(self._mixing, np.eye(len(self._used))):
             mixing, escaped = sigma.new_tensor(self._mixing), states[:, :1].isinf()
-            states = (mixing @ states.double()).masked_fill_(escaped, torch.inf)
+            moved = sigma.new_tensor(np.outer(self._times, self._speeds))[..., None]
+            states = (mixing @ states.double() + moved).masked_fill_(escaped, torch.inf)
             sigma = torch.einsum("ij,tjkp->tikp", mixing, sigma)
+        if len(sigma) > 1:  # its root mean square over each interval, along a straight line
+            mean = (sigma[:-1] + sigma[1:]) / 2
+            sigma = mean.hypot(sigma.diff(dim=0) / 12**0.5).copysign_(mean)
         if self.rough and len(self._lengths) > self._steps[-1] + 1:
             states[1:] += self._within_split_steps(sigma, states.shape[2], generator)
         seed = torch.randint(2**62, (), generator=generator, device=generator.device)
@@ -87,15 +91,14 @@ class PeakFinder:
             return self._peaks(states, sigma, np.random.default_rng(int(seed)))
 
     def _sigma(self, recorded: Tensor) -> Tensor:
-        """Its mean over each interval, (intervals, d, rough noises, paths), or 1 for any alike."""
+        """(records, states, rough noises, paths), with 1 for an axis along which it is constant."""
         if self._constant is not None:
             return recorded.new_tensor(self._constant, dtype=torch.float64)[None, :, :, None]
         times = torch.tensor(self._times[:, None], device=recorded.device)
         rows = self._system.sigma(times, recorded.unbind(1))
         entries = [recorded.new_tensor(0) + rows[i][k] for i in self._used for k in self.rough]
         table = torch.stack(torch.broadcast_tensors(times, *entries)[1:], dim=1).double()
-        table = table.nan_to_num_(0, 0, 0).unflatten(1, (len(self._used), -1))
-        return (table[:-1] + table[1:]) / 2
+        return table.nan_to_num_(0, 0, 0).unflatten(1, (len(self._used), -1))
 
     def _within_split_steps(self, sigma: Tensor, paths: int, generator: torch.Generator) -> Tensor:
         """What the intervals' ends lack of their steps' bridges, (intervals, d, paths).
