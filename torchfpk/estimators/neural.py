@@ -1,20 +1,27 @@
 """Neural smoothing: one network for the conditional means over state and time."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchfpk.errors import InputError
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Means, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.cells import HELD_OUT, Cells
+from torchfpk.estimators.foreign import refuse_description, seeded
+from torchfpk.estimators.module import Factory, ModuleLearner
 from torchfpk.estimators.scaling import ROUND_OFF, Scaling
-from torchfpk.estimators.training import train
+from torchfpk.estimators.training import Examples, Learner, Perceptron, train
+from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress
-from torchfpk.validation import flag, whole
+from torchfpk.validation import flag, positive, whole
 
 _HALF_WEIGHT = 10.0  # paths per bin at which a blend takes half of DLM's value
 
@@ -29,6 +36,8 @@ class NeuralOptions:
     width: int = 48
     depth: int = 3
     steps: int | None = None  # the most; None: from the number of paths and the length of the run
+    learning_rate: float = 0.02
+    network: Factory | None = None  # the user's own, in place of `width` and `depth`
 
     def __post_init__(self) -> None:
         flag(self, "estimator.blend")
@@ -37,6 +46,22 @@ class NeuralOptions:
         whole(self, "estimator.depth", 1, 16)
         if self.steps is not None:
             whole(self, "estimator.steps", 1, 10**6)
+        if self.learning_rate is None:
+            object.__setattr__(self, "learning_rate", NeuralOptions.learning_rate)
+        positive(self, "estimator.learning_rate")
+        if self.network is None:
+            return
+        refuse_description(self.network, "network")
+        if isinstance(self.network, nn.Module) or not callable(self.network):
+            raise InputError(
+                f"The network is of type {type(self.network).__name__}, but its sizes depend on "
+                "the model. Give what builds it: lambda inputs, outputs: MyNet(inputs, outputs)."
+            )
+        if (self.width, self.depth) != (NeuralOptions.width, NeuralOptions.depth):
+            raise InputError(
+                "The estimator's width and depth are those of the built-in network. Give yours "
+                "its sizes as arguments of its own."
+            )
 
     def create(self, task: Task) -> "NeuralMean":
         return NeuralMean(task, self)
@@ -65,7 +90,6 @@ class NeuralMean:
         bins.combine_ranks()
         mean, tables = cells.finish()
         spread = np.sqrt((squares - mean**2).clip(0))
-        generator = torch.Generator(task.device).manual_seed(task.seed)
         varies = (spread > ROUND_OFF * np.abs(mean).max(0)).any()
         if not (varies and all(len(table.record) for table in tables)):
             # Nothing varies from path to path, so the mean is exact; or no path is near the box.
@@ -73,18 +97,15 @@ class NeuralMean:
             return lambda record: levels[record].expand(*task.grid.points, -1).movedim(-1, 0)
 
         scaling = Scaling(task, options.symmetry, mean, spread, cells.side)
-        effort = (task.samples / 2000) ** 0.25 * (task.times[-1] * task.rate / 15) ** 0.5
-        network = train(
-            scaling.examples(tables),
-            task.samples / HELD_OUT,
-            [options.width] * options.depth,
-            options.steps or 50 * round(np.clip(9 * effort, 6, 60)),
-            generator,
-            lambda done: progress("estimator", done),
-        )
+        # A user's module draws from the global generators.
+        isolated: Callable = partial(seeded, task.seed, task.device)
+        isolated = nullcontext if options.network is None else isolated
+        with isolated():
+            network = self._trained(scaling.examples(tables), progress)
 
         def means(record: int) -> Tensor:
-            field = scaling.means(network, record)
+            with isolated():
+                field = scaling.means(network, record)
             if not options.blend:
                 return field
             filled = dlm.smoothed(bins, bins.counts(record)[None], 1).clamp_min(0)
@@ -92,3 +113,25 @@ class NeuralMean:
             return torch.lerp(field, local, filled / (filled + _HALF_WEIGHT))
 
         return means
+
+    def _trained(self, examples: Examples, progress: Progress) -> Learner:
+        task, options = self._task, self._options
+        generator = torch.Generator(task.device).manual_seed(task.seed)
+        inputs, outputs = examples.inputs, 2 * examples.targets
+        learner: Learner
+        if options.network is None:
+            learner = Perceptron([inputs, *[options.width] * options.depth, outputs], generator)
+        else:
+            learner = ModuleLearner(options.network, inputs, outputs, task.device)
+        effort = (task.samples / 2000) ** 0.25 * (task.times[-1] * task.rate / 15) ** 0.5
+        trust = train(
+            learner,
+            examples,
+            task.samples / HELD_OUT,
+            options.steps or 50 * round(np.clip(9 * effort, 6, 60)),
+            options.learning_rate,
+            generator,
+            partial(progress, "estimator"),
+        )
+        monitor.current().statistics["network_trust"] = float(trust.mean())
+        return learner

@@ -4,18 +4,18 @@ The network learns what is left of each target after its mean at that time, in u
 at that time. Its inputs are held to the range of the paths, so it is bounded where they never go.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from torchfpk.estimators.base import Task
 from torchfpk.estimators.cells import CellMeans
-from torchfpk.estimators.network import Network
+from torchfpk.estimators.lattice import MARGIN, Lattice
 from torchfpk.estimators.training import Examples
 
-_MARGIN = 1.2  # inputs level off at this multiple of the paths' range
 _TAIL_POWER = 0.3  # rows are drawn in proportion to paths / density^this
 ROUND_OFF = 1e-5  # a target whose relative spread is below this is the same on every path
 
@@ -24,7 +24,7 @@ class Scaling:
     """In the network's units a mirror is about the origin, and angles are in radians.
 
     `mean` and `spread` are those of the targets, (records, targets). The network is evaluated on a
-    lattice of `side` points per axis, whatever the grid, and interpolated.
+    lattice of `side` points per axis.
     """
 
     def __init__(
@@ -55,11 +55,10 @@ class Scaling:
         when = np.hstack([clocks, drift[:, self._straight], sizes[:, self._straight]])
 
         low, high = smooth(low), smooth(high)
-        self._middle, self._reach = (low + high) / 2, _MARGIN * (high - low) / 2 + 1e-6
+        self._middle, self._reach = (low + high) / 2, MARGIN * (high - low) / 2 + 1e-6
         self._middle[:, periodic], self._reach[:, periodic] = 0, np.pi
         self._nodes = [(x - c) / u for x, c, u in zip(grid.axes, centre, unit, strict=True)]
-        self._knots = np.linspace(-1, 1, side)
-        self._spline = CubicSpline(self._knots, np.eye(side))
+        self._lattice = Lattice(side, periodic)
 
         def wide(array: np.ndarray) -> Tensor:
             return torch.tensor(array, dtype=torch.float64, device=task.device)
@@ -87,27 +86,17 @@ class Scaling:
         seen = len(tables[0].record) * len(images)
         return Examples(torch.cat(rows), torch.cat(importance), self._task.targets, seen)
 
-    def means(self, network: Network, record: int) -> Tensor:
+    def means(self, network: Callable[[Tensor], Tensor], record: int) -> Tensor:
         """The network's answer at the grid's nodes, (targets, *points) in float64."""
         middle, reach, like = self._middle[record], self._reach[record], self._when
-        lattice = np.meshgrid(*(middle + reach * self._knots[:, None]).T, indexing="ij")
-        position = like.new_tensor(np.reshape(lattice, (len(lattice), -1)).T)
+        position = like.new_tensor(self._lattice.points(middle, reach))
         when = self._when[record].expand(len(position), -1)
         outputs = network(torch.cat([*self._embed(position), when], dim=1).T)[: self._task.targets]
         if self._mirror:  # the lattice is its own image, backwards
             outputs = (outputs + self._signs[:, None] * outputs.flip(1)) / 2
         fields = self._level[record, :, None] + self._scale[record, :, None] * outputs
-        fields = fields.unflatten(1, lattice[0].shape)
-        for axis, nodes in enumerate(self._nodes):
-            offset = (nodes - middle[axis]) / reach[axis]
-            if axis in self._periodic:
-                held = (offset + 1) % 2 - 1
-            else:
-                offset = offset.clip(-50, 50)
-                held = offset / (1 + offset**8) ** 0.125
-            weights = torch.from_numpy(self._spline(held)).to(fields)
-            fields = fields.movedim(1, -1) @ weights.T
-        return fields
+        offsets = [(x - m) / r for x, m, r in zip(self._nodes, middle, reach, strict=True)]
+        return self._lattice.interpolate(fields, offsets)
 
     def _embed(self, position: Tensor) -> list[Tensor]:
         """An angle enters as a point on a circle, so that the fit is periodic."""

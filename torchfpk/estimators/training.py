@@ -6,6 +6,7 @@ whatever the tails. Extra outputs learn the size of the residuals, and noisy pla
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,7 +15,6 @@ from torchfpk.estimators.network import Activations, Network
 from torchfpk.estimators.soap import Soap
 
 _BATCH = 1024
-_RATE = 0.02
 _NOISE_POWER = 0.8  # of the residuals' size, in the weights
 _CHECK_EVERY = 50  # steps
 _CHECK_ROWS = 8192
@@ -33,6 +33,10 @@ class Examples:
     importance: Tensor  # (rows,)
     targets: int
     seen: int  # the number of rows that are not held out
+
+    @property
+    def inputs(self) -> int:
+        return self.rows.shape[1] - 1 - self.targets
 
     def columns(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs with their one, and the targets, of rows (..., count, fields) as columns."""
@@ -63,55 +67,87 @@ def _split(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return mean, size, (size + 0.1).log_().mul_(-_NOISE_POWER).exp_()
 
 
-class _Trainer:
-    """The network under training, and a running average of it that is the one to use."""
+class Learner(Protocol):
+    """A network under training, and a running average of it that is the one to use.
+
+    Its inputs are (inputs + 1, columns), and end in a row of ones. Its outputs are
+    (2 targets, columns): the means, and then the logarithms of the residuals' sizes.
+    """
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """The outputs of the network under training, for one batch."""
+
+    def descend(self, slopes: Tensor, rate: float, share: float) -> None:
+        """Step against the loss's slopes in those outputs, and move the average a share closer."""
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """The outputs of the average."""
+
+    def finish(self, examples: Examples, trust: Tensor) -> None:
+        """From now on, scale each mean by its trust."""
+
+
+class Perceptron:
+    """The `Learner` of our own network."""
 
     def __init__(self, sizes: list[int], generator: torch.Generator) -> None:
         self._live = live = Network.random(sizes, generator)
-        self.average = Network(sizes, live.weights.clone())
+        self._average = Network(sizes, live.weights.clone())
         self._gradient = Network(sizes, torch.zeros_like(live.weights))
         self._activations, self._optimiser = Activations(live, _BATCH), Soap(live.weights)
-        self.steps = 0
 
-    def run(self, batches: _Batches, rates: Sequence[float]) -> None:
-        """A step on a fresh batch for each learning rate."""
-        for rate, inputs, targets in zip(rates, *batches(len(rates), _BATCH), strict=True):
-            self.steps += 1
-            mean, size, weights = _split(self._activations.forward(inputs))
-            residual = mean - targets
-            # The slopes of weight * residual^2 / 2, and of 0.05 (log(size) + |residual| / size).
-            of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
-            slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
-            self._activations.backward(slopes, self._gradient)
-            self._optimiser.step(self._gradient.weights, rate)
-            self.average.weights.lerp_(self._live.weights, min(1.0, 10 / self.steps))
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self._activations.forward(inputs)
+
+    def descend(self, slopes: Tensor, rate: float, share: float) -> None:
+        self._activations.backward(slopes, self._gradient)
+        self._optimiser.step(self._gradient.weights, rate)
+        self._average.weights.lerp_(self._live.weights, share)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return self._average(inputs)
+
+    def finish(self, examples: Examples, trust: Tensor) -> None:
+        _solve_last_layer(self._average, examples)
+        self._average.layers[-1][: examples.targets] *= trust[:, None]
+
+
+def _descend(learner: Learner, batches: _Batches, rates: Sequence[float], done: int) -> int:
+    """A step on a fresh batch for each learning rate. Returns the steps that are then done."""
+    for rate, inputs, targets in zip(rates, *batches(len(rates), _BATCH), strict=True):
+        done += 1
+        mean, size, weights = _split(learner.forward(inputs))
+        residual = mean - targets
+        # The slopes of weight * residual^2 / 2, and of 0.05 (log(size) + |residual| / size).
+        of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
+        slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
+        learner.descend(slopes, rate, min(1.0, 10 / done))
+    return done
 
 
 def train(
+    learner: Learner,
     examples: Examples,
     held_out_paths: float,
-    hidden: list[int],
     steps: int,
+    rate: float,
     generator: torch.Generator,
     progress: Callable[[float], None],
-) -> Network:
+) -> Tensor:
     """Train until the held-out loss stops falling, then as long again on all rows, slowing down.
 
-    Each of the two parts takes at most half of `steps`. The first outputs are the means.
+    Each of the two parts takes at most half of `steps`. Returns the share of each fit that is kept.
     """
-    targets = examples.targets
-    trainer = _Trainer([examples.rows.shape[1] - 1 - targets, *hidden, 2 * targets], generator)
     seen, held_out, pooled = (
         _Batches(examples, rows, generator)
         for rows in (slice(examples.seen), slice(examples.seen, None), slice(None))
     )
-    network, ((unseen,), (truth,)) = trainer.average, held_out(1, _CHECK_ROWS)
-    check = Activations(network, _CHECK_ROWS)
-    best, strikes = truth.square(), 0
-    while 2 * trainer.steps < steps and strikes < _PATIENCE:
-        trainer.run(seen, [_RATE] * min(_CHECK_EVERY, (steps + 1) // 2 - trainer.steps))
-        progress(trainer.steps / steps)
-        mean, _, weights = _split(check.forward(unseen))
+    (unseen,), (truth,) = held_out(1, _CHECK_ROWS)
+    best, strikes, done = truth.square(), 0, 0
+    while 2 * done < steps and strikes < _PATIENCE:
+        done = _descend(learner, seen, [rate] * min(_CHECK_EVERY, (steps + 1) // 2 - done), done)
+        progress(done / steps)
+        mean, _, weights = _split(learner(unseen))
         errors = (mean - truth).square()
         if bool((errors * weights).sum() < (best * weights).sum()):
             best, strikes = errors, 0
@@ -119,13 +155,12 @@ def train(
             strikes += 1
     trust = _trust(mean, truth, weights, held_out_paths)
 
-    rates = [_RATE * (1 - step / trainer.steps) for step in range(trainer.steps)]
+    rates = [rate * (1 - step / done) for step in range(done)]
     for first in range(0, len(rates), _CHECK_EVERY):
-        trainer.run(pooled, rates[first : first + _CHECK_EVERY])
-        progress(trainer.steps / len(rates) / 2)
-    _solve_last_layer(network, examples)
-    network.layers[-1][:targets] *= trust[:, None]
-    return network
+        done = _descend(learner, pooled, rates[first : first + _CHECK_EVERY], done)
+        progress(done / len(rates) / 2)
+    learner.finish(examples, trust)
+    return trust
 
 
 def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor:
