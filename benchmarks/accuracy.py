@@ -1,6 +1,7 @@
 """Error against exact answers and under refinement, and what the bands are worth."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -12,7 +13,7 @@ from torchfpk.comparison.table import Row
 from torchfpk.model import Model
 from torchfpk.references.metrics import CELLS
 from torchfpk.result.band import student_band
-from torchfpk.settings import Settings
+from torchfpk.settings import ReferenceOptions
 from torchfpk.solution import Moments
 
 _REPLICATES = 4
@@ -22,7 +23,7 @@ _BAND_FLOOR = 1e-4  # the probability of a cell below which the reference is too
 def linear(bench: Bench) -> Iterator[Row]:
     """The answers that are exact: the linear oscillator, and two stationary densities."""
     model = Model.bundled("linear")
-    settings = Settings.from_dict(bench.settings.to_dict() | {"reference": "exact", "audit": False})
+    settings = replace(bench.settings, reference=ReferenceOptions("exact"), audit=False)
     for half, points in product((6, 8), (81, 161, 241)):
         boxed = model.replace(points=points, bounds=[[-half, half]] * 2)
         (solution,) = pipeline.run(boxed.problem, settings)

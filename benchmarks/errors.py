@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.bench import NONLINEAR, Bench
 from torchfpk.comparison.case import Case, Trial
 from torchfpk.comparison.table import Row
-from torchfpk.comparison.trials import attempt, known_methods
+from torchfpk.comparison.trials import attempt, known_methods, read_methods
 from torchfpk.model import Model
 from torchfpk.references.metrics import marginal, pooled
 
@@ -58,10 +58,10 @@ def estimators(bench: Bench) -> Iterator[Row]:
     """L1 / tail error of every method of `compare` on the same paths: medians over the seeds."""
     for case in islice(_cases(bench), 0 if bench.model else 1, _COMPARED):
         row: Row = {"model": case.model.name}
-        for method in known_methods():
+        for label, method in read_methods(known_methods(), case.settings).items():
             trials = [attempt(case, method, bench.settings.samples, seed) for seed in bench.seeds]
             l1, tail = np.median([(net_l1(case, t).max(), t.worst("tail")) for t in trials], axis=0)
-            row[method] = f"{l1:.2g} / {tail:.2g}"
+            row[label] = f"{l1:.2g} / {tail:.2g}"
         yield row
 
 

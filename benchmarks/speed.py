@@ -53,7 +53,8 @@ def equal_error(bench: Bench) -> Iterator[Row]:
     curves = {}
     for model in bench.models(*NONLINEAR):
         case = bench.case(model)
-        trials = comparison.compare(case, ("dlm", "neural"), (500, 2000, 8000), bench.seeds)
+        methods = comparison.read_methods(("dlm", "neural"), case.settings)
+        trials = comparison.compare(case, methods, (500, 2000, 8000), bench.seeds)
         baseline = {
             samples: {
                 seed: case.spline_trial(False, samples=samples, seed=seed) for seed in bench.seeds

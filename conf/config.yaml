@@ -57,6 +57,9 @@ hydra:
       model.params.eta=1.5
       'model.snapshots=[1,2]'
       estimator=neural          how the coefficients are estimated (default: dlm)
+      +estimator.network._target_=my_package.MyNet    with estimator=neural: your own network
+      +estimator.regressor._target_=sklearn.svm.SVR   with estimator=regressor: your own regressor
+      experiment=torch          the method in torch operations alone
       solver=plain              the equation with no regularisation (default: regularized)
       solver=paths              no equation: a smooth density from plain paths
       tolerance=0.01            work until the L1 error is at most this

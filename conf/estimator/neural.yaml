@@ -5,3 +5,5 @@ symmetry: true  # use the mirror images of the paths, if the system has that sym
 width: 48
 depth: 3
 steps: null  # the most training steps; null: from the number of paths and the length of the run
+learning_rate: 0.02
+# For a network of your own: +estimator.network._target_=my_package.MyNet

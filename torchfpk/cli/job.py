@@ -16,6 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchfpk.cli import torchrun
 from torchfpk.cli.edits import apply_edits, edited_params
 from torchfpk.cli.overrides import EDITS_KEY, Edit, as_typed, model_edits
+from torchfpk.cli.targets import with_objects
+from torchfpk.comparison.table import read_seeds
 from torchfpk.errors import InputError
 from torchfpk.model import Model
 from torchfpk.model.equations import refuse_idle
@@ -40,7 +42,8 @@ class Job:
     def settings(self) -> Settings:
         """Checked on first use. That may import torch, so make the quick checks before."""
         keys = [field.name for field in dataclasses.fields(Settings)]
-        return Settings.from_dict({key: self.config[key] for key in keys if key in self.config})
+        values = {key: self.config[key] for key in keys if key in self.config}
+        return Settings.from_dict(values | {"estimator": with_objects(values.get("estimator"))})
 
     @property
     def writes(self) -> bool:
@@ -68,12 +71,8 @@ class Job:
 
     def seeds(self) -> list[int]:
         """`seeds` of them counted from `seed`, or those that `seeds` lists."""
-        seeds, first = self.config["seeds"], self.settings.seed
-        if isinstance(seeds, list):
-            return [dataclasses.replace(self.settings, seed=s).seed for s in self.as_list("seeds")]
-        if type(seeds) is not int or not 1 <= seeds <= 1000:
-            raise InputError(f"seeds is {seeds!r}. Write how many, from 1 to 1000, or a list.")
-        return list(range(first, first + seeds))
+        listed = read_seeds(self.config["seeds"], self.settings.seed)
+        return [dataclasses.replace(self.settings, seed=seed).seed for seed in listed]
 
     def claim(self, *names: str) -> None:
         """Before any long work, stop if these files may not or cannot be written in the folder."""

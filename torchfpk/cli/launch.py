@@ -23,6 +23,7 @@ from torchfpk.cli.overrides import for_hydra
 from torchfpk.cli.signals import sigterm_as_ctrl_c
 from torchfpk.cli.sweep import recorded
 from torchfpk.errors import TorchfpkError
+from torchfpk.estimators.fault import SmootherFault
 from torchfpk.model.catalogue import CONF
 
 INTERRUPTED = 130
@@ -95,7 +96,7 @@ def _run_swept(command: Command, config: DictConfig, folder: Path, config_name: 
 
 def _message_or_raise(error: Exception, config_name: str) -> str:
     """What to tell the user. An error that is this program's fault is raised, with its trace."""
-    if isinstance(error, TorchfpkError):
+    if isinstance(error, TorchfpkError | SmootherFault):
         return str(error)
     if isinstance(error, HydraException | OmegaConfBaseException):
         return explain(error, config_name)

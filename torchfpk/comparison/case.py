@@ -1,4 +1,4 @@
-"""A model on a fixed box, with a reference that is computed once and kept on disk."""
+"""A model on a fixed box, with references that are computed once, and may be kept on disk."""
 
 import hashlib
 import json
@@ -13,13 +13,14 @@ import numpy as np
 from torchfpk import __version__, pipeline
 from torchfpk.accuracy.correction import count_splines
 from torchfpk.accuracy.logspline import fit_logspline
-from torchfpk.errors import TorchfpkError
+from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.model import Model
 from torchfpk.paths.clock import Clock
 from torchfpk.pipeline.judging import references
 from torchfpk.pipeline.plan import make_plan, with_settled_step
 from torchfpk.pipeline.sample import draw_sample, ensemble_of, with_box
 from torchfpk.references import kde
+from torchfpk.references.coefficients import DiffusionReference, diffusion_reference
 from torchfpk.references.metrics import (
     CELLS,
     cell_errors,
@@ -27,15 +28,17 @@ from torchfpk.references.metrics import (
     moment_errors,
     pooled,
 )
-from torchfpk.result.atomic import atomic
+from torchfpk.result.atomic import atomic, refuse_unwritable
 from torchfpk.runtime import distributed, monitor
 from torchfpk.runtime.modes import torch_modes
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.sampling.ensemble import Ensemble
+from torchfpk.sampling.structure import needed_tangents
 from torchfpk.settings import ReferenceOptions, Settings
 from torchfpk.solution import Moments, Reference, Solution
 
 _BOX_PATHS = 20_000  # from which a missing box is found
+_SAME_TANGENT_PATHS = 20_000  # for the coefficients, where every path has the same tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +63,16 @@ class Case:
     """The first observed pair of a model. `settings` are those that every trial starts from."""
 
     def __init__(
-        self, model: Model, settings: Settings, cache: Path, progress: Progress = silent
+        self, model: Model, settings: Settings, cache: Path | None, progress: Progress = silent
     ) -> None:
+        if cache and not model.problem.system.expressions:
+            raise InputError(
+                "A cache could not tell when a function in the model has changed. Leave it out, "
+                "or write the drift and sigma as expressions."
+            )
+        if cache and distributed.rank() == 0:
+            refuse_unwritable(cache, "Choose another folder for cache=.")
+        self._coefficient_errors: dict[Trial, list[float]] = {}
         self.model, self._cache, self._progress = model, cache, progress
         self.settings = replace(settings, replicates=1)
         problem = replace(model.problem, views=model.problem.views[:1])
@@ -76,13 +87,12 @@ class Case:
     @cached_property
     def reference(self) -> Reference:
         """Exact for a linear system, unless Monte Carlo is asked for. It has no `pdf`."""
-        if not distributed.everywhere(self._file.exists()):
+        if not (stored := self._stored("")):
             return self.compute_reference()[0]
-        with np.load(self._file) as stored:
-            moments = Moments(stored["times"], stored["values"], stored["correlation"])
-            samples = int(stored["samples"])
-            kind: Any = "montecarlo" if samples else "exact"
-            return Reference(kind, samples, np.empty(0), stored["cells"], moments)
+        moments = Moments(stored["times"], stored["values"], stored["correlation"])
+        samples = int(stored["samples"])
+        kind: Any = "montecarlo" if samples else "exact"
+        return Reference(kind, samples, np.empty(0), stored["cells"], moments)
 
     def compute_reference(self) -> tuple[Reference, float]:
         """Compute and store the reference whether or not it is there, and say how long it took."""
@@ -90,10 +100,42 @@ class Case:
         with monitor.watching(self._progress) as log:
             (reference,) = references(replace(self._plan, settings=settings))
         arrays = {"samples": reference.samples, "cells": reference.cells, **vars(reference.moments)}
-        if distributed.rank() == 0:
-            with atomic(self._file, overwrite=True) as draft, draft.open("wb") as stream:
-                np.savez_compressed(stream, **arrays)
+        self._store("", arrays)
         return reference, log.seconds["reference"]
+
+    @cached_property
+    def diffusion(self) -> DiffusionReference:
+        """The coefficients' reference. It has the trials' step, so their smoothing alone shows."""
+        if stored := self._stored("-diffusion"):
+            return DiffusionReference(self.grid, stored["sums"])
+        plan, options = self._plan, self.settings.reference
+        noises = needed_tangents(self.problem.system, plan.pilot, self.problem.views[0].observed)
+        same = plan.structure and plan.structure.exact_tangent
+        samples = _SAME_TANGENT_PATHS if same else options.samples
+        with monitor.watching(self._progress), plan.stage("reference"):
+            like = plan.like("reference", samples)
+            found = diffusion_reference(
+                self.problem, self.grid, noises, samples, plan.clock.dt, plan.settings.seed, like
+            )
+        self._store("-diffusion", {"sums": found.sums})
+        return found
+
+    def coefficient_errors(self, trial: Trial) -> list[float]:
+        """At each snapshot. NaN with no equation, and infinite where the run did not arrive."""
+        count, solution = len(self.problem.snapshots), trial.solution
+        if not (solution and self._plan.structure):
+            return [np.nan] * count
+        if trial not in self._coefficient_errors:
+            fields = enumerate(solution.evolution.diffusion)
+            errors = [self.diffusion.error(index, b, solution.grid) for index, b in fields]
+            self._coefficient_errors[trial] = errors + [np.inf] * (count - len(errors))
+        return self._coefficient_errors[trial]
+
+    @property
+    def coefficient_resolution(self) -> float:
+        """The least coefficient error that the reference tells from zero at every snapshot."""
+        snapshots = range(len(self.problem.snapshots))
+        return float(np.fmax.reduce([self.diffusion.resolution(index) for index in snapshots]))
 
     @property
     def reference_steps(self) -> int:
@@ -112,6 +154,8 @@ class Case:
         """Solve, and judge against the reference."""
         reference, solution = self.reference, self.solve(points, **changes)
         found = solution.evolution
+        if found.status == "interrupted":
+            raise KeyboardInterrupt
         cells = cell_probabilities(found.pdf, solution.grid)
         errors = cell_errors(cells, reference)
         errors |= moment_errors(found.times, found.moments, reference.moments)
@@ -169,9 +213,22 @@ class Case:
             return options
         return replace(options, name="exact" if self._plan.linear else "montecarlo")
 
-    @property
-    def _file(self) -> Path:
+    def _stored(self, suffix: str) -> dict[str, np.ndarray]:
+        """The arrays in the cache, if every rank has them."""
+        if not (self._cache and distributed.everywhere(self._file(suffix).exists())):
+            return {}
+        with np.load(self._file(suffix)) as stored:
+            return dict(stored)
+
+    def _store(self, suffix: str, arrays: dict[str, Any]) -> None:
+        if self._cache and distributed.rank() == 0:
+            with atomic(self._file(suffix), overwrite=True) as draft, draft.open("wb") as stream:
+                np.savez_compressed(stream, **arrays)
+
+    def _file(self, suffix: str) -> Path:
+        assert self._cache
         fields = {k: v for k, v in self.model.to_dict().items() if k not in ("name", "points")}
         key = [__version__, fields, self.grid.bounds, vars(self._reference_options)]
+        key += [self.grid.points, self._plan.clock.dt] if suffix else []
         digest = hashlib.sha256(json.dumps([*key, self.settings.dtype], sort_keys=True).encode())
-        return self._cache / f"{digest.hexdigest()[:24]}.npz"
+        return self._cache / f"{digest.hexdigest()[:24]}{suffix}.npz"
