@@ -18,6 +18,7 @@ __all__ = [
     "Result",
     "TorchfpkError",
     "__version__",
+    "compare",
     "first_passage",
     "load",
     "solve",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from torchfpk.api.passage import Passage, first_passage
     from torchfpk.api.result import Result
     from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
+    from torchfpk.comparison.comparing import compare
     from torchfpk.model import Model
 else:
     # Imported on first use: reading a result needs no torch, and the core needs no xarray.
@@ -38,6 +40,7 @@ else:
         "Model": "model",
         "Passage": "api.passage",
         "Result": "api.result",
+        "compare": "comparison.comparing",
         "first_passage": "api.passage",
         "load": "api.loading",
         "solve": "api.solving",

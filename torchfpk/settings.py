@@ -26,10 +26,21 @@ class NoEquation:
 def _chosen(key: str, value: object = None) -> Any:
     """The options of an estimator or a solver. Without a name, it is the default one."""
     from torchfpk import estimators
+    from torchfpk.estimators.regressor import RegressorOptions, is_regressor
     from torchfpk.solver.schemes import Plain, Regularized
 
     solvers = {"regularized": Regularized, "plain": Plain, "paths": NoEquation}
-    kinds, options = solvers if key == "solver" else estimators.available(), _group(key, value)
+    kinds = solvers if key == "solver" else estimators.available()
+    if key == "estimator" and is_regressor(value):
+        return RegressorOptions(value)
+    if is_dataclass(value) and hasattr(type(value), "name"):
+        return value
+    if key == "estimator" and not isinstance(value, str | Mapping | None):
+        raise InputError(
+            "estimator must be a name, a mapping of options, or an object with fit and predict, "
+            f'not {type(value).__name__}. A network goes in {{"name": "neural", "network": ...}}.'
+        )
+    options = _group(key, value)
     name = options.pop("name", "regularized" if key == "solver" else "dlm")
     choice(name, key, kinds)
     return build(kinds[name], options, f"{key}.")
@@ -101,8 +112,7 @@ class Settings:
                 f"tail is a probability from {_DEEPEST_TAIL:g} to 0.1, not {self.tail:g}."
             )
         for key in ("estimator", "solver"):
-            if not is_dataclass(getattr(self, key)):
-                object.__setattr__(self, key, _chosen(key, getattr(self, key)))
+            object.__setattr__(self, key, _chosen(key, getattr(self, key)))
         from torchfpk.runtime.device import resolve_device
 
         resolve_device(self.device)
@@ -123,7 +133,7 @@ class Settings:
         return build(cls, values)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for the record. Any other object, such as a module, is only named."""
+        """Plain data for the record. Any other object, such as a module, is only described."""
         values = _plain(self)
         for key in ("estimator", "solver"):
             values[key] = {"name": getattr(self, key).name, **values[key]}
@@ -131,16 +141,18 @@ class Settings:
 
 
 def _plain(value: Any) -> Any:
-    if is_dataclass(value) and not isinstance(value, type):
+    from torchfpk.estimators.foreign import describe
+    from torchfpk.estimators.regressor import is_regressor
+
+    if callable(value) or is_regressor(value):
+        return describe(value)
+    if is_dataclass(value):
         return {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    named = value if hasattr(value, "__qualname__") else type(value)
-    return f"{named.__module__}.{named.__qualname__}"
+    return value if value is None or isinstance(value, str | int | float) else describe(value)
 
 
 def _group(key: str, value: object) -> dict[str, Any]:

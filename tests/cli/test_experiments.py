@@ -22,7 +22,9 @@ class Calls(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize("estimator", [["estimator=dlm"], ["estimator=neural", "estimator.steps=4"]])
+@pytest.mark.parametrize(
+    "estimator", [["estimator=dlm"], ["estimator=neural", "estimator.steps=4"]]
+)
 def test_the_torch_experiment_runs_torch_alone_and_gives_the_defaults_density(estimator):
     common = ["model=duffing", "model.snapshots=[0.4]", "samples=5000", "plots=false", *estimator]
     assert main([*common, "audit=false", "hydra.run.dir=default"]) == 0

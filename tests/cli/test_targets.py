@@ -27,7 +27,10 @@ def my_net(workdir):
 def test_a_network_beside_the_user_gets_its_arguments_and_the_result_opens_without_it(
     workdir, quick
 ):
-    arguments = ["+estimator.network.width=7", "+estimator.network.activation._target_=torch.nn.ELU"]
+    arguments = [
+        "+estimator.network.width=7",
+        "+estimator.network.activation._target_=torch.nn.ELU",
+    ]
     assert main([*quick, *NETWORK, *arguments, "hydra.run.dir=a"]) == 0
     (workdir / "my_net.py").unlink()
     del sys.modules["my_net"]
@@ -39,7 +42,9 @@ def test_a_network_beside_the_user_gets_its_arguments_and_the_result_opens_witho
 
 def test_a_regressor_gets_its_arguments_and_joins_a_comparison(compose, quick, capsys):
     assert compose(*REGRESSOR, "+estimator.regressor.C=3").settings.estimator.regressor.C == 3
-    assert compare([*quick, *REGRESSOR, "seeds=1", "reference.samples=1e4", "methods=regressor"]) == 0
+    assert (
+        compare([*quick, *REGRESSOR, "seeds=1", "reference.samples=1e4", "methods=regressor"]) == 0
+    )
     assert "\nregressor " in capsys.readouterr().out
 
 

@@ -13,6 +13,8 @@ from torchfpk.api.result import Result
 from torchfpk.api.sharding import Shard, shared
 from torchfpk.api.wording import in_callers_words, with_callers_words
 from torchfpk.errors import AccuracyWarning, InputError
+from torchfpk.estimators.fault import faults_as_input_errors
+from torchfpk.estimators.regressor import Regressor
 from torchfpk.model import Model
 from torchfpk.result.layout import to_dataset
 from torchfpk.runtime.progress import Progress, silent
@@ -24,11 +26,12 @@ Choice = str | Mapping[str, Any]
 _MAX_FRAMES = 1000
 
 
+@faults_as_input_errors()
 @in_callers_words
 def solve(
     model: Model | str,
     *,
-    estimator: Choice = "dlm",
+    estimator: Choice | Regressor = "dlm",
     solver: Choice = "regularized",
     samples: int = 2000,
     points: int | Sequence[int] | None = None,
@@ -56,6 +59,8 @@ def solve(
         model: A `Model`, or the name of a bundled one.
         estimator: "dlm" or "neural". This, `solver` and `reference` also take a mapping with
             "name" and options, such as `{"name": "montecarlo", "samples": 100_000}`.
+            For a smoother of your own, give an object with `fit(X, y)` and `predict(X)`, or
+            `{"name": "neural", "network": lambda inputs, outputs: MyNet(inputs, outputs)}`.
         solver: "regularized", "plain" for the equation as the paper states it, or "paths" for
             a smooth density from plain paths, with no equation.
         samples: The paths that the coefficients are estimated from, in each replicate.
@@ -79,7 +84,7 @@ def solve(
             With False the process works alone, whatever groups it is in.
 
     Raises:
-        InputError: If the model or a setting cannot be used.
+        InputError: If the model or a setting cannot be used, or a smoother of your own fails.
         EscapeError: If sampled paths escape to infinity.
         DivergenceError: If the solver diverges. It carries the partial result.
         Interrupted: On Ctrl-C while the solver steps. It carries the partial result.
@@ -87,6 +92,7 @@ def solve(
     return _results(single=True, **locals())[0]
 
 
+@faults_as_input_errors()
 @in_callers_words
 def solve_pairs(model: Model | str, **settings: Any) -> list[Result]:
     """As `solve`, with a result for each pair in the model's `observe`, from the same paths."""
@@ -147,5 +153,5 @@ def _vouch(results: list[Result]) -> list[Result]:
     for result in results:
         pair = f"({', '.join(result.names)}): " if len(results) > 1 else ""
         for message in result.warnings:
-            warnings.warn(pair + message, AccuracyWarning, stacklevel=5)
+            warnings.warn(pair + message, AccuracyWarning, stacklevel=6)
     return results

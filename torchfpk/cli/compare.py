@@ -32,7 +32,9 @@ def compare_job(job: Job) -> None:
     job.claim(DETAIL, OVERVIEW)
     folder = job.folder if job.writes else None
     with job.sharded(), progress_bar(shown=not job.swept) as progress:
-        table = tabulate(job.model, settings, methods, counts, seeds, cache, folder, plots, progress)
+        table = tabulate(
+            job.model, settings, methods, counts, seeds, cache, folder, plots, progress
+        )
     if job.writes:
         _print(job.model.name, table)
         print(f"Folder: {job.folder}", flush=True)

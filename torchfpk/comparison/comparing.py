@@ -110,7 +110,9 @@ def tabulate(
     The files in `folder` are rewritten after each run, so that Ctrl-C loses only that run.
     """
     chosen = comparison.read_methods(methods, settings)
-    listed = samples if isinstance(samples, Iterable) and not isinstance(samples, str) else [samples]
+    listed = (
+        samples if isinstance(samples, Iterable) and not isinstance(samples, str) else [samples]
+    )
     if not (counts := sorted({replace(settings, samples=count).samples for count in listed})):
         raise InputError("samples is empty. Give it at least one value.")
     seeds = [replace(settings, seed=each).seed for each in read_seeds(seeds, settings.seed)]

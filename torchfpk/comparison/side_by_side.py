@@ -148,7 +148,9 @@ def error_curves(
 
     shape = (1, len(labels)) if side_by_side else (len(labels), len(cases))
     sheet, panels = _panels(title, *shape)
-    for own, (name, trials) in zip(panels if side_by_side else panels.T, cases.items(), strict=True):
+    for own, (name, trials) in zip(
+        panels if side_by_side else panels.T, cases.items(), strict=True
+    ):
         for axes, measure in zip(own, labels, strict=True):
             drawn = False
             for method, colour in _colours(method for method, _ in trials).items():

@@ -8,23 +8,31 @@ groups of neighbouring paths, so that their number, and the cost, do not grow wi
 import copy
 import inspect
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfpk.errors import InputError
-from torchfpk.estimators.fault import SmootherFault
 from torchfpk.estimators import dlm
 from torchfpk.estimators.base import Means, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.cells import CellMeans, Cells
+from torchfpk.estimators.fault import SmootherFault
 from torchfpk.estimators.foreign import calling, describe, refuse_description, seeded
 from torchfpk.estimators.lattice import MARGIN, Lattice
 from torchfpk.estimators.scaling import ROUND_OFF
 from torchfpk.runtime.progress import Progress
 from torchfpk.validation import flag, positive, whole
+
+
+class Regressor(Protocol):
+    """As in scikit-learn: X is (rows, columns), and y has a number for each row."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray, /) -> Any: ...
+
+    def predict(self, x: np.ndarray, /) -> Any: ...
 
 
 def is_regressor(value: object) -> bool:
@@ -42,6 +50,9 @@ class RegressorOptions:
     symmetry: bool = True  # use the mirror images of the paths, if the system has that symmetry
 
     def __post_init__(self) -> None:
+        whole(self, "estimator.rows", 4, 10**6)
+        positive(self, "estimator.window")
+        flag(self, "estimator.symmetry")
         refuse_description(self.regressor, "regressor")
         if isinstance(self.regressor, type):
             raise InputError(f"Give an instance of the regressor: {self.regressor.__name__}().")
@@ -50,9 +61,6 @@ class RegressorOptions:
                 f"The regressor needs fit(X, y) and predict(X), and {self.regressor!r} lacks them. "
                 "In a command, write +estimator.regressor._target_=my_package.Name."
             )
-        whole(self, "estimator.rows", 4, 10**6)
-        positive(self, "estimator.window")
-        flag(self, "estimator.symmetry")
 
     def create(self, task: Task) -> "RegressorMean":
         return RegressorMean(task, self)
@@ -141,7 +149,9 @@ class RegressorMean:
         axes = len(self._task.grid.points)
         if self._mirror:
             cells = np.vstack([cells, cells * np.r_[1, [-1] * axes, self._signs]])
-        count, position, targets = np.split(merged(cells, axes, self._options.rows), [1, 1 + axes], 1)
+        count, position, targets = np.split(
+            merged(cells, axes, self._options.rows), [1, 1 + axes], 1
+        )
         low, high = cells[:, 1 : 1 + axes].min(0), cells[:, 1 : 1 + axes].max(0)
         middle, reach = (low + high) / 2, MARGIN * (high - low) / 2 + 1e-6
         middle[self._periodic], reach[self._periodic] = 0, np.pi

@@ -1,8 +1,8 @@
 """The diffusion coefficients b_ij = E[ sum_k g_ik D_jk | z ] from many paths, with no smoother.
 
-The reference is the plain mean in a cell around each node, and no tangent is shortened. It is noisy,
-and its noise would add to any squared error. So the paths come in two independent halves, and the
-square of a difference is taken as the product of the differences from each half, which has no bias.
+The reference is the plain mean in a cell around each node, and no tangent is shortened. Its noise
+would add to any squared error. So the paths come in two independent halves, and the square of a
+difference is taken as the product of the differences from each half, to which noise adds nothing.
 """
 
 from dataclasses import dataclass

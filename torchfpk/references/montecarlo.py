@@ -33,7 +33,7 @@ def monte_carlo(
     columns = [paths.columns(view.observed) for view in problem.views]
     histograms = [
         (
-            Histogram(_around_nodes(grid), grid.points, shown, len(snapshots), like),
+            Histogram(around_nodes(grid), grid.points, shown, len(snapshots), like),
             Histogram(grid.bounds, [CELLS] * len(shown), shown, len(snapshots), like),
         )
         for grid, shown in zip(grids, columns, strict=True)
@@ -74,7 +74,8 @@ def _leaving(found: Tensor, grids: list[Grid], columns: list[list[int]]) -> Tens
     return torch.stack(outside).any(0)
 
 
-def _around_nodes(grid: Grid) -> list[tuple[float, float]]:
+def around_nodes(grid: Grid) -> list[tuple[float, float]]:
+    """The bounds of a histogram that has a cell around each node."""
     return [(y[0] - h / 2, y[-1] + h / 2) for y, h in zip(grid.axes, grid.spacing, strict=True)]
 
 

@@ -63,21 +63,35 @@ def _outer_products(factors: Sequence[Sequence[np.ndarray]], like: Tensor) -> Te
 
 
 def convolution_form(stencil: Stencil, axes: Sequence[Axis], like: Tensor) -> Operator:
-    """L as one convolution, with a channel per term. Beside a wall, L is not one."""
+    """L as convolutions along one axis at a time. Beside a wall, a difference is not one."""
     if any(any(axis.walls) for axis in axes):
         return matrix_form(stencil, axes, like)
-    kernel = _outer_products([[stencil.weights(m) for m in range(3)]] * len(axes), like)[None]
-    convolve = functional.conv1d if len(axes) == 1 else functional.conv2d
-    zeros = [stencil.half_width * (not axis.periodic) for axis in axes]
-    wrapped = [stencil.half_width - width for width in zeros[::-1] for _ in range(2)]
+    # One axis is a single row.
+    orders = [(0, *term)[-2:] for term in TERMS[len(axes)]]
+    along_x = {m: _difference(stencil, m, axes[0], 0, like) for m in (1, 2)}
+    along_y = {n: _difference(stencil, n, axes[-1], 1, like) for n in (1, 2)}
 
     def apply(c: Tensor, p: Tensor) -> Tensor:
-        products = (c * p)[None]
-        if any(wrapped):
-            products = functional.pad(products, wrapped, "circular")
-        return convolve(products, kernel, padding=zeros)[0, 0]
+        term = dict(zip(orders, (c * p).view(len(orders), 1, 1, -1, p.shape[-1]), strict=True))
+        # First gather along x, into the term with the same n and no x derivative; then along y.
+        for m, n in orders:
+            if m:
+                term[0, n] += along_x[m](term[m, n])
+        return (term[0, 0] + along_y[1](term[0, 1]) + along_y[2](term[0, 2])).view(p.shape)
 
     return apply
+
+
+def _difference(
+    stencil: Stencil, derivative: int, axis: Axis, along: int, like: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """One difference of a field (1, 1, rows, columns), down the rows (0) or along them (1)."""
+    kernel = like.new_tensor(stencil.weights(derivative))[None, None].unsqueeze(3 - along)
+    rows, columns = (size // 2 for size in kernel.shape[2:])
+    if not axis.periodic:
+        return lambda field: functional.conv2d(field, kernel, padding=(rows, columns))
+    around = (columns, columns, rows, rows)
+    return lambda field: functional.conv2d(functional.pad(field, around, "circular"), kernel)
 
 
 def matrix_form(stencil: Stencil, axes: Sequence[Axis], like: Tensor) -> Operator:
