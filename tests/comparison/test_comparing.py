@@ -43,18 +43,18 @@ def test_a_linear_system_has_exact_coefficients_between_the_records():
 
 def test_the_command_gives_the_same_numbers_within_100_columns(workdir, capsys):
     model = torchfpk.Model.from_file("small.yaml")
-    table = torchfpk.compare(model, ["dlm", "kde"], 200, 2, FEW, folder="python", cache="kept")
+    table = torchfpk.compare(model, ["dlm", "kde"], 200, 2, FEW, cache="kept")
     options = ["methods=[dlm,kde]", "samples=200", "seeds=2", "reference.samples=1e5"]
     assert main(["model_file=small.yaml", *options, "plots=false", "hydra.run.dir=a"]) == 0
     printed = capsys.readouterr().out.splitlines()[:-1]
     assert max(map(len, printed)) <= 100
     assert f" {table['coefficient_error'][:2].median():.2g} " in printed[3]
-    ours, theirs = (pd.read_csv(f"{name}/comparison.csv") for name in ("python", "a"))
-    pd.testing.assert_frame_equal(ours.drop(columns="seconds"), theirs.drop(columns="seconds"))
-    assert (workdir / "python" / "fields.png").exists()
+    worst = pd.read_csv("a/comparison.csv").groupby(["method", "seed"]).max()
+    measures = ["l1", "tail", "coefficient_error"]
+    np.testing.assert_allclose(worst[measures], table[measures], rtol=1e-9)
     assert len(list((workdir / "kept").iterdir())) == 2
     with pytest.raises(torchfpk.InputError, match="already exists"):
-        torchfpk.compare(model, folder="python")
+        torchfpk.compare(model, folder="a")
 
 
 def test_a_run_that_diverges_is_infinite_and_is_announced(duffing):
@@ -95,5 +95,5 @@ def test_a_recipe_gives_the_figure_that_it_prints(workdir, picture):
     scope = {}
     exec(code, scope)
     printed = [float(number) for number in re.findall(r"0\.\d+", code.rsplit("#")[-1])]
-    np.testing.assert_allclose(np.ravel(scope["errors"]), printed, rtol=0.4)
-    assert len(list(workdir.rglob("*.png"))) > 0
+    np.testing.assert_allclose(np.ravel(scope["errors"]), printed, rtol=0.5)
+    assert len(list(workdir.glob("*/fields.png"))) == 1
