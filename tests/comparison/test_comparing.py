@@ -64,6 +64,11 @@ def test_a_run_that_diverges_is_infinite_and_is_announced(duffing):
     assert caught[0].filename == __file__
 
 
+def test_a_reference_that_is_too_noisy_is_announced(duffing):
+    with pytest.warns(torchfpk.AccuracyWarning, match="cannot tell a coefficient error below"):
+        torchfpk.compare(duffing, "dlm", 200, 1, {"samples": 300})
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -25,6 +25,7 @@ from torchfpk.runtime.progress import Progress, silent
 from torchfpk.settings import Settings
 
 COLUMNS = ("method", "samples", "seed", "l1", "tail", "coefficient_error", "seconds")
+_COARSE = 0.05  # a resolution that is as large as the coefficient errors of a good smoother
 
 
 @faults_as_input_errors()
@@ -89,6 +90,12 @@ def compare(
         message = (
             f"The solver diverged in {lost.sum()} of {len(table)} runs ({names}), whose errors "
             "are infinite. Call solve with that estimator to read the cause."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    if (resolution := table.attrs["coefficient_resolution"]) > _COARSE:
+        message = (
+            f"The reference cannot tell a coefficient error below {resolution:.2g} from zero. Give "
+            "it more samples. If a few enormous tangents are the cause, end the run sooner."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return table[list(COLUMNS)]

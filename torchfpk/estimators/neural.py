@@ -18,8 +18,7 @@ from torchfpk.estimators.cells import HELD_OUT, Cells
 from torchfpk.estimators.foreign import refuse_description, seeded
 from torchfpk.estimators.module import Factory, ModuleLearner
 from torchfpk.estimators.scaling import ROUND_OFF, Scaling
-from torchfpk.estimators.training import Examples, Learner, Perceptron, train
-from torchfpk.runtime import monitor
+from torchfpk.estimators.training import RATE, Examples, Learner, train
 from torchfpk.runtime.progress import Progress
 from torchfpk.validation import flag, positive, whole
 
@@ -36,7 +35,7 @@ class NeuralOptions:
     width: int = 48
     depth: int = 3
     steps: int | None = None  # the most; None: from the number of paths and the length of the run
-    learning_rate: float = 0.02
+    learning_rate: float = RATE
     network: Factory | None = None  # the user's own, in place of `width` and `depth`
 
     def __post_init__(self) -> None:
@@ -47,7 +46,7 @@ class NeuralOptions:
         if self.steps is not None:
             whole(self, "estimator.steps", 1, 10**6)
         if self.learning_rate is None:
-            object.__setattr__(self, "learning_rate", NeuralOptions.learning_rate)
+            object.__setattr__(self, "learning_rate", RATE)
         positive(self, "estimator.learning_rate")
         if self.network is None:
             return
@@ -116,22 +115,17 @@ class NeuralMean:
 
     def _trained(self, examples: Examples, progress: Progress) -> Learner:
         task, options = self._task, self._options
-        generator = torch.Generator(task.device).manual_seed(task.seed)
-        inputs, outputs = examples.inputs, 2 * examples.targets
-        learner: Learner
-        if options.network is None:
-            learner = Perceptron([inputs, *[options.width] * options.depth, outputs], generator)
-        else:
-            learner = ModuleLearner(options.network, inputs, outputs, task.device)
+        network: Learner | list[int] = [options.width] * options.depth
+        if options.network is not None:
+            sizes = examples.inputs, 2 * examples.targets
+            network = ModuleLearner(options.network, *sizes, task.device)
         effort = (task.samples / 2000) ** 0.25 * (task.times[-1] * task.rate / 15) ** 0.5
-        trust = train(
-            learner,
+        return train(
             examples,
             task.samples / HELD_OUT,
+            network,
             options.steps or 50 * round(np.clip(9 * effort, 6, 60)),
-            options.learning_rate,
-            generator,
+            torch.Generator(task.device).manual_seed(task.seed),
             partial(progress, "estimator"),
+            options.learning_rate,
         )
-        monitor.current().statistics["network_trust"] = float(trust.mean())
-        return learner

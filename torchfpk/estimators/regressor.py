@@ -141,7 +141,7 @@ class RegressorMean:
         position = (position - self._centre[record]) / self._unit[record]
         position[:, self._periodic] = (position[:, self._periodic] + np.pi) % (2 * np.pi) - np.pi
         targets = (targets - level[record]) / np.where(scale > 0, scale, np.inf)[record]
-        kept = scale.any(1)[record]
+        kept = scale[record].any(1)
         return record[kept], np.column_stack([count, position, targets])[kept]
 
     def _fit_window(self, cells: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, Tensor]:

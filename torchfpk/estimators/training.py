@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchfpk.estimators.network import Activations, Network
 from torchfpk.estimators.soap import Soap
+from torchfpk.runtime import monitor
 
+RATE = 0.02
 _BATCH = 1024
 _NOISE_POWER = 0.8  # of the residuals' size, in the weights
 _CHECK_EVERY = 50  # steps
@@ -126,18 +128,20 @@ def _descend(learner: Learner, batches: _Batches, rates: Sequence[float], done: 
 
 
 def train(
-    learner: Learner,
     examples: Examples,
     held_out_paths: float,
+    network: Learner | list[int],
     steps: int,
-    rate: float,
     generator: torch.Generator,
     progress: Callable[[float], None],
-) -> Tensor:
+    rate: float = RATE,
+) -> Learner:
     """Train until the held-out loss stops falling, then as long again on all rows, slowing down.
 
-    Each of the two parts takes at most half of `steps`. Returns the share of each fit that is kept.
+    Each of the two parts takes at most half of `steps`. A list is our own network's hidden sizes.
     """
+    if isinstance(network, list):
+        network = Perceptron([examples.inputs, *network, 2 * examples.targets], generator)
     seen, held_out, pooled = (
         _Batches(examples, rows, generator)
         for rows in (slice(examples.seen), slice(examples.seen, None), slice(None))
@@ -145,9 +149,9 @@ def train(
     (unseen,), (truth,) = held_out(1, _CHECK_ROWS)
     best, strikes, done = truth.square(), 0, 0
     while 2 * done < steps and strikes < _PATIENCE:
-        done = _descend(learner, seen, [rate] * min(_CHECK_EVERY, (steps + 1) // 2 - done), done)
+        done = _descend(network, seen, [rate] * min(_CHECK_EVERY, (steps + 1) // 2 - done), done)
         progress(done / steps)
-        mean, _, weights = _split(learner(unseen))
+        mean, _, weights = _split(network(unseen))
         errors = (mean - truth).square()
         if bool((errors * weights).sum() < (best * weights).sum()):
             best, strikes = errors, 0
@@ -157,10 +161,11 @@ def train(
 
     rates = [rate * (1 - step / done) for step in range(done)]
     for first in range(0, len(rates), _CHECK_EVERY):
-        done = _descend(learner, pooled, rates[first : first + _CHECK_EVERY], done)
+        done = _descend(network, pooled, rates[first : first + _CHECK_EVERY], done)
         progress(done / len(rates) / 2)
-    learner.finish(examples, trust)
-    return trust
+    network.finish(examples, trust)
+    monitor.current().statistics["network_trust"] = float(trust.mean())
+    return network
 
 
 def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor:
