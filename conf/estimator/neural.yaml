@@ -6,4 +6,4 @@ width: 48
 depth: 3
 steps: null  # the most training steps; null: from the number of paths and the length of the run
 learning_rate: 0.02
-# For a network of your own: +estimator.network._target_=my_package.MyNet
+network: null  # for your own: +estimator.network._target_=my_package.MyNet

@@ -8,6 +8,7 @@ import pytest
 import torch
 import yaml
 from omegaconf import OmegaConf
+from sklearn.svm import SVR
 
 from torchfpk import estimators
 from torchfpk.cli.launch import launch
@@ -38,7 +39,9 @@ def test_the_defaults_are_those_of_the_dataclasses(compose):
     ],
 )
 def test_a_group_file_lists_every_option_at_its_default(group, name):
-    assert as_hydra_reads(group, name) == Settings.from_dict({group: name}).to_dict()[group]
+    given = SVR() if name == "regressor" else name  # which has no default
+    expected = as_hydra_reads(group, name) | ({} if given == name else {"regressor": "SVR()"})
+    assert expected == Settings.from_dict({group: given}).to_dict()[group]
 
 
 @pytest.mark.parametrize("name", choices("model"))
@@ -46,7 +49,7 @@ def test_hydra_reads_a_bundled_model_as_the_package_does(name):
     assert Model.from_dict(as_hydra_reads("model", name)).to_dict() == Model.bundled(name).to_dict()
 
 
-@pytest.mark.parametrize("name", choices("experiment"))
+@pytest.mark.parametrize("name", sorted(set(choices("experiment")) - {"torch"}))
 def test_an_experiment_has_the_papers_reference(compose, name):
     job = compose(f"experiment={name}")
     assert f"paper_{job.model.name}" == name

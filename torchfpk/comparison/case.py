@@ -135,6 +135,9 @@ class Case:
     def coefficient_resolution(self) -> float:
         """The least coefficient error that the reference tells from zero at every snapshot."""
         snapshots = range(len(self.problem.snapshots))
+        same = self._plan.structure and self._plan.structure.exact_tangent
+        if not same and min(map(self.diffusion.covered, snapshots)) < 0.5:
+            return 1.0  # most of the density is not judged at all
         return float(np.fmax.reduce([self.diffusion.resolution(index) for index in snapshots]))
 
     @property

@@ -61,6 +61,11 @@ class DiffusionReference:
         terms = (weights * (means[:, 0] - means[:, 1]) ** 2).sum(0)
         return _relative(np.sqrt((terms**2).sum() / 12), weights, means)
 
+    def covered(self, snapshot: int) -> float:
+        """The share of the paths whose cells hold both halves. The others are left out."""
+        counts = self.sums[0, snapshot]
+        return float(counts[:, (counts > 0).all(0)].sum() / counts.sum()) if counts.any() else 1.0
+
     def _cells(self, snapshot: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Weights (d^2, cells), positions (d, 2, cells) and b (d^2, 2, cells), where both count."""
         axes, sums = len(self.grid.points), self.sums[:, snapshot]
