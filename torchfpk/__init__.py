@@ -19,6 +19,7 @@ __all__ = [
     "Result",
     "TorchfpkError",
     "__version__",
+    "compare",
     "first_passage",
     "load",
     "simulate",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from torchfpk.api.result import Result
     from torchfpk.api.simulation import Paths, simulate
     from torchfpk.api.solving import DivergenceError, Interrupted, solve, solve_pairs
+    from torchfpk.comparison.comparing import compare
     from torchfpk.model import Model
 else:
     # Imported on first use: reading a result needs no torch, and the core needs no xarray.
@@ -42,6 +44,7 @@ else:
         "Passage": "api.passage",
         "Paths": "api.simulation",
         "Result": "api.result",
+        "compare": "comparison.comparing",
         "first_passage": "api.passage",
         "load": "api.loading",
         "simulate": "api.simulation",
