@@ -112,7 +112,7 @@ def test_the_equation_refuses_a_density_that_it_cannot_hold_and_its_remedy_works
     model = Model(
         drift=["1.4*(0.027 - x)"], sigma=[["0.53*sqrt(x)"]], hurst=0.5, snapshots=0.9, **ITO
     )
-    with pytest.raises(InputError, match=r"touching its edge.*solver=paths"):
+    with pytest.raises(InputError, match=r'touching its edge.*solver="paths"'):
         solve(model)
     found = solve(model, solver="paths", samples=100_000, audit=False).moments("x")
     law = exact_law(0.027, 0.9)
