@@ -76,10 +76,11 @@ class Draws:
             for array in (list(map(NormalDist().inv_cdf, shares)), start.means.T, roots.T)
         )
 
-    def __call__(self, paths: range) -> tuple[Tensor, Tensor]:
+    def __call__(self, paths: range, spare: int = 0) -> tuple[Tensor, Tensor]:
         """Starts (states, paths) and increments (noises, steps, paths).
 
-        The paths are a multiple of 16. Balanced ones must be whole blocks.
+        The paths are a multiple of 16. Balanced ones must be whole blocks. Each noise's steps come
+        after `spare` rows, which are the caller's to fill.
         """
         states, seed = len(self._means), self._seed
         drawn = self._form.normals(seed, _START, states + 1, paths, self._like)
@@ -92,9 +93,9 @@ class Draws:
         starts = self._means[:, component].expand(states, len(paths)).contiguous()
         for axis in self._spreading:
             starts += self._roots[axis][:, component] * normals[axis]
-        increments = simd.empty(drawn, len(self._noises), self._steps, len(paths))
+        increments = simd.empty(drawn, len(self._noises), spare + self._steps, len(paths))
         for k, noise in enumerate(self._noises):
-            noise.draw(increments[k], seed, _FIRST_NOISE + k, paths.start, *slow[k : k + 1])
+            noise.draw(increments[k, spare:], seed, _FIRST_NOISE + k, paths.start, *slow[k : k + 1])
         return starts, increments
 
 

@@ -62,22 +62,19 @@ class KnotDraws:
     def __init__(self, system: System, knots: Knots, seed: int, like: Tensor) -> None:
         places, clock = knots.places, knots.clock
         of_steps, self._seed = (derive_seed(seed, Stream.PATHS, _OWN_SEEDS + k) for k in (0, 1))
-        self._draws, self._spans = Draws(system, clock, of_steps, like), knots.spans
-        # Often only the first steps are split. The rest are then copied as one block.
-        self._unsplit = int(np.flatnonzero(places % 1).max(initial=-1)) + 1
-        self._firsts = _indices(np.flatnonzero(places[: self._unsplit] % 1 == 0), like)
+        self._draws, self._more = Draws(system, clock, of_steps, like), knots.spans - clock.steps
+        # Often only the first steps are split. The rest are drawn where they belong.
+        unsplit = int(np.flatnonzero(places % 1).max(initial=-1)) + 1
+        self._firsts = _indices(np.flatnonzero(places[:unsplit] % 1 == 0), like)
         fillers = {n: Filler(splittings(n, places, clock.dt), like) for n in set(system.noises)}
         self._fillers = [fillers[noise] for noise in system.noises]
 
     def __call__(self, paths: range) -> tuple[Tensor, Tensor]:
         """Starts (states, paths) and increments (noises, spans, paths), for a multiple of 16."""
-        starts, of_steps = self._draws(paths)
-        if not (more := self._spans - of_steps.shape[1]):
-            return starts, of_steps
-        increments = of_steps.new_empty(len(of_steps), self._spans, len(paths))
-        for k, fill in enumerate(self._fillers):
-            increments[k, self._unsplit :] = of_steps[k, len(self._firsts) :]
-            increments[k].index_copy_(0, self._firsts, of_steps[k, : len(self._firsts)])
+        starts, increments = self._draws(paths, more := self._more)
+        for k, fill in enumerate(self._fillers if more else ()):
+            early = increments[k, more : more + len(self._firsts)].clone()
+            increments[k].index_copy_(0, self._firsts, early)
             fill(increments[k], normals_form(starts).normals(self._seed, k, more, paths, starts))
         return starts, increments
 
