@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfpk import limits
 from torchfpk.accuracy.kept import KeptPaths
 from torchfpk.paths.clock import Clock
+from torchfpk.paths.edges import find_edges
 from torchfpk.problem import Problem
 from torchfpk.sampling.bias import measure_bias
 from torchfpk.sampling.draws import Stream, derive_seed
@@ -27,6 +28,7 @@ _SIGMAS = 4.0  # of its noise, which chance gives hardly any cell
 _SLOWEST = 0.5  # the order of the bias until it is measured: that at a jump or an edge
 _JUMP_TRIAL = 4  # times the step, with which few paths show the narrow bias at a jump
 _ASYMPTOTIC = 0.3  # a larger change follows no power of the step
+_STALLED = 0.8  # of a change, which is left after a halving that has hardly helped
 _SLIGHT = 0.2  # of the target: a change whose rate is not worth measuring
 
 
@@ -69,6 +71,10 @@ def settle_step(
     # Twice the change is less than is assumed to be left, so aiming at it tries one halving.
     aim = min(target, 2 * change(1)) if change(1) > _SLIGHT * target else target
     finest = min(_FINEST, int(limits.PATH_STEPS / 4 * dt / later[-1]))
+    # Where paths pile up at a root's edge, shorter steps cost much and gain next to nothing.
+    at_root = any(edge.root for edge in find_edges(problem.system, later[-1], like.device))
+    if at_root and change(1) > target and change(2) > _STALLED * change(1):
+        finest = min(finest, 2)
     bias = measure_bias(change, aim, _SLOWEST, finest)
     factor = min(bias.factor_for(target), 2.0, bias.divisor)
     factor = factor if factor >= 0.5 else 1.0  # no more than one halving goes untried

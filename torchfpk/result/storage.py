@@ -15,7 +15,7 @@ from torchfpk.result.atomic import atomic
 from torchfpk.result.filenames import FILE_NAME
 from torchfpk.result.layout import FORMAT_VERSION, content
 
-_REMEDY = f"Give the {FILE_NAME} of a run, or a file that Result.save wrote."
+_REMEDY = f"Give the {FILE_NAME} of a run, or another file that torchfpk wrote."
 _LIBRARY = threading.Lock()  # netCDF and HDF5 crash if two threads are inside them, in any files
 
 

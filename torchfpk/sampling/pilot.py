@@ -69,10 +69,10 @@ def escape_error(time: float, dt: float | None = None) -> EscapeError:
     """What to tell the user when the paths blow up."""
     step = f" (with a step of {dt:.3g})" if dt else ""
     return EscapeError(
-        f"Most paths escape to infinity by t = {time:.4g}{step}, so there is no density to find. "
+        f"Most paths escape to infinity by t = {time:.4g}{step}: a state passes {HUGE:g}. "
         "Check the signs in the drift: it must pull large states back. Or end the run sooner. If "
         "the system is only very stiff, set a smaller paths.dt or reference.dt; if its units are "
-        "extreme, dtype=float64."
+        "extreme, rescale them."
     )
 
 
