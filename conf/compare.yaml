@@ -25,7 +25,8 @@ hydra:
       == Common overrides ==
       model=duffing  model_file=PATH   the system, and any override of it that torchfpk takes
       'methods=[dlm,neural,spline]'    what to compare; also kde and blend (default: all but blend)
-      estimator=regressor +estimator.regressor._target_=sklearn.svm.SVR   adds your own
+      estimator=regressor +estimator.regressor._target_=sklearn.svm.SVR   adds `regressor`
+      estimator=neural +estimator.network._target_=my_net.Net             adds `network`
       'sample_counts=[500,2000,8000]'  numbers of paths; samples=2000 asks for just one
       seeds=5                          runs of each
       reference.samples=6e6            Monte Carlo's paths; a linear model's reference is exact

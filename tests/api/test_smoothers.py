@@ -5,10 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
+from sklearn.dummy import DummyRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from torch import nn
 
 import torchfpk
+from torchfpk.accuracy.checks import suspicion_of
+from torchfpk.estimators.base import OwnFit
 from torchfpk.output.report import report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfpk.AccuracyWarning")
@@ -91,3 +94,20 @@ def test_a_target_in_a_mapping_is_never_run(small, workdir, estimator):
 def test_a_module_in_place_of_the_estimator_is_told_where_it_goes(small):
     with pytest.raises(torchfpk.InputError, match='"network"'):
         torchfpk.solve(small, estimator=two_layers(3, 2))
+
+
+def test_a_divergence_names_the_regressor(small):
+    wild = DummyRegressor(strategy="constant", constant=-1e6)
+    with pytest.raises(torchfpk.DivergenceError, match="Your regressor may be the cause"):
+        torchfpk.solve(small, estimator=wild, samples=100)
+
+
+def test_a_warning_says_that_the_network_was_discarded_unless_there_is_only_noise(small):
+    def dead(inputs, outputs):
+        return nn.Sequential(nn.Linear(inputs, outputs), nn.Threshold(1e9, 0))
+
+    estimator = {"name": "neural", "network": dead, "steps": 2}
+    with pytest.warns(torchfpk.AccuracyWarning, match="Your network may be .* was discarded"):
+        torchfpk.solve(small, estimator=estimator, samples=100, points=17, audit=False)
+    assert not suspicion_of(OwnFit("network", 0.0), linear=True)
+    assert "discarded" not in suspicion_of(OwnFit("network", 0.83), linear=False)

@@ -6,6 +6,8 @@ import pytest
 import torchfpk
 from torchfpk.cli.compare import main as compare
 from torchfpk.cli.run import main
+from torchfpk.comparison.trials import read_methods
+from torchfpk.estimators.neural import NeuralOptions
 
 MODULE = """\
 from torch import nn
@@ -46,6 +48,23 @@ def test_a_regressor_gets_its_arguments_and_joins_a_comparison(compose, quick, c
         compare([*quick, *REGRESSOR, "seeds=1", "reference.samples=1e4", "methods=regressor"]) == 0
     )
     assert "\nregressor " in capsys.readouterr().out
+
+
+def test_a_network_is_compared_beside_ours_and_may_not_be_left_out(workdir, quick, compose, capsys):
+    own = ["estimator=neural", "+estimator.network._target_=torch.nn.Linear"]
+    methods = read_methods(["neural", "blend"], compose(*own).settings)
+    assert methods == {"neural": NeuralOptions(), "blend": NeuralOptions(blend=True)}
+    command = [*quick, *own, "estimator.steps=2", "seeds=1", "reference.samples=1e3"]
+    assert compare([*command, "methods=neural"]) == 1
+    assert "leaves out your network" in capsys.readouterr().err
+    assert compare([*command, "methods=network", "hydra.run.dir=a"]) == 0
+    recorded = json.loads((workdir / "a" / "methods.json").read_text())
+    assert recorded["network"]["network"] == "torch.nn.Linear()"
+
+
+def test_a_misspelt_target_is_reported_once(quick, capsys, caplog):
+    assert main([*quick, "estimator=neural", "+estimator.network._target_=my_net.Nit"]) == 1
+    assert ("".join(capsys.readouterr()) + caplog.text).count("Error loading 'my_net.Nit'") == 1
 
 
 def test_a_fault_is_one_line(quick, capsys):

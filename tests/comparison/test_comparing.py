@@ -1,5 +1,6 @@
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import torchfpk
 from torchfpk.cli.compare import main
+from torchfpk.comparison import side_by_side
 
 FEW = {"name": "montecarlo", "samples": 100_000}
 
@@ -49,6 +51,7 @@ def test_the_command_gives_the_same_numbers_within_100_columns(workdir, capsys):
     printed = capsys.readouterr().out.splitlines()[:-1]
     assert max(map(len, printed)) <= 100
     assert f" {table['coefficient_error'][:2].median():.2g} " in printed[3]
+    assert printed[-1].endswith(f"above about {table.attrs['coefficient_resolution']:.2g}.")
     worst = pd.read_csv("a/comparison.csv").groupby(["method", "seed"]).max()
     measures = ["l1", "tail", "coefficient_error"]
     np.testing.assert_allclose(worst[measures], table[measures], rtol=1e-9)
@@ -57,6 +60,7 @@ def test_the_command_gives_the_same_numbers_within_100_columns(workdir, capsys):
         torchfpk.compare(model, folder="a")
 
 
+@pytest.mark.filterwarnings("ignore:Some runs failed")
 def test_a_run_that_diverges_is_infinite_and_is_announced(duffing):
     with pytest.warns(torchfpk.AccuracyWarning, match="diverged in 1 of 1") as caught:
         table = torchfpk.compare(duffing, "dlm", 200, 1, FEW, solver={"dt": 0.5})
@@ -64,9 +68,19 @@ def test_a_run_that_diverges_is_infinite_and_is_announced(duffing):
     assert caught[0].filename == __file__
 
 
-def test_a_reference_that_is_too_noisy_is_announced(duffing):
-    with pytest.warns(torchfpk.AccuracyWarning, match="cannot tell a coefficient error below"):
-        torchfpk.compare(duffing, "dlm", 200, 1, {"samples": 300})
+def test_failed_checks_and_a_reference_that_is_too_noisy_are_announced(duffing):
+    with pytest.warns(torchfpk.AccuracyWarning) as caught:
+        table = torchfpk.compare(duffing, ["dlm", "kde"], 50, 1, {"samples": 300})
+    checks, noise = (str(each.message) for each in caught)
+    assert "failed their checks: dlm (1 of 1). " in checks
+    assert table.attrs["warned"] == {"dlm": 1, "kde": 0}
+    assert "cannot tell a coefficient error below" in noise
+
+
+def test_a_label_with_an_underscore_is_in_the_legend():
+    trial = SimpleNamespace(seconds=1.3, worst=lambda measure: 0.07)
+    sheet = side_by_side.error_curves("", {"model": {("_mine", 50): {0: trial}}}, True)
+    assert [text.get_text() for text in sheet.axes[0].get_legend().get_texts()] == ["_mine"]
 
 
 @pytest.mark.parametrize(
@@ -75,6 +89,8 @@ def test_a_reference_that_is_too_noisy_is_announced(duffing):
         ({"methods": ["dml"]}, "Did you mean 'dlm'"),
         ({"methods": [DummyRegressor()]}, "a mapping from labels"),
         ({"methods": {"mine": 3}}, "estimator must be"),
+        ({"methods": {"name": "neural"}}, "Give them a label"),
+        ({"methods": {"name": "neural", "network": print}}, "Give them a label"),
         ({"samples": []}, "samples is empty"),
         ({"samples": "many"}, "whole number"),
         ({"seeds": 0}, "seeds is 0"),

@@ -76,6 +76,13 @@ def test_it_finds_the_mean_of_skewed_noise(field, network):
     assert np.sqrt((WEIGHT * (field(network) - truth(X, Y)) ** 2).sum()) < 0.13e-4
 
 
+def test_a_layer_that_was_trained_before_is_refused(field):
+    network = layers(nn.PReLU())
+    field(network, 2)
+    with pytest.raises(SmootherFault, match="an earlier fit has trained"):
+        field(network, 2)
+
+
 def test_the_seed_fixes_it_and_the_global_generators_are_left_alone(field):
     def network(inputs, outputs):
         share = 0.1 * np.random.rand() + 0.1 * random.random()

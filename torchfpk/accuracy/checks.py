@@ -1,10 +1,11 @@
 """What every run checks about itself. A failed check is a warning that names the remedy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
+from torchfpk.estimators.base import OwnFit
 from torchfpk.estimators.truncation import TargetStatistics
 from torchfpk.grid import Grid
 from torchfpk.solution import MOMENTS, Check, Evolution, Moments
@@ -19,6 +20,7 @@ TANGENT_ERROR = 0.035
 SHORTENED = 0.005
 STEERING = 0.06
 STANDARD_ERRORS = 4.5
+DISCARDED = 0.1  # the share of a network's fit below which it is said to be discarded
 MOMENT_SLACK = {"mean": 0.03, "std": 0.03, "skewness": 0.1, "kurtosis": 0.1, "correlation": 0.03}
 
 
@@ -35,6 +37,7 @@ class Evidence:
     leaving: tuple[np.ndarray, np.ndarray] | None = None
     diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
     holds_paths: bool = False  # every path stays in the box
+    suspicion: str = ""  # that the user's smoother may be at fault
 
 
 def run_checks(
@@ -43,7 +46,7 @@ def run_checks(
     """All checks on one solve."""
     if not len(evolution.mass):
         return ()
-    return (
+    checks = (
         _moments(evolution, grid, names, evidence),
         _sampling(evidence),
         _shortening(evidence),
@@ -52,6 +55,27 @@ def run_checks(
         _negative_mass(evolution, evidence.diagnosis),
         _resolution(evolution, grid, names, evidence),
     )
+    return tuple(suspecting(check, evidence.suspicion) for check in checks)
+
+
+def suspicion_of(fit: OwnFit | None, linear: bool) -> str:
+    """What a warning says of the user's smoother. A linear system leaves it only noise to fit."""
+    if fit is None or (linear and fit.kept < DISCARDED):
+        return ""
+    if fit.kept < DISCARDED:
+        return (
+            f"Your {fit.kind} may be the cause: it did little or no better than chance on held-out "
+            f"paths, so it was discarded for the mean at each time ({fit.kept:.0%} of its fit was "
+            "kept). Check its outputs and its learning rate, and compare with estimator=dlm."
+        )
+    return f"Your {fit.kind} may be the cause: compare with estimator=dlm."
+
+
+def suspecting(check: Check, suspicion: str) -> Check:
+    """Add the suspicion to a failed check, unless that is of the paths alone."""
+    if check.passed or not suspicion or check.name in ("sampling", "shortening"):
+        return check
+    return replace(check, message=f"{check.message} {suspicion}")
 
 
 def _check(name: str, value: float, limit: float, finding: str, remedy: str) -> Check:

@@ -1,5 +1,6 @@
 """The `torchfpk-compare` command: the estimators on the same paths, against a reference."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING
 from torchfpk.cli.display import print_table, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
-from torchfpk.comparison.table import DETAIL, OVERVIEW
+from torchfpk.comparison.table import DETAIL, METHODS, OVERVIEW
+from torchfpk.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,15 +23,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def compare_job(job: Job) -> None:
     from torchfpk.comparison.comparing import tabulate  # torch is slow to import
+    from torchfpk.comparison.trials import known_methods, label_of
 
     plots, methods, settings = job.flag("plots"), job.as_list("methods"), job.settings
     given = {override.partition("=")[0] for override in job.config["overrides"]}
+    label = label_of(settings.estimator)
     if "methods" not in given:
-        methods = [*methods, settings.estimator.name]
+        methods = [*methods, label]
+    elif label not in (*methods, *known_methods()):
+        raise InputError(
+            f"methods leaves out your {label}. Add it, as in 'methods=[dlm,neural,{label}]'."
+        )
     # `samples=` and `seed=` mean here what they mean in a run: one count, and the first seed.
     counts = settings.samples if "samples" in given else job.as_list("sample_counts")
     seeds, cache = job.seeds(), Path(job.config["cache"])
-    job.claim(DETAIL, OVERVIEW)
+    job.claim(DETAIL, OVERVIEW, METHODS)
     folder = job.folder if job.writes else None
     with job.sharded(), progress_bar(shown=not job.swept) as progress:
         table = tabulate(
@@ -55,5 +63,5 @@ def _print(name: str, table: "pd.DataFrame") -> None:
         for row in overview(table.to_dict("records"))
     ]
     print_table(["method", "samples", "l1", *_MEDIANS, "warned"], rows)
-    if resolution >= 1e-3:
+    if math.isfinite(resolution):
         print(f"The reference tells a coefficient error from zero above about {resolution:.2g}.")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 
 from torchfpk.errors import InputError
 
@@ -52,8 +52,8 @@ def with_objects(estimator: Any) -> Any:
             raise InputError(f"A {key} is a setting of estimator={owner}. Add that to the command.")
         recipe = Recipe(config)
         try:
-            with _working_folder_on_path():
-                get_object(str(config["_target_"]))
+            # This only finds the target. Hydra's get_object would log an error as well as raise it.
+            Recipe({"_target_": str(config["_target_"]), "_partial_": True})()
             options[key] = recipe if key == "network" else recipe()
         except Exception as error:
             cause = " ".join(str(error).split())

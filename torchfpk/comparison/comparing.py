@@ -1,5 +1,6 @@
 """Comparing methods from Python. The command goes through the same `tabulate`."""
 
+import json
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -15,11 +16,11 @@ from torchfpk.api.solving import Choice
 from torchfpk.api.wording import in_callers_words
 from torchfpk.comparison import trials as comparison
 from torchfpk.comparison.case import Case
-from torchfpk.comparison.table import DETAIL, OVERVIEW, read_seeds
+from torchfpk.comparison.table import DETAIL, METHODS, OVERVIEW, read_seeds
 from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.estimators.fault import faults_as_input_errors
 from torchfpk.model import Model
-from torchfpk.result.atomic import refuse_existing, refuse_unwritable
+from torchfpk.result.atomic import refuse_existing, refuse_unwritable, write_file
 from torchfpk.result.spreadsheet import write_csv
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.settings import Settings
@@ -56,7 +57,8 @@ def compare(
     There is a row per run, with the columns `method`, `samples`, `seed`, `l1`, `tail`,
     `coefficient_error` and `seconds`. Each error is that of the worst snapshot, and is infinite if
     the solver diverged. `attrs["coefficient_resolution"]` is the least coefficient error that the
-    reference can tell from zero. The keywords that are not listed here are those of `solve`.
+    reference can tell from zero, and `attrs["warned"]` counts each method's runs that failed a
+    check. The keywords that are not listed here are those of `solve`.
 
     Args:
         model: A `Model`, or the name of a bundled one.
@@ -82,7 +84,7 @@ def compare(
     kept, written = (None if each is None else Path(each).expanduser() for each in (cache, folder))
     if written:
         refuse_unwritable(written, "Choose another folder.")
-        for name in () if overwrite else (DETAIL, OVERVIEW):
+        for name in () if overwrite else (DETAIL, OVERVIEW, METHODS):
             refuse_existing(written / name)
     table = tabulate(model, settings, methods, samples, seeds, kept, written, progress=progress)
     if (lost := np.isinf(table["l1"])).any():
@@ -90,6 +92,14 @@ def compare(
         message = (
             f"The solver diverged in {lost.sum()} of {len(table)} runs ({names}), whose errors "
             "are infinite. Call solve with that estimator to read the cause."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    if warned := {method: count for method, count in table.attrs["warned"].items() if count}:
+        each = len(table) // len(table.attrs["warned"])
+        names = ", ".join(f"{method} ({count} of {each})" for method, count in warned.items())
+        message = (
+            f"Some runs failed their checks: {names}. Call solve with that estimator, number of "
+            "paths and seed to read the warnings."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     if (resolution := table.attrs["coefficient_resolution"]) > _COARSE:
@@ -117,6 +127,7 @@ def tabulate(
     The files in `folder` are rewritten after each run, so that Ctrl-C loses only that run.
     """
     chosen = comparison.read_methods(methods, settings)
+    record = json.dumps(comparison.described(chosen, settings), indent=2)
     listed = (
         samples if isinstance(samples, Iterable) and not isinstance(samples, str) else [samples]
     )
@@ -133,15 +144,18 @@ def tabulate(
         if folder:
             write_csv(comparison.detail(case, trials), folder / DETAIL)
             write_csv(comparison.overview(runs), folder / OVERVIEW)
+            write_file(folder / METHODS, f"{record}\n".encode())
         progress("runs", done)
 
     case = Case(model, settings, cache, reference_progress)
     trials = comparison.compare(case, chosen, counts, seeds, finished)
     table = pd.DataFrame(comparison.runs(case, trials))
     measured = bool(np.isfinite(table["coefficient_error"]).any())
+    warned = table["method"][table["warnings"] > 0].tolist()
     table.attrs = {
         "reference_samples": case.reference.samples,
         "coefficient_resolution": case.coefficient_resolution if measured else np.nan,
+        "warned": {label: warned.count(label) for label in chosen},
     }
     if folder and plots:
         from torchfpk.comparison import side_by_side  # matplotlib is slow to import

@@ -46,8 +46,11 @@ def _colours(methods: Iterable[str]) -> dict[str, str]:
 
 
 def _legend(axes: Axes) -> None:
-    for text in axes.legend(fontsize=8).get_texts():
-        text.set(**PLAIN)
+    """The labels are set afterwards, since matplotlib drops one that begins with an underscore."""
+    lines = list(axes.lines)
+    legend = axes.legend(lines, [""] * len(lines), fontsize=8)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), **PLAIN)
 
 
 def _panels(title: str, rows: int, columns: int) -> tuple[Sheet, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfpk.errors import InputError
 
-DETAIL, OVERVIEW = "comparison.csv", "table.csv"
+DETAIL, OVERVIEW, METHODS = "comparison.csv", "table.csv", "methods.json"
 
 Row = dict[str, str | int | float]
 

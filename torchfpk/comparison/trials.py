@@ -33,8 +33,14 @@ def known_methods() -> list[str]:
     return [*ours, "blend", *_WITHOUT_EQUATION]
 
 
+def label_of(estimator: EstimatorOptions) -> str:
+    """Its name among the methods. A user's network stands beside ours, not in its place."""
+    own = isinstance(estimator, NeuralOptions) and estimator.network is not None
+    return "network" if own else estimator.name
+
+
 def read_methods(methods: Any, settings: Settings) -> dict[str, Method]:
-    """From names, or labels and choices. The name of the settings' estimator keeps its options."""
+    """From names, or labels and choices. The settings' estimator goes by its `label_of`."""
     names = [methods] if isinstance(methods, str) else methods
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
         methods = {name: name for name in names}
@@ -43,18 +49,34 @@ def read_methods(methods: Any, settings: Settings) -> dict[str, Method]:
             "methods must be a list of names, or a mapping from labels to estimators such as "
             f'{{"dlm": "dlm", "mine": my_regressor}}, not {methods!r}.'
         )
+    if isinstance(name := methods.get("name"), str):
+        raise InputError(
+            "methods holds the options of one estimator. Give them a label, as in "
+            f'{{"mine": {{"name": "{name}", ...}}}}.'
+        )
     return {str(label): _method(value, settings) for label, value in methods.items()}
+
+
+def described(methods: Mapping[str, Method], settings: Settings) -> dict[str, dict[str, Any]]:
+    """What each label stands for, as plain data."""
+    return {
+        label: {"name": method}
+        if isinstance(method, str)
+        else replace(settings, estimator=method).to_dict()["estimator"]
+        for label, method in methods.items()
+    }
 
 
 def _method(value: Any, settings: Settings) -> Method:
     own = settings.estimator
     if isinstance(value, str):
-        choice(value, "methods", {*known_methods(), own.name})
+        choice(value, "methods", {*known_methods(), label_of(own)})
         if value in _WITHOUT_EQUATION:
             return value
         if value == "blend":
-            return replace(own if isinstance(own, NeuralOptions) else NeuralOptions(), blend=True)
-        if value == own.name:
+            ours = isinstance(own, NeuralOptions) and own.network is None
+            return NeuralOptions(**(vars(own) if ours else {}) | {"blend": True})
+        if value == label_of(own):
             return own
     return replace(settings, estimator=value).estimator
 

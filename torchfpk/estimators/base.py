@@ -42,10 +42,19 @@ class Task:
     device: torch.device
 
 
+@dataclass(frozen=True)
+class OwnFit:
+    """A fit by a smoother of the user's."""
+
+    kind: str  # "network" or "regressor"
+    kept: float = 1.0  # the share of it that is used
+
+
 class Estimator(Protocol):
     """Sees the paths a chunk at a time, and keeps only sums that ranks can add up."""
 
     bins: Bins  # over the box; their counts go into the result
+    own_fit: OwnFit | None  # set by `fit`, if it called a smoother of the user's
 
     def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
         """Take positions (records, d, paths) and targets (records, targets, paths).

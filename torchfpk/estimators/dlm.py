@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchfpk.estimators.base import Means, Task
+from torchfpk.estimators.base import Means, OwnFit, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.runtime.progress import Progress
 from torchfpk.validation import whole
@@ -68,6 +68,7 @@ class LocalMean:
         shape = (options.bins,) * len(task.grid.points) if options.bins else choose_bins(task)
         self.bins = Bins(task.grid, shape, len(task.times), task.targets, task.device)
         self._radius = options.radius
+        self.own_fit: OwnFit | None = None
 
     def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
         self.bins.add(records, position, targets)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.estimators.base import EstimatorOptions, Means, Mirror, Task
+from torchfpk.estimators.base import EstimatorOptions, Means, Mirror, OwnFit, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.closure import Closure
 from torchfpk.estimators.truncation import TargetStatistics, Truncation, reach
@@ -107,6 +107,11 @@ class Estimation:
             return self.closure.coefficients(start, stop, middle)
 
         return coefficients
+
+    @property
+    def own_fit(self) -> OwnFit | None:
+        """After `fit`, that of the user's smoother, if one was called."""
+        return self._estimator.own_fit
 
 
 def _spread(

@@ -1,6 +1,7 @@
 """A user's `nn.Module` as the network under training, with its gradient from autograd."""
 
 from collections.abc import Callable, Sequence
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ Factory = Callable[[int, int], nn.Module]
 """From the numbers of inputs and outputs to a module from (batch, inputs) to (batch, outputs)."""
 
 _FAN_IN = 48  # of a layer that takes the full learning rate; a wider one's outputs move further
+_TRAINED: WeakValueDictionary[int, Tensor] = WeakValueDictionary()  # parameters, by their id
 
 
 class ModuleLearner:
@@ -36,6 +38,12 @@ class ModuleLearner:
         self._parameters = [each for each in module.parameters() if each.requires_grad]
         if not self._parameters:
             raise SmootherFault(f"{self._whose} has no parameter that requires a gradient.")
+        if any(id(each) in _TRAINED for each in self._parameters):
+            raise SmootherFault(
+                f"{self._whose} returned parameters that an earlier fit has trained, so one seed "
+                "would not give one result. Build a new module at each call, or return "
+                "copy.deepcopy(module)."
+            )
         dtypes = {each.dtype for each in self._parameters}
         if unusable := dtypes - {torch.float32, torch.float64}:
             raise SmootherFault(
@@ -43,6 +51,7 @@ class ModuleLearner:
             )
         self._dtype, self._steps = self._parameters[0].dtype, 0
         self._run(torch.ones(inputs + 1, 3, device=device), False)  # lazy layers get their sizes
+        _TRAINED.update({id(each): each for each in self._parameters})
         self._live = [_matrix(each).clone() for each in self._parameters]
         self._average = [each.clone() for each in self._live]
         self._optimisers = [Soap(each) for each in self._live]
@@ -82,6 +91,11 @@ class ModuleLearner:
         self._load(self._average)
         self._module.eval()
         self._trust[: len(trust), 0] = trust
+
+    @property
+    def kept(self) -> float:
+        """The share of the fit that `finish` kept, as a mean over the targets."""
+        return float(self._trust[: self._outputs // 2].mean())
 
     def _load(self, weights: Sequence[Tensor]) -> None:
         for parameter, values in zip(self._parameters, weights, strict=True):

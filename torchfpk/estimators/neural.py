@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchfpk.errors import InputError
 from torchfpk.estimators import dlm
-from torchfpk.estimators.base import Means, Task
+from torchfpk.estimators.base import Means, OwnFit, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.cells import HELD_OUT, Cells
 from torchfpk.estimators.foreign import refuse_description, seeded
@@ -78,6 +78,7 @@ class NeuralMean:
         shape = dlm.choose_bins(task)
         self.bins = Bins(task.grid, shape, len(task.times), self._binned, task.device)
         self._cells = Cells(task)
+        self.own_fit: OwnFit | None = None
 
     def add(self, records: slice, first: int, position: Tensor, targets: Tensor) -> None:
         self.bins.add(records, position, targets[:, : self._binned])
@@ -101,6 +102,8 @@ class NeuralMean:
         isolated = nullcontext if options.network is None else isolated
         with isolated():
             network = self._trained(scaling.examples(tables), progress)
+        if isinstance(network, ModuleLearner):
+            self.own_fit = OwnFit("network", network.kept)
 
         def means(record: int) -> Tensor:
             with isolated():

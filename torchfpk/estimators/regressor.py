@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfpk.errors import InputError
 from torchfpk.estimators import dlm
-from torchfpk.estimators.base import Means, Task
+from torchfpk.estimators.base import Means, OwnFit, Task
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.cells import CellMeans, Cells
 from torchfpk.estimators.fault import SmootherFault
@@ -76,6 +76,7 @@ class RegressorMean:
         self._task, self._options = task, options
         self.bins = Bins(task.grid, dlm.choose_bins(task), len(task.times), 0, task.device)
         self._cells = Cells(task)
+        self.own_fit: OwnFit | None = None
         self._lattice = Lattice(self._cells.side, task.grid.periodic)
         self._mirror = task.mirror if options.symmetry else None
         self._signs = np.array(self._mirror.signs if self._mirror else [1] * task.targets)
@@ -110,6 +111,7 @@ class RegressorMean:
                 time = task.times[-1] * number / gaps
                 fits[number] = self._fit_window(rows[windows == number], time)
                 progress("estimator", number / gaps)
+        self.own_fit = OwnFit("regressor") if fits else None
 
         def means(record: int) -> Tensor:
             nodes = [

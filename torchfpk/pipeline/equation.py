@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 import torch
 
-from torchfpk.accuracy.checks import Evidence, run_checks
+from torchfpk.accuracy.checks import Evidence, run_checks, suspicion_of
 from torchfpk.estimators.bins import Bins
 from torchfpk.estimators.estimation import Estimation, between_records
 from torchfpk.estimators.truncation import TargetStatistics
@@ -138,6 +138,7 @@ def estimate_equation(
             partial(between_records, stein, clock) if stein else None,
             beyond_a_grid(system, pooled.observed, stats),
             holds_paths(pooled.grid, pooled.observed, stats),
+            suspicion_of(pooled.estimation.own_fit, bool(plan.linear)),
         )
 
 
@@ -167,6 +168,7 @@ def solve_equation(
             _leaving(sample, pooled.histogram),
             equation.diagnosis,
             equation.holds_paths,
+            equation.suspicion,
         )
         checks = run_checks(evolution, grid, names, evidence)
         counts = [bins.counts(clock.nearest_record(t)).cpu().numpy() for t in evolution.times]

@@ -56,6 +56,7 @@ class Equation:
     stein: Callable[[float], Tensor] | None = None  # the change to the fitted score at a time
     diagnosis: str = ""  # why no grid may hold the density, if the paths show a reason
     holds_paths: bool = False  # every path stays in the box
+    suspicion: str = ""  # that the user's smoother may be at fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,9 +224,9 @@ def march(
                 monitor.report("solver", stop / equation.stops[-1])
     except _Diverged:
         status = "diverged"
-        failure = (
-            f"The solution diverged at t = {stepper.time:.4g}. {_cause(equation, options, stepper)}"
-        )
+        finding = f"The solution diverged at t = {stepper.time:.4g}."
+        causes = equation.suspicion, _cause(equation, options, stepper)
+        failure = " ".join(filter(None, (finding, *causes)))
     except KeyboardInterrupt:
         status, failure = "interrupted", f"Interrupted at t = {stepper.time:.4g}."
     evolution = history.finish(lambda time: equation.coefficients(time, time), status, failure)
@@ -248,8 +249,9 @@ def _cause(equation: Equation, options: Regularized | Plain, stepper: _Stepper) 
         return equation.diagnosis
     if 0.05 < float(stepper.outflow) < 1.05 and not equation.holds_paths:
         return "Much of the mass has reached the edge of the box. Widen model.bounds."
+    lead = "Otherwise" if equation.suspicion else "Most likely"
     return (
-        "Most likely the grid does not resolve the density, or the coefficients are too noisy. "
+        f"{lead} the grid does not resolve the density, or the coefficients are too noisy. "
         f"Use {BY_PATHS}, which cannot diverge. "
         "To keep the equation, raise grid.points or samples."
     )
