@@ -74,8 +74,8 @@ def _method(value: Any, settings: Settings) -> Method:
         if value in _WITHOUT_EQUATION:
             return value
         if value == "blend":
-            ours = isinstance(own, NeuralOptions) and own.network is None
-            return NeuralOptions(**(vars(own) if ours else {}) | {"blend": True})
+            ours = own if isinstance(own, NeuralOptions) and own.network is None else None
+            return replace(ours or NeuralOptions(), blend=True)
         if value == label_of(own):
             return own
     return replace(settings, estimator=value).estimator
