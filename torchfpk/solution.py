@@ -91,6 +91,7 @@ class Solution:
     displacements: tuple[int, ...] = ()  # the axes whose velocity is the other state
     # (S, axes, shares): the paths' own, where the grid is too coarse for a marginal; else NaN
     quantiles: np.ndarray | None = None
+    suspicion: str = ""  # that the user's smoother may be at fault
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:

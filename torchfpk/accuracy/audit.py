@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchfpk.accuracy.checks import suspecting
 from torchfpk.accuracy.counted import UNRESOLVED
 from torchfpk.accuracy.distance import l1_distance
 from torchfpk.accuracy.resolution import fine_errors, narrow_check, unresolved_errors
@@ -66,6 +67,7 @@ def audited(solution: Solution, tally: Tally, view: int, step_error: float) -> S
         narrow = any(each[worst] for each in unresolved.values())
         message += " " + (NARROW if narrow else _remedy(solution, errors[worst], step_error, tally))
     check = Check("accuracy", passed, float(errors[worst]), WARNING_L1, message)
+    check = suspecting(check, solution.suspicion)
     depths = unless_narrow(tail_depths(evolution, cells, tally, view), unresolved, solution)
     estimates = {"l1": errors.tolist(), "tail_depth": depths, **unresolved}
     return replace(solution, estimated_errors=estimates, checks=(check, *checks))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain
 
@@ -184,7 +184,8 @@ def solve_equation(
         "solver_intervals": outcome.intervals,
     }
     counted = np.reshape(counts, (len(counts), *bins.shape))
-    return Solution(names, grid, evolution, moments, bins.edges, counted, checks, statistics)
+    found = Solution(names, grid, evolution, moments, bins.edges, counted, checks, statistics)
+    return replace(found, suspicion=equation.suspicion)
 
 
 def _leaving(sample: Sample, histogram: Bins) -> tuple[np.ndarray, np.ndarray] | None:
