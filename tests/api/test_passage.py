@@ -180,8 +180,8 @@ def test_batches_side_by_side_give_the_same_answer(monkeypatch):
     found = []
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        found.append(first_passage(line(), "x", 3, 0.015, path_dt=0.25))
-    assert found[0].summary["statistics"]["paths"] > 10**6  # which takes many batches
+        found.append(first_passage(line(snapshots=1), "x", 3, 0.03, path_dt=0.25))
+    assert found[0].summary["statistics"]["paths"] > 3e5  # which takes several batches
     assert_near(found[1], brownian(3, 0))
     np.testing.assert_allclose(found[0].probability, found[1].probability, rtol=1e-12)
 

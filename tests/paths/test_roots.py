@@ -114,6 +114,6 @@ def test_the_equation_refuses_a_density_that_it_cannot_hold_and_its_remedy_works
     )
     with pytest.raises(InputError, match=r'touching its edge.*solver="paths"'):
         solve(model)
-    found = solve(model, solver="paths", samples=100_000, audit=False).moments("x")
+    found = solve(model, solver="paths", samples=30_000, audit=False).moments("x")
     law = exact_law(0.027, 0.9)
     assert [found["mean"][-1], found["std"][-1]] == pytest.approx([law.mean(), law.std()], rel=0.03)

@@ -70,7 +70,7 @@ def test_an_estimator_that_holds_a_module_is_described_in_the_result(tmp_path):
 
     torchfpk.solve(SHORT, estimator=Outside(torch.nn.Linear(2, 1)), audit=False).save(tmp_path)
     described = torchfpk.load(tmp_path).summary["config"]["estimator"]
-    assert described == {"name": "outside", "network": "torch.nn.modules.linear.Linear"}
+    assert described == {"name": "outside", "network": repr(torch.nn.Linear(2, 1))}
 
 
 @pytest.mark.parametrize(("setting", "small"), [("auto", "cpu"), ("cuda", "cuda:0")])

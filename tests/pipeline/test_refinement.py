@@ -110,6 +110,6 @@ def test_a_density_that_is_infinite_at_a_wall_loses_no_mass(run, failed):
     start = {"initial": {"mean": [0.04]}, "snapshots": [4], "bounds": None}
     root = {"drift": ["0.04 - x"], "sigma": [["sqrt(x/8)"]], "calculus": "ito"}
     solution = run(SWITCH, solver="paths", samples=20_000, **start, **root)
-    assert set(failed(solution)) == {"narrow"}  # no cell is as narrow as the peak
+    assert not failed(solution)
     np.testing.assert_allclose(solution.evolution.mass, 1, atol=1e-3)
     assert solution.evolution.moments.values[-1, 0, :2] == pytest.approx([0.04, 0.05], rel=0.04)

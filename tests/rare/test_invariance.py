@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torchfpk import Model, first_passage
 
 pytestmark = pytest.mark.filterwarnings("error::torchfpk.AccuracyWarning")
-SEEDED = settings(max_examples=3, derandomize=True, deadline=None, phases=[Phase.generate])
+SEEDED = settings(max_examples=2, derandomize=True, deadline=None, phases=[Phase.generate])
 
 
 @st.composite

@@ -149,7 +149,7 @@ def as_compiled(
     They overflow and cancel where compiled code does, and nothing is compiled.
     """
     lowering = _TensorLowering(system, states[0])
-    table = torch.tensor(lowering.table(times[:, 0].cpu().numpy()).T[..., None]).to(states[0])
+    table = states[0].new_tensor(lowering.table(times[:, 0].cpu().numpy()).T[..., None])
     point = _TensorPoint(lowering, cast(Sequence[Value], states), cast(Pointer, table))
     pairs = zip(lowering.columns, point.slopes(), strict=True)
     return [(list(map(point.entry, column)), dict(slopes)) for column, slopes in pairs]
