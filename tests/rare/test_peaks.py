@@ -143,8 +143,8 @@ def test_a_target_that_is_smaller_than_a_step():
 
 def test_a_level_that_a_rough_path_can_only_touch_is_not_given_as_zero():
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        passage = first_passage(line(), "-(x - 1.2)^2", 0, 0.3, path_dt=0.25, max_paths=1)
-    assert passage.lower.item() <= brownian(1.2, 1) <= passage.upper.item()
+        passage = first_passage(line(), "-(x - 0.3)^2", 0, 0.3, path_dt=0.25, max_paths=1)
+    assert passage.lower.item() <= brownian(0.3, 1) <= passage.upper.item()
     assert any("can only touch" in message for message in passage.warnings)
 
 

@@ -28,7 +28,7 @@ _SIGMAS = 4.0  # of its noise, which chance gives hardly any cell
 _SLOWEST = 0.5  # the order of the bias until it is measured: that at a jump or an edge
 _JUMP_TRIAL = 4  # times the step, with which few paths show the narrow bias at a jump
 _ASYMPTOTIC = 0.3  # a larger change follows no power of the step
-_STALLED = 0.8  # of a change, which is left after a halving that has hardly helped
+_STALLED = 0.7  # of a change, which is left after a halving that has hardly helped
 _SLIGHT = 0.2  # of the target: a change whose rate is not worth measuring
 
 
