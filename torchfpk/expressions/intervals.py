@@ -40,8 +40,10 @@ def enclose(
                 return (early, late) if index is None else states[index]
             case Signal():
                 return _signal(node, early, late)
+            case Sum(0.0, ((alone, 1.0),)):
+                return bounds(alone)
             case Sum(constant, terms):
-                parts = [_hull(*(c * end for end in bounds(n))) for n, c in terms]
+                parts = [[c * end for end in bounds(n)[:: 1 if c > 0 else -1]] for n, c in terms]
                 start = np.full_like(early, constant)
                 return sum((p[0] for p in parts), start), sum((p[1] for p in parts), start)
             case Product(factors):
@@ -115,7 +117,9 @@ def _function(name: str, low: np.ndarray, high: np.ndarray) -> Bounds:
     def passes(place: float, period: float) -> np.ndarray:
         return np.floor((low - place) / period) != np.floor((high - place) / period)
 
-    if name in ("abs", "cosh"):
+    if name == "abs":
+        return _magnitude(low, high)
+    if name == "cosh":
         low, high = _magnitude(low, high)
     if name in _DOMAINS:
         low, high = low.clip(*_DOMAINS[name]), high.clip(*_DOMAINS[name])

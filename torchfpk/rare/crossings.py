@@ -142,13 +142,13 @@ class Crossings:
         self, passed: np.ndarray, weights: np.ndarray, replica: np.ndarray, replicas: int
     ) -> Tensor:
         """The weight that has reached each level by each time, (replicas, times, levels)."""
-        earlier = np.pad(passed[:, :-1], ((0, 0), (1, 0)))
-        path, mark = np.nonzero(passed > earlier)
+        steps = np.diff(passed, prepend=np.int16(0))
+        path, mark = np.divmod(np.flatnonzero(steps > 0), passed.shape[1])
         sums = np.zeros((replicas, passed.shape[1], len(self._levels)))
-        rises = (passed - earlier)[path, mark]
+        rises = steps[path, mark]
         within = np.arange(rises.sum()) - np.repeat(rises.cumsum() - rises, rises)
         path, mark = path.repeat(rises), mark.repeat(rises)
-        np.add.at(sums, (replica[path], mark, earlier[path, mark] + within), weights[path])
+        np.add.at(sums, (replica[path], mark, passed[path, mark] - 1 - within), weights[path])
         sums = sums.cumsum(1)
         before, fraction = self._between
         early, late = sums[:, before], sums[:, before + 1]

@@ -90,7 +90,7 @@ class Totals:
         )
         bias = remaining(np.abs(apart), orders)
         # Four times the step is too long for its leading term alone, so an order that it shows
-        # may overstate the bias twice over.
-        sure = np.maximum(remaining(beyond_noise, order), remaining(beyond_noise, orders) / 2)
+        # may overstate the bias threefold, as it does for a stiffening spring.
+        sure = np.maximum(remaining(beyond_noise, order), remaining(beyond_noise, orders) / 3)
         counts = int(replicas), float(freedom), int(chains), unseen
         return Estimate(value, error, bias, sure, orders, tuple(pooled), *counts), int(work)
