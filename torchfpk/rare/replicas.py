@@ -83,11 +83,10 @@ class Totals:
         apart = np.log(second / first) * seen
         beyond_noise = (np.abs(apart) - _SURE * noise).clip(0)
         further = np.log(np.maximum(means[3], 1e-6 * second) / second)
-        orders = np.where(
-            (np.abs(apart) > _CLEAR * noise) & (further * apart > 0),
-            measured_order(further, apart, order),
-            order,
-        )
+        # The further change is about twice as noisy. Among many events, chance must lower no order.
+        clear = (np.abs(apart) > _CLEAR * noise) & (further * apart > 0)
+        shown = measured_order(np.abs(further) + 2 * _SURE * noise, np.abs(apart), order)
+        orders = np.where(clear, shown, order)
         bias = remaining(np.abs(apart), orders)
         # Four times the step is too long for its leading term alone, so an order that it shows
         # may overstate the bias threefold, as it does for a stiffening spring.

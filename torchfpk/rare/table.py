@@ -11,6 +11,7 @@ from torchfpk.rare.sampling import Outcome
 
 _ROUNDING = 1e-12  # of a sum of weights
 _CONVERGED = 0.1  # the largest bias that Richardson's rule is trusted with
+_SLOW = 0.6  # nor is the rule trusted with a lower order than this
 _SAFETY = 2.0  # on what is known only roughly: a larger bias, and the paths that are in doubt
 
 
@@ -56,8 +57,9 @@ def tabulate(outcome: Outcome[Crossings]) -> PassageTable:
     bias = estimate.bias * np.where(unconverged, _SAFETY, 1) + interpolated
     reach = stdtrit(estimate.freedom, 0.975) * estimate.error + bias
     lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
-    # A bias as large as the probability may be all of it.
-    lower = np.where(unconverged, np.minimum(lower, value * (1 - bias).clip(0)), lower)
+    # A bias that is as large as the probability, or that hardly falls, may be all of it.
+    least = value * (1 - bias).clip(0) * (estimate.order > _SLOW)
+    lower = np.where(unconverged, np.minimum(lower, least), lower)
     lower = np.where(inner, lower, value * (1 - UNSEEN / estimate.chains))
     upper = np.where(inner, upper, 1.0)
     upper[-1] = np.where(value[-1] > 0, upper[-1], estimate.unseen).clip(FLOOR)
