@@ -103,7 +103,7 @@ def test_errors_are_reworded():
             SMALL.replace(snapshots=[3]), solver={"name": "plain", "dt": 0.5}, points=161
         )
     runaway = SMALL.replace(drift=["v", "x^3 + 9.7"], snapshots=[5])
-    with pytest.raises(torchfpk.EscapeError, match=r'path_dt=; .* dtype="float64"'):
+    with pytest.raises(torchfpk.EscapeError, match=r"smaller path_dt=; if"):
         torchfpk.first_passage(runaway, "x", 1)
 
 
