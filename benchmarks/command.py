@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import (
     accuracy,
+    derivatives,
     errors,
     limits,
     noises,
@@ -48,6 +49,10 @@ STUDIES: dict[str, Study] = {
     "peers": peers.peers,
     "simulation": simulation.simulation,
     "simulation_memory": simulation.simulation_memory,
+    "autograd": derivatives.autograd,
+    "sensitivities": derivatives.sensitivities,
+    "passage_gradient": derivatives.passage_gradient,
+    "derivative_cost": derivatives.cost,
     "audit": errors.audit,
     "estimators": errors.estimators,
     "convergence": errors.convergence,

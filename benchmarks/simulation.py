@@ -149,13 +149,15 @@ def simulation_memory(bench: Bench) -> Iterator[Row]:
                 yield {"model": model.name, "run": label, **measured.result()}
 
 
-def _measure(model: Model, arguments: dict[str, Any]) -> Row:
+def peak() -> float:
+    """The most memory that this process has held, in GB."""
     import resource  # not on Windows
 
-    def peak() -> float:
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
+
+def _measure(model: Model, arguments: dict[str, Any]) -> Row:
     few: dict[str, Any] = {**arguments, "samples": 32}
     simulate(model, **few, device="cpu")
     before, paths = peak(), simulate(model, **arguments, device="cpu")

@@ -35,6 +35,10 @@ hydra:
       peers           beside fbm, py-pde, fplanck and diffrax (needs the bench extra)
       simulation      simulate, beside torchsde (needs the bench extra)
       simulation_memory  its peak memory, beside what it returns
+      autograd        gradients through simulate, against exact ones
+      sensitivities   wrt= of a result, against exact derivatives
+      passage_gradient  the gradient of first passage, against closed forms and separate runs
+      derivative_cost   the time and memory of all three
       audit           the stated error beside the true one, on twenty systems
       convergence     the uncorrected error with 2000 and 50,000 paths, on those
       tolerance       what tolerance= delivers, on those

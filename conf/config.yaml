@@ -17,6 +17,7 @@ replicates: 1
 audit: true  # measure the run's error against independent plain paths
 tolerance: null  # work until the L1 error is at most this
 tail: null  # work until exceedance probabilities are right down to this
+sensitivities: null  # parameters with respect to which derivatives are wanted
 paths:
   dt: null  # null is chosen from the model
   balanced: true
@@ -64,6 +65,7 @@ hydra:
       solver=paths              no equation: a smooth density from plain paths
       tolerance=0.01            work until the L1 error is at most this
       tail=1e-8                 work until the tails are right down to this probability
+      'sensitivities=[eta]'     derivatives with respect to some of the model's params
       audit=false               do not measure the run's error
       samples=20000             paths behind the coefficients (default: 2000)
       grid.points=121           nodes per axis, or '[81,61]' (default: the model's)

@@ -9,6 +9,7 @@ of: null  # an expression in the states, the parameters and time
 levels: null
 accuracy: 0.1  # the relative standard error wanted at the last snapshot
 max_paths: 100000000
+sensitivities: null  # parameters with respect to which derivatives are wanted
 seed: 0
 paths:
   dt: null  # null is cut until its bias is below half of the accuracy
@@ -45,6 +46,7 @@ hydra:
       'of=abs(x)'                      an expression in the states, the parameters and t
       'levels=[2,2.2]'                 the levels that it may reach, from below
       accuracy=0.05                    relative standard error at the last snapshot (default: 0.1)
+      'sensitivities=[eta]'            derivatives with respect to some of the model's params
       max_paths=1e9                    the limit of work (default: 1e8)
       paths.dt=0.01                    the time step (default: from its measured bias)
       seed=1  dtype=float64  device=cuda:0  plots=false

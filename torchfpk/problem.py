@@ -71,6 +71,7 @@ class System:
     breakpoints: Callable[[float, float], np.ndarray] = _no_breakpoints
     switches: Switches | None = None  # if a drift that is text jumps as the state changes
     ito: ItoForm | None = None  # if the model was written in Ito's calculus
+    origin: System | None = None  # of a `Variant`: it shares the origin's normals and moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,23 @@ class ItoForm:
 
     system: System
     noises: tuple[int, ...]  # whose columns of sigma depend on the state; all are white
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A system at another value of one parameter, with the quantity that is asked about."""
+
+    system: System
+    quantity: Sum | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A number of the model. `at` raises InputError for a value that the model cannot take."""
+
+    name: str
+    value: float
+    at: Callable[[float], Variant]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How a problem is solved: everything that is not the model."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -91,6 +92,7 @@ class Settings:
     audit: bool = True
     tolerance: float | None = None
     tail: float | None = None
+    sensitivities: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         whole(self, "samples", 50, 10**9)
@@ -103,6 +105,7 @@ class Settings:
         flag(self, "audit")
         positive(self, "tolerance")
         positive(self, "tail")
+        object.__setattr__(self, "sensitivities", read_names(self.sensitivities))
         if self.tolerance and self.tolerance >= 1:
             raise InputError(
                 f"tolerance is an L1 error below 1, not {self.tolerance:g}. For 1%, write 0.01."
@@ -138,6 +141,16 @@ class Settings:
         for key in ("estimator", "solver"):
             values[key] = {"name": getattr(self, key).name, **values[key]}
         return values
+
+
+def read_names(given: Any) -> tuple[str, ...]:
+    """The parameters of `sensitivities`, from one name or several."""
+    names = [] if given is None else [given] if isinstance(given, str) else given
+    if not (isinstance(names, Collection) and all(isinstance(name, str) for name in names)):
+        raise InputError(
+            f"sensitivities must be a list of the names of parameters, not {given!r:.60}."
+        )
+    return tuple(dict.fromkeys(unicodedata.normalize("NFC", name.strip()) for name in names))
 
 
 def _plain(value: Any) -> Any:

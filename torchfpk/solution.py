@@ -60,6 +60,20 @@ class Reference:
     moments: Moments  # on times of its own
 
 
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """Derivatives with respect to P parameters. Some come from each of G groups of paths."""
+
+    names: tuple[str, ...]
+    steps: np.ndarray  # (P,), of the differences
+    pdf: np.ndarray  # (P, S, n1, n2)
+    marginals: tuple[np.ndarray, ...]  # (G, P, T, n1), (G, P, T, n2)
+    moments: np.ndarray  # (G, P, T, 2, 4)
+    escaped: np.ndarray  # (G, P, T, 2, 2)
+    sizes: np.ndarray  # (P, S), the integral of the absolute value of `pdf`
+    errors: np.ndarray  # (P, S), the same for its error
+
+
 @dataclass(frozen=True)
 class Check:
     """One self-check. The message of a failed one is a warning that names the remedy."""
@@ -92,6 +106,7 @@ class Solution:
     # (S, axes, shares): the paths' own, where the grid is too coarse for a marginal; else NaN
     quantiles: np.ndarray | None = None
     suspicion: str = ""  # that the user's smoother may be at fault
+    sensitivities: Sensitivities | None = None
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:

@@ -82,6 +82,7 @@ def first_passage(
     backend: str = "auto",
     shard: "Shard" = False,
     progress: Progress = silent,
+    sensitivities: Sequence[str] | None = None,
 ) -> Passage:
     """The probability that a quantity has reached each level, by each of the model's snapshots.
 
@@ -102,6 +103,7 @@ def first_passage(
         backend: "auto", "torch" or "numba": the form in which the hot loops run on a CPU.
         shard: True or a process group, to divide the paths among its ranks.
         progress: Called with the name of a stage and the fraction of it that is done.
+        sensitivities: Names in the model's `params`, for the `gradient` of the probabilities.
 
     Raises:
         InputError: If the model or an argument cannot be used.
@@ -111,10 +113,12 @@ def first_passage(
     from torchfpk.api import sharding
     from torchfpk.api.arguments import as_model
     from torchfpk.api.incomplete import Interrupted
-    from torchfpk.settings import Settings
+    from torchfpk.settings import Settings, read_names
 
-    model, request = as_model(model), Request(of, levels, accuracy, max_paths)
+    model = as_model(model, names := read_names(sensitivities), levels=levels)
+    request = Request(of, levels, accuracy, max_paths)
     chosen = {"seed": seed, "device": device, "dtype": dtype, "backend": backend}
+    chosen |= {"sensitivities": names} if names else {}
     settings = Settings.from_dict(chosen | {"paths": {"dt": path_dt}})
     config = vars(request) | {key: getattr(settings, key) for key in chosen}
     config["paths"] = {"dt": settings.paths.dt}
@@ -137,6 +141,7 @@ def run(
     """`config` is for the record. The caller reads `status` and `warnings`: neither is raised."""
     from torchfpk.expressions.trees import states_in
     from torchfpk.model.model import read_expression
+    from torchfpk.model.variation import named_parameters
     from torchfpk.pipeline import passage
 
     problem, quantity = model.problem, read_expression(model, request.of, "of")
@@ -146,7 +151,10 @@ def run(
             f"Use one of {', '.join(problem.system.names)}."
         )
     levels, fields = np.array(request.levels), model.to_dict()
-    question = passage.Question(quantity, np.sort(levels), request.accuracy, request.max_paths)
+    parameters = named_parameters(model, settings.sensitivities, request.of)
+    question = passage.Question(
+        quantity, np.sort(levels), request.accuracy, request.max_paths, parameters
+    )
     answer = passage.run(problem, question, settings, progress)
     dataset = to_dataset(answer, levels, problem.snapshots, fields, {**config, "model": fields})
     return Passage(with_callers_words(dataset))

@@ -15,6 +15,9 @@ class Result(Quantities):
     Quantities come as xarray objects. With `band=True` they have a leading dimension `band`, the
     lower and upper limits of the pointwise 95% interval for the mean over the replicates. That
     interval covers the sampling of the paths and leaves out bias.
+
+    With `wrt=` and one of the run's `sensitivities`, a quantity is the derivative with respect to
+    that parameter. Its band needs no replicates.
     """
 
     def plot(self, kind: str = "density", *, times: Sequence[float] | None = None) -> "Figure":
@@ -22,7 +25,7 @@ class Result(Quantities):
 
         Args:
             kind: "density", "surface", "marginals", "moments", "exceedance", "coefficients",
-                "noise", or, with a reference, "error".
+                "noise"; with a reference, "error"; with derivatives, "sensitivities".
             times: The snapshots to show. By default all, or an even choice if there are many.
         """
         from torchfpk.output.figures import draw  # matplotlib is slow to import

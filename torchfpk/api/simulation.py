@@ -67,7 +67,8 @@ def simulate(
     """Independent paths of a model, with the noise that drove them, as tensors on the device.
 
     Paths that escape or leave the domain of the equations are counted in an `AccuracyWarning`, and
-    marked in `lost`.
+    marked in `lost`. Autograd reaches every tensor in the model that requires a gradient: its
+    parameters, and the weights of a module in a callable.
 
     Args:
         model: A `Model`, or the name of a bundled one.
@@ -89,7 +90,10 @@ def simulate(
     from torchfpk.api.arguments import as_model
     from torchfpk.settings import Settings
 
-    model, request = as_model(model), PathRequest(samples, times, tangents)
+    model, request = (
+        as_model(model, answered=None, times=times),
+        PathRequest(samples, times, tangents),
+    )
     chosen = {"seed": seed, "device": device, "dtype": dtype, "backend": backend}
     settings = Settings.from_dict(chosen | {"paths": {"dt": path_dt}})
     config = vars(request) | {key: getattr(settings, key) for key in chosen}
@@ -107,6 +111,7 @@ def run(
     config: Mapping[str, Any],
 ) -> Paths:
     """`config` is for the record. The caller reads `warnings`: they are not raised."""
+    from torchfpk.model.variation import tensor_parameters
     from torchfpk.pipeline import simulation
 
     fields, times = model.to_dict(), request.times
@@ -117,7 +122,7 @@ def run(
             raise InputError(
                 f"times makes t = {times.max():g} the last snapshot. {error}"
             ) from None
-    order = simulation.Order(request.samples, times, request.tangents)
+    order = simulation.Order(request.samples, times, request.tangents, tensor_parameters(model))
     found = simulation.run(model.problem, order, settings, progress)
     config = {**config, "model": fields, "times": None if times is None else "as in `time`"}
     described = with_callers_words(header(found, fields, config))

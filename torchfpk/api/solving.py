@@ -16,9 +16,10 @@ from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.estimators.fault import faults_as_input_errors
 from torchfpk.estimators.regressor import Regressor
 from torchfpk.model import Model
+from torchfpk.model.variation import named_parameters
 from torchfpk.result.layout import to_dataset
 from torchfpk.runtime.progress import Progress, silent
-from torchfpk.settings import Settings
+from torchfpk.settings import Settings, read_names
 
 Choice = str | Mapping[str, Any]
 """A name, or a mapping with "name" and the options."""
@@ -50,6 +51,7 @@ def solve(
     tail: float | None = None,
     backend: str = "auto",
     shard: Shard = False,
+    sensitivities: Sequence[str] | None = None,
 ) -> Result:
     """The transient joint density of a model's pair of states.
 
@@ -82,6 +84,8 @@ def solve(
         shard: Divide the paths among the ranks of torch.distributed's default group (True), or
             of the group given. Each of them must make the same call, and gets the whole result.
             With False the process works alone, whatever groups it is in.
+        sensitivities: Names in the model's `params`. The result then takes each as `wrt=`, and
+            gives a derivative in place of a value.
 
     Raises:
         InputError: If the model or a setting cannot be used, or a smoother of your own fails.
@@ -116,7 +120,8 @@ def _results(
     shard: Shard,
     **others: Any,
 ) -> list[Result]:
-    model = as_model(model) if points is None else as_model(model).replace(points=points)
+    model = as_model(model, read_names(others["sensitivities"]), stacklevel=7)
+    model = model if points is None else model.replace(points=points)
     if single and len(model.problem.views) > 1:
         raise InputError(
             f"The model observes {len(model.problem.views)} pairs, and solve returns one result. "
@@ -137,10 +142,10 @@ def run(
     """A result per pair. The caller reads `status` and `warnings`: neither is raised here."""
     if not isinstance(frames, Integral) or not 0 <= frames <= _MAX_FRAMES or frames is True:
         raise InputError(f"frames must be a whole number from 0 to {_MAX_FRAMES}, not {frames!r}.")
-    fields = model.to_dict()
+    fields, parameters = model.to_dict(), named_parameters(model, settings.sensitivities)
     config = {"model": fields, **settings.to_dict()}
     with shared(shard, model, settings.to_dict() | {"frames": int(frames)}):
-        solutions = pipeline.run(model.problem, settings, progress, frames=int(frames))
+        solutions = pipeline.run(model.problem, settings, progress, int(frames), parameters)
     return [Result(with_callers_words(to_dataset(each, fields, config))) for each in solutions]
 
 

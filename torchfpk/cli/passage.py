@@ -47,3 +47,6 @@ def _print_passage(passage: "Passage") -> None:
         f"{passage.status} after {seconds:.2f} s"
     )
     print_table(*passage.table())
+    if "sensitivities" in summary:
+        print(f"Derivatives at t = {summary['times'][-1]:g}")
+        print_table(*passage.ranking())

@@ -11,6 +11,7 @@ from torchfpk.cli.display import print_table, progress_bar
 from torchfpk.cli.job import Job
 from torchfpk.cli.launch import launch
 from torchfpk.cli.signals import signals_deferred
+from torchfpk.model.variation import named_parameters
 from torchfpk.result.filenames import FILE_NAME, subfolders
 from torchfpk.runtime.imports import lasting
 
@@ -33,6 +34,7 @@ def solve_job(job: Job, own_process: bool = False) -> None:
     folders = [job.folder / name for name in names]
     with lasting() if own_process and not job.swept else nullcontext():
         settings = job.settings
+        parameters = named_parameters(job.model, settings.sensitivities)
         # These take seconds to import, so they wait until nothing is left to refuse.
         from torchfpk import pipeline
         from torchfpk.output.folder import further_pairs, remove_pair, write_numbers
@@ -42,7 +44,7 @@ def solve_job(job: Job, own_process: bool = False) -> None:
     frames = _FRAMES if pictures["animation"] else 0
     with job.sharded():
         with progress_bar(shown=not job.swept) as progress:
-            solutions = pipeline.run(job.model.problem, settings, progress, frames=frames)
+            solutions = pipeline.run(job.model.problem, settings, progress, frames, parameters)
         if not job.writes:
             return
         with signals_deferred():
@@ -60,6 +62,8 @@ def solve_job(job: Job, own_process: bool = False) -> None:
 
 def print_density(result: "Quantities") -> None:
     """A line on the run, and a row per snapshot."""
+    from torchfpk.result.derivative import derivative_table
+
     summary, shape = result.summary, result.dataset["pdf"].shape[1:]
     config, seconds, statistics = summary["config"], summary["seconds"], summary["statistics"]
     origin = _origin(statistics)
@@ -90,6 +94,9 @@ def print_density(result: "Quantities") -> None:
         if values is not None
     }
     print_table(list(columns), zip_longest(*columns.values(), fillvalue=""))
+    if "sensitivities" in summary:
+        print("Derivatives of the density")
+        print_table(*derivative_table(result.dataset))
 
 
 def _origin(statistics: Mapping[str, Any]) -> str:

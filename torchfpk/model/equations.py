@@ -41,13 +41,13 @@ def as_written(value: Any, params: Mapping[str, float]) -> Any:
             return {key: copy(each) for key, each in item.items()}
         return list(map(copy, values.plain(item))) if values.is_list(item) else values.plain(item)
 
-    return copy(value) if _mentioned(value) & set(params) else None
+    return copy(value) if mentioned(value) & set(params) else None
 
 
 def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
     """Refuse a change to a parameter that the equations never use: it is most likely misspelt."""
     params = fields.get("params")
-    used = _mentioned([fields.get(key) for key in ("drift", "sigma", "noise", "hurst", "initial")])
+    used = mentioned([fields.get(key) for key in ("drift", "sigma", "noise", "hurst", "initial")])
     used &= set(params) if isinstance(params, Mapping) else set()
     for name in names:
         if name not in used:
@@ -55,12 +55,13 @@ def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
             raise InputError(f"The parameter '{name}' is one that no expression uses. {advice}")
 
 
-def _mentioned(value: Any) -> set[str]:
+def mentioned(value: Any) -> set[str]:
+    """The names in a field's expressions."""
     if isinstance(value, str):
         return set(NAME.findall(value))
     if isinstance(value, Mapping):  # a start, or a noise, whose tables hold no names
-        return _mentioned([item for key, item in value.items() if _is_formula(key, item)])
-    return {name for item in value for name in _mentioned(item)} if values.is_list(value) else set()
+        return mentioned([item for key, item in value.items() if _is_formula(key, item)])
+    return {name for item in value for name in mentioned(item)} if values.is_list(value) else set()
 
 
 def _is_formula(key: str, item: Any) -> bool:

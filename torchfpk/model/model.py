@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from os.path import expanduser
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
 from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.parser import parse
-from torchfpk.model import coefficients, equations, values
+from torchfpk.model import coefficients, equations, tensors, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.circles import place_circles, read_periods
 from torchfpk.model.document import parse_document, read_text
@@ -33,7 +33,9 @@ FIELDS = ("name", *_REQUIRED, *_NOISE, *_OPTIONAL)
 class Model:
     """dY/dt = drift(t, Y) + sigma(t, Y) xi(t), with its start and the times to keep.
 
-    A model is checked when it is made, and does not change; `replace` makes another.
+    A model is checked when it is made, and does not change; `replace` makes another. The exception
+    is a tensor that requires a gradient. The model keeps it, as a module keeps its weights, and
+    every run reads its present value.
 
     Args:
         state: The names of the states.
@@ -71,7 +73,7 @@ class Model:
         hurst: float | str | Sequence[float | str] | None = None,
         initial: Mapping[str, Any],
         snapshots: float | Sequence[float],
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, SupportsFloat] | None = None,
         signals: Mapping[str, Any] | None = None,
         calculus: str | None = None,
         bounds: Sequence[Sequence[float] | None] | Mapping[str, Sequence[float]] | None = None,
@@ -80,6 +82,7 @@ class Model:
         periodic: Mapping[str, float] | None = None,
         name: str = "model",
     ) -> None:
+        self._tracked = tensors.tracked_fields({k: v for k, v in locals().items() if k in FIELDS})
         names = read_state(state)
         constants = read_params(params, names)
         start = read_initial(initial, len(names), constants)
@@ -153,13 +156,14 @@ class Model:
         `params` and `signals` need hold only those that change. `hurst` and `noise` replace each
         other.
         """
-        changed = with_one_noise(self._fields, self._fields | fields)
+        own = overlaid(self._fields, self._tracked)
+        changed = with_one_noise(own, own | fields)
         if isinstance(fields.get("signals"), Mapping):
             changed["signals"] = self._fields.get("signals", {}) | dict(fields["signals"])
         if isinstance(fields.get("params"), Mapping):
-            changed["params"] = self._fields["params"] | dict(fields["params"])
+            changed["params"] = own["params"] | dict(fields["params"])
             equations.refuse_idle(fields["params"], changed)
-        if "hurst" not in fields and len(set(changed.get("hurst", ()))) == 1:
+        if "hurst" not in fields | self._tracked and len(set(changed.get("hurst", ()))) == 1:
             changed["hurst"] = changed["hurst"][0]  # so that a new sigma may add a noise
         return self.from_dict(changed)
 
@@ -180,6 +184,16 @@ def read_expression(model: Model, text: Any, where: str) -> Sum:
     if not isinstance(text, str):
         raise InputError(f"{where} must be an expression as text, but it is {values.shown(text)}.")
     return parse(text, model._symbols, where)
+
+
+def overlaid(fields: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields with others in their place. `params` need hold only those that change."""
+    return {**fields, **others, "params": fields["params"] | others.get("params", {})}
+
+
+def tracked_names(model: Model) -> list[str]:
+    """The parameters, and the other fields, that hold a tensor which requires a gradient."""
+    return [*model._tracked.get("params", ()), *(key for key in model._tracked if key != "params")]
 
 
 def with_one_noise(before: Mapping[str, Any], after: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.output import curves, fields, passage, paths, profiles, spectra, surface
+from torchfpk.output import curves, derivatives, fields, passage, paths, profiles, spectra, surface
 from torchfpk.output.kinds import TITLES, why_unavailable
 from torchfpk.output.sheet import Sheet
 from torchfpk.result.layout import content
@@ -23,6 +23,7 @@ _AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are sho
     "surface": (surface.over_time, surface.joint, 6),
     "error": (profiles.error, fields.error, 6),
     "marginals": (curves.marginals, curves.marginals, 6),
+    "sensitivities": (derivatives.marginals, derivatives.marginals, 6),
     "coefficients": (profiles.coefficients, fields.coefficients, 4),
 }
 

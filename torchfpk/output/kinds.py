@@ -13,6 +13,7 @@ KINDS = {
     "moments": "Moments",
     "exceedance": "Exceedance probabilities",
     "coefficients": "Diffusion coefficients and sample counts",
+    "sensitivities": "Derivatives of the marginal densities",
     "noise": "Noise spectra and signals",
 }
 TITLES = {  # by what a result holds
@@ -47,6 +48,8 @@ def why_unavailable(run: Run, kind: str) -> str:
         return "The run stopped before its first snapshot. `failure` says why."
     if kind == "error" and "reference_pdf" not in dataset.data_vars:
         return "There is no reference. Solve again with reference='exact' or 'montecarlo'."
+    if kind == "sensitivities" and "sensitivities" not in dataset.attrs:
+        return "There are no derivatives. Solve again with sensitivities=."
     if kind == "coefficients" and np.isnan(dataset["diffusion_11"].values).all():
         return "This density was made from paths alone, so it has no equation's coefficients."
     return ""

@@ -6,6 +6,7 @@ from typing import Any
 from torchfpk.output.equations import equations
 from torchfpk.output.html import Html, flat, image, page, rounded, section, table, tag
 from torchfpk.output.kinds import title
+from torchfpk.result.derivative import derivative_table
 from torchfpk.result.layout import content
 from torchfpk.result.marginal import Marginal
 from torchfpk.result.passage import Probabilities
@@ -13,6 +14,14 @@ from torchfpk.result.quantities import Quantities
 from torchfpk.result.run import Run, record
 
 _ESTIMATES = {"l1": "estimated L1 error", "tail_depth": "tails verified to"}
+_OF_A_DENSITY = (
+    "A change of 1% in a parameter θ changes the density, in L1, by 1% of the L1 of dp/d ln θ. "
+    "The sampling error leaves out the error of the density itself."
+)
+_OF_A_PASSAGE = (
+    "At the last snapshot, with the most influential parameter θ first. A change of 1% in θ "
+    "changes the probability by d ln P / d ln θ percent."
+)
 
 
 def report(run: Any, images: Mapping[str, bytes], faults: Sequence[str] = ()) -> str:
@@ -49,6 +58,7 @@ def _density(
         section("Equations", *equations(model, _grids(result)), *spectra),
         _checks(summary),
         section("Snapshots", _snapshots(summary)),
+        *_derivatives(summary, _OF_A_DENSITY, lambda: derivative_table(result.dataset)),
         section("Figures", *figures),
     ]
 
@@ -65,6 +75,7 @@ def _passage(
         ),
         *notices,
         section("Probabilities", *figures, table(*passage.table())),
+        *_derivatives(summary, _OF_A_PASSAGE, passage.ranking),
         section("Equations", *equations(model), *spectra),
         _checks(summary),
     ]
@@ -85,6 +96,12 @@ def _paths(
         section("Equations", *equations(model), *spectra),
         _checks(summary),
     ]
+
+
+def _derivatives(summary: Mapping[str, Any], note: str, rows: Callable[[], Any]) -> list[Html]:
+    if "sensitivities" not in summary:
+        return []
+    return [section("Derivatives", tag("p", note, style="note"), table(*rows()))]
 
 
 def _notices(run: Run, faults: Sequence[str]) -> list[Html]:

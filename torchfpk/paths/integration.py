@@ -76,6 +76,7 @@ class TorchHeun:
     def __init__(self, task: Integration, dtype: torch.dtype, device: torch.device) -> None:
         self._task, self._rows, schedule = task, task.rows.tolist(), task.schedule
         self._times = torch.tensor(schedule.times, device=device)
+        self._each_time = self._times.unbind()
         self._barriers = [edge.barrier(dtype) for edge in task.edges]
         self._scheme, self._entry = PathScheme(task.system, task.edges), cache(entry)
         self._lengths, self._shares = schedule.lengths.tolist(), schedule.shares.tolist()
@@ -86,12 +87,10 @@ class TorchHeun:
 
         def path() -> Iterator[State]:
             nonlocal last, seen
-            times, scheme = self._times.unbind(), self._scheme
-            shares = scheme.first_shares(last[0])
+            shares = self._scheme.first_shares(last[0])
             for move, row in enumerate(self._rows):
                 if move or shares:
-                    now = self._move(move, times[move : move + 2], increments)
-                    guess, last, shares = scheme.step(now, last, shares, self._barriers, _FUNCTIONS)
+                    guess, last, shares = self.step(move, last, shares, increments)
                     if task.watched:
                         seen = watch(seen, float(move), list(starts), guess, last)
                 if row >= 0:
@@ -105,8 +104,15 @@ class TorchHeun:
             pass
         return torch.stack(seen or last)
 
-    def _move(self, move: int, times: Sequence[Tensor], increments: Tensor) -> Move:
-        system = self._scheme.stepped
+    def step(
+        self, move: int, state: Sequence[Tensor], shares: Sequence[Tensor], increments: Tensor
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """One move, as `PathScheme.step` returns it. Autograd can follow it."""
+        now = self._move(move, increments)
+        return self._scheme.step(now, state, shares, self._barriers, _FUNCTIONS)
+
+    def _move(self, move: int, increments: Tensor) -> Move:
+        system, times = self._scheme.stepped, self._each_time[move : move + 2]
 
         def values(end: int, at: Sequence[Tensor], trees: Sequence[Sum]) -> list[Entry]:
             return [self._entry(tree)(times[end], at) for tree in trees]

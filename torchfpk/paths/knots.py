@@ -5,7 +5,7 @@ first steps are halved until it does. The finer steps are then a short clock of 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,13 +61,20 @@ def clock_for(times: np.ndarray, dt: float) -> Clock:
     return Clock(end, min(lattice * math.ceil(fewest / lattice), fewest, key=cost))
 
 
-def place_knots(clock: Clock, times: np.ndarray, fewest: float) -> Knots:
-    """For times in any order. Each is to rest on `fewest` steps, if the clock has so many."""
+def place_knots(
+    clock: Clock, times: np.ndarray, fewest: float, exact: Sequence[float] | None = None
+) -> Knots:
+    """For times in any order. Each is to rest on `fewest` steps, if the clock has so many.
+
+    With `exact`, that holds for those times alone.
+    """
     distinct, order = np.unique(times, return_inverse=True)
     new = np.diff(distinct, prepend=-1.0) > _SAME * distinct
     places, order = distinct[new] / clock.end * clock.steps, (new.cumsum() - 1)[order]
     fewest = min(fewest, clock.steps) * (1 - _NUDGE)
     halvings = np.ceil(np.log2(fewest / np.where(places > 0, places, fewest))).clip(0).astype(int)
+    if exact is not None:
+        halvings *= np.isclose(distinct[new, None], exact, _SAME, 0).any(1)
     nearest = np.ldexp(np.ldexp(places, halvings).round(), -halvings)
     gaps = np.diff(places, prepend=-np.inf, append=np.inf)
     room = np.minimum.reduce([gaps[:-1], gaps[1:], np.ldexp(1.0, -halvings)])

@@ -53,7 +53,7 @@ def schedule(
     splits: tuple[float, ...] = (),
 ) -> Schedule:
     """`overrun` and `splits` are counted in steps. `finer` multiplies the moves in each step."""
-    finer *= _moves(system, dt, steps, device)
+    finer *= _moves(system.origin or system, dt, steps, device)
     even = np.arange((steps + overrun) * finer + 1) / finer
     even, knots = np.union1d(even, splits), np.union1d(np.arange(steps + 1.0), splits)
     end, spans, widths = steps * dt, len(knots) - 1, np.diff(knots) * dt
@@ -105,7 +105,8 @@ def _breakpoints(system: System, dt: float, steps: int, device: torch.device) ->
         return given
     times = np.union1d(given, even)
     gains = noise_gains(system, (times[1:] + times[:-1]) / 2, np.diff(times), device)
-    parts = np.ceil(gains / _GAIN / _moves(system, dt, steps, device)).clip(1, _MOST_PARTS)
+    moves = _moves(system.origin or system, dt, steps, device)
+    parts = np.ceil(gains / _GAIN / moves).clip(1, _MOST_PARTS)
     more = (
         np.linspace(times[i], times[i + 1], int(parts[i]) + 1)[1:-1]
         for i in np.flatnonzero(parts > 1)

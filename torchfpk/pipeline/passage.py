@@ -5,6 +5,7 @@ of its steps, and one that is much less probable has few of its paths. The lates
 a run of its own, and so on back to the first.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,8 +14,9 @@ import numpy as np
 from torchfpk.errors import EscapeError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.paths.clock import Clock
+from torchfpk.pipeline.passage_gradient import Gradient, passage_gradient
 from torchfpk.pipeline.plan import Plan, make_plan
-from torchfpk.problem import Problem
+from torchfpk.problem import Parameter, Problem
 from torchfpk.rare.crossings import FLOOR, Crossings
 from torchfpk.rare.replicas import Estimate
 from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
@@ -41,6 +43,7 @@ class Question:
     levels: np.ndarray  # increasing and distinct
     accuracy: float
     max_paths: int
+    parameters: Sequence[Parameter] = ()  # with respect to which derivatives are wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,7 @@ class Answer:
     checks: tuple[Check, ...]
     seconds: dict[str, float]
     statistics: dict[str, float | int | str]
+    gradient: Gradient | None = None
 
 
 def run(
@@ -64,13 +68,15 @@ def run(
     """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
     settings, snapshots = replace(settings, solver=NoEquation()), problem.snapshots
     with monitor.watching(progress) as log:
-        first = outcome = sample_passage(make_plan(problem, settings), question)
+        plan, gradient = make_plan(problem, settings), None
+        first = outcome = sample_passage(plan, question)
         statistics = {"device": log.statistics["paths_device"], **log.statistics}
-        table, paths, runs, stopped = tabulate(first), first.paths, 1, first.interrupted
+        table, paths, stopped = tabulate(first), first.paths, first.interrupted
+        runs = [(plan, first)]
         while not stopped and paths < question.max_paths * _ENOUGH:
             if not (left := _unsettled(table, snapshots, outcome, question.accuracy)):
                 break
-            own = replace(settings, seed=derive_seed(settings.seed, Stream.RARE, _RUNS + runs))
+            own = replace(settings, seed=derive_seed(settings.seed, Stream.RARE, _RUNS + len(runs)))
             try:
                 plan = make_plan(replace(problem, snapshots=left), own)
                 outcome = sample_passage(
@@ -80,15 +86,21 @@ def run(
                 stopped = True
                 break
             table, stopped = table.after(tabulate(outcome)), outcome.interrupted
-            paths, runs = paths + outcome.paths, runs + 1
+            paths, runs = paths + outcome.paths, [*runs, (plan, outcome)]
+        if question.parameters and not stopped:
+            try:
+                gradient = passage_gradient(runs, table, question.levels, question.parameters)
+            except KeyboardInterrupt:
+                stopped = True
     statistics |= {
         "path_steps": first.target.clock.steps,
         "path_dt": first.target.clock.dt,
         "paths": paths,
         "replicas": first.estimate.replicas,
-        "runs": runs,
+        "runs": len(runs),
     }
     cause = "the run was interrupted" if stopped else "the limit of work was reached"
+    checks = _checks(table, snapshots, question, f"{cause} after {paths:,} paths")
     return Answer(
         table.times,
         table.value,
@@ -96,9 +108,10 @@ def run(
         table.upper,
         table.error,
         "interrupted" if stopped else "complete",
-        _checks(table, snapshots, question, f"{cause} after {paths:,} paths"),
-        {"total": log.seconds["total"]},
+        checks + (gradient.checks if gradient else ()),
+        {key: log.seconds[key] for key in ("total", "sensitivities") if key in log.seconds},
         statistics,
+        gradient,
     )
 
 
@@ -108,7 +121,13 @@ def sample_passage(plan: Plan, question: Question) -> Outcome[Crossings]:
     demand = Demand(question.accuracy, question.accuracy / 2, question.max_paths, finest)
     like = plan.like("paths", int(demand.chains))
     make = partial(
-        Crossings, problem.system, question.quantity, question.levels, problem.snapshots, like
+        Crossings,
+        problem.system,
+        question.quantity,
+        question.levels,
+        problem.snapshots,
+        like,
+        keep=bool(question.parameters),
     )
     with plan.stage("paths"):
         outcome = sample(make, clock, demand, plan.settings.seed, like)

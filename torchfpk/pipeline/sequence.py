@@ -1,17 +1,19 @@
-"""One run from start to end: the density, its audit or refinement, its tails and the reference."""
+"""One run from start to end: the density, its audit or refinement, its tails, and what is added."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from torchfpk.accuracy.replicates import combine
-from torchfpk.errors import EscapeError, TorchfpkError
+from torchfpk.errors import EscapeError, InputError, TorchfpkError
 from torchfpk.pipeline.equation import solve_equations
 from torchfpk.pipeline.judging import audit, compare_with_reference
 from torchfpk.pipeline.plan import Plan, fallback_for, make_plan
 from torchfpk.pipeline.refinement import refined, solve_by_paths
 from torchfpk.pipeline.sample import Sample, draw_sample, with_box
+from torchfpk.pipeline.sensitivity import add_sensitivities
 from torchfpk.pipeline.tail import correct_tails, with_tails
-from torchfpk.problem import Problem
+from torchfpk.problem import Parameter, Problem
 from torchfpk.runtime import monitor
 from torchfpk.runtime.modes import torch_modes
 from torchfpk.runtime.progress import Progress, silent
@@ -21,14 +23,22 @@ from torchfpk.solution import Check, Solution, complete, interrupted, with_check
 
 _JUDGES = {  # the name of each one's check, and what is lost if it fails
     "audit": ("accuracy", "The error is not known."),
+    "sensitivities": ("sensitivities", "There are no derivatives."),
     "reference": ("reference", "There is no reference."),
 }
 
 
 def run(
-    problem: Problem, settings: Settings, progress: Progress = silent, frames: int = 0
+    problem: Problem,
+    settings: Settings,
+    progress: Progress = silent,
+    frames: int = 0,
+    parameters: Sequence[Parameter] = (),
 ) -> list[Solution]:
-    """Solve for each view. `frames` more densities are kept, evenly spread, for an animation."""
+    """Solve for each view. `frames` more densities are kept, evenly spread, for an animation.
+
+    `parameters` are those that the settings' `sensitivities` name.
+    """
     problem.require_views()
     with torch_modes(), monitor.watching(progress) as log:
         plan = make_plan(problem, settings, frames)
@@ -43,6 +53,9 @@ def run(
             solutions = _judged("audit", audit, plan, solutions)
         if settings.tail and not _stopped(solutions):
             solutions = [correct_tails(plan, view, each) for view, each in enumerate(solutions)]
+        if parameters and complete(solutions):
+            stage = partial(add_sensitivities, parameters=parameters)
+            solutions = _judged("sensitivities", stage, plan, solutions)
         if settings.reference.name != "none" and complete(solutions):
             solutions = _judged("reference", compare_with_reference, plan, solutions)
         return [
@@ -98,7 +111,7 @@ def _judged(
         return stage(plan, solutions)
     except KeyboardInterrupt:
         return [interrupted(solution, f"during the {name}") for solution in solutions]
-    except EscapeError as error:
+    except (EscapeError, InputError) as error:
         check, lost = _JUDGES[name]
         failed = Check(check, False, 1.0, 0.0, f"{lost} {error}")
         return [with_check(solution, failed) for solution in solutions]

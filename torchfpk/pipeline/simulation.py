@@ -1,6 +1,7 @@
 """Independent paths, kept whole: the plan for them, their tensors and their checks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import and_
@@ -13,13 +14,14 @@ from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.paths.clock import landing_clock, landings
 from torchfpk.paths.knots import Knots, clock_for, place_knots
+from torchfpk.pipeline.gradients import Tracked, attach, gradient_checks, plan_replay
 from torchfpk.pipeline.plan import Plan, make_plan, with_settled_step
 from torchfpk.problem import Problem, System, View
 from torchfpk.runtime import memory, monitor
 from torchfpk.runtime.device import DTYPES, choose_device
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.sampling.pilot import STIFF
-from torchfpk.sampling.recording import KnotDraws, Recorder
+from torchfpk.sampling.recording import VECTOR, KnotDraws, Recorder
 from torchfpk.settings import NoEquation, Settings
 from torchfpk.solution import Check
 
@@ -29,7 +31,6 @@ _TRIAL_PATHS = 2**10, 2**14  # the fewest and the most
 _EARLY_STEPS = 128  # on which an early time rests, at most
 _WORKING_BYTES = 2**26, 2**30  # for a chunk of paths, on a CPU and on a GPU
 _WORKING_SHARE = 1 / 8  # of what is returned, if that is more
-_VECTOR = 32  # paths; a chunk is a multiple of it
 _MODE_VALUES = 160  # per state and noise: the tangent's modes, and their temporaries
 
 
@@ -40,6 +41,7 @@ class Order:
     samples: int
     times: np.ndarray | None  # in any order. None: 0, the snapshots and the steps between them
     tangents: bool
+    tracked: Tracked = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,11 @@ class Simulation:
 def run(
     problem: Problem, order: Order, settings: Settings, progress: Progress = silent
 ) -> Simulation:
-    """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
-    system = problem.system
+    """Of the settings, only the seed, device, dtype, backend and the paths' step are read.
+
+    Where autograd is on, the paths carry the gradient of each tensor in the model that has one.
+    """
+    system, traced, replay = problem.system, torch.is_grad_enabled(), None
     with monitor.watching(progress) as log:
         device = choose_device(settings.device, "paths", order.samples * len(system.names))
         least = len(problem.snapshots if order.times is None else order.times)
@@ -73,6 +78,13 @@ def run(
             last = states[int(times.argmax())]  # what is lost stays lost
             lost = ~reduce(and_, (state.isfinite() for state in last.unbind(1)))
             checks = (*_step_check(plan), *_loss_checks(last, lost, float(times.max())))
+            if traced and (replay := plan_replay(plan, knots, order.samples, like, order.tracked)):
+                checks += gradient_checks(replay)
+    if replay:
+        states, noise, *rest = attach(
+            replay, *(t for t in (states, noise, tangents) if t is not None)
+        )
+        tangents = rest[0] if rest else None
     statistics = {
         "device": str(like.device),
         **log.statistics,
@@ -109,8 +121,10 @@ def plan_paths(problem: Problem, order: Order, settings: Settings) -> Plan:
     return replace(plan, settings=replace(fixed, seed=settings.seed))
 
 
-def choose_knots(plan: Plan, order: Order) -> tuple[np.ndarray, Knots]:
-    """The times to record, and where the noise is drawn for them."""
+def choose_knots(
+    plan: Plan, order: Order, exact: Sequence[float] | None = None
+) -> tuple[np.ndarray, Knots]:
+    """The times to record, and where the noise is drawn for them. `exact` is `place_knots`'s."""
     snapshots, times = plan.problem.snapshots, order.times
     fewest = min(plan.fewest_steps(plan.dt), _EARLY_STEPS)
     dt = min(plan.dt, snapshots[-1] / fewest)
@@ -122,7 +136,7 @@ def choose_knots(plan: Plan, order: Order) -> tuple[np.ndarray, Knots]:
         times = np.unique(np.r_[0.0, steps, snapshots])
     else:
         clock = clock_for(np.r_[times, snapshots[-1]], dt)
-    knots = place_knots(clock, times, fewest)
+    knots = place_knots(clock, times, fewest, exact)
     limits.require(knots.spans, limits.PATH_STEPS, "steps per path", "Ask for fewer times.")
     return times, knots
 
@@ -142,7 +156,7 @@ def sample_paths(
     tangents = like.new_empty(times, samples, size, noises) if order.tangents else None
     for first in range(0, samples, chunk):
         count = min(chunk, samples - first)
-        drawn = draws(range(first, first + count + -count % _VECTOR))
+        drawn = draws(range(first, first + count + -count % VECTOR))
         found = recorder(*(each[..., :count] for each in drawn))
         for whole, part in zip((states, noise, tangents), found, strict=True):
             if whole is not None and part is not None:
@@ -167,7 +181,7 @@ def _require_room(
         working += size * (records * (3 + 2 * noises) + _MODE_VALUES * noises)
     returned, working = order.samples * kept * dtype.itemsize, working * dtype.itemsize
     room = max(_WORKING_BYTES[device.type == "cuda"], _WORKING_SHARE * returned)
-    chunk = _VECTOR * min(max(1, int(room / working / _VECTOR)), -(-order.samples // _VECTOR))
+    chunk = VECTOR * min(max(1, int(room / working / VECTOR)), -(-order.samples // VECTOR))
     needed, free = returned + chunk * working, memory.free_bytes(device)
     if needed > free:
         place = "the GPU" if device.type == "cuda" else "this job"

@@ -16,7 +16,7 @@ from torchfpk.expressions.evaluation import entry
 from torchfpk.expressions.intervals import enclose
 from torchfpk.expressions.trees import separate_time, states_in, walk
 from torchfpk.paths.clock import Clock, brackets
-from torchfpk.problem import System
+from torchfpk.problem import System, Variant
 from torchfpk.rare import coordinates
 from torchfpk.rare.bridges import roughness
 from torchfpk.rare.inputs import Inputs
@@ -30,6 +30,8 @@ FLOOR = 1e-16  # a level that is less probable than this is not pursued
 _DENSE_TIMES = 100
 _COMMON = 0.5  # the share of a stratum that reaches the top level, at which splitting ends
 _HALVINGS = 24  # of the time between two records, in the search for a peak
+_BY_PATH = ("inputs", "weights", "replica")
+_THINNING = 2  # of the paths that are kept; neighbours often have one parent
 _EXPLORING = 0.3  # the share of the paths that is not led by the quantity's peak
 
 
@@ -50,7 +52,10 @@ class Crossings:
         snapshots: Sequence[float],
         like: Tensor,
         clock: Clock,
+        keep: bool = False,
     ) -> None:
+        """With `keep`, some of each stratum's paths are put aside for derivatives."""
+        self.like, self._keep = like, keep
         self.system, self.clock, self._like = system, clock, like.new_empty(0, dtype=torch.float64)
         self._function, self._levels = entry(quantity), levels
         self._precision = like.dtype if _keeps_digits(quantity) else torch.float64
@@ -67,8 +72,9 @@ class Crossings:
         apart = np.abs(records[marks, None] - snapshots).min(1) > 1e-6 * clock.dt
         self.times = np.union1d(records[marks[apart]], snapshots)
         self._between = brackets(self.times, records[marks])
+        self._marks = marks * clock.stride
         self._finders = [
-            PeakFinder(system, quantity, levels, marks * clock.stride // k, like, clock.coarser(k))
+            PeakFinder(system, quantity, levels, self._marks // k, like, clock.coarser(k))
             for k in COARSER
         ]
         exponents = [2 * roughness(system.noises[k], clock.dt) for k in self._finders[0].rough]
@@ -96,6 +102,9 @@ class Crossings:
         return wanted
 
     def add(self, tally: Sums, source: Inputs, stratum: Stratum) -> None:
+        if self._keep:
+            some = {name: getattr(stratum, name)[..., ::_THINNING].clone() for name in _BY_PATH}
+            tally.kept.append(replace(stratum, **some))
         inputs = source.starts(stratum.inputs), source.increments(stratum.inputs)
         weights, replica = stratum.weights.cpu().numpy(), stratum.replica.cpu().numpy()
         lost, doubted = tally.pooled
@@ -104,7 +113,7 @@ class Crossings:
             if not len(paths) and finder is self._finders[0]:
                 return  # the whole stratum is far from every level
             own = weights[paths]
-            events += self._reached(passed, own, replica[paths], len(events))
+            events += self.reached(passed, own, replica[paths], len(events))
             if finder is not self._finders[0]:
                 continue
             # The scores know nothing of what happens between records, and may lag far behind.
@@ -113,10 +122,21 @@ class Crossings:
             short = passed[undefined, -1] <= np.arange(len(self._levels))[:, None]
             lost += lost.new_tensor(short @ own[undefined])
             if (possible > passed).any():
-                most, least = (
-                    self._reached(each, own, 0 * paths, 1) for each in (possible, passed)
-                )
+                most, least = (self.reached(each, own, 0 * paths, 1) for each in (possible, passed))
                 doubted += (most - least)[0]
+
+    def finder_for(self, variant: Variant | None, levels: range) -> PeakFinder:
+        """What finds some of the levels at another value of a parameter, or else them all."""
+        if variant is None:
+            return self._finders[0]
+        assert variant.quantity
+        own = self._levels[levels], self._marks, self.like, self.clock.coarser(1)
+        return PeakFinder(variant.system, variant.quantity, *own)
+
+    def mark_of(self, rows: np.ndarray) -> np.ndarray:
+        """The first of a finder's marks that is not before each of some `times`."""
+        before, fraction = self._between
+        return (before + (fraction > 0))[rows]
 
     def interpolation_error(self, value: np.ndarray) -> np.ndarray:
         """The most that probabilities can be off at the snapshots that lie between two marks."""
@@ -127,18 +147,7 @@ class Crossings:
         error[rows] = (value[on_marks[after]] - value[on_marks[after - 1]]) / 2
         return error
 
-    def _scores(self, source: Inputs, inputs: Tensor) -> Tensor:
-        states = self._for_scores(source.starts(inputs), source.increments(inputs)).states
-        rows = {state: states[:, row].to(self._precision) for row, state in enumerate(self._used)}
-        read = [rows.get(state, rows[self._used[0]]) for state in range(len(self.system.names))]
-        values = (cast(Tensor, self._function(times, read)) for times in self._score_times)
-        windows = reduce(torch.fmax, map(coordinates.window_peaks, values))
-        # A path that is not finite goes to the end of the splitting, and is judged there.
-        peak = torch.where(states[-1, 0].isfinite(), windows.amax(0), torch.inf)
-        ends = coordinates.excursions(self.system, source, inputs, coordinates.sparse(states))
-        return torch.cat([peak[None], windows, ends.to(peak)]).nan_to_num_(torch.inf, torch.inf)
-
-    def _reached(
+    def reached(
         self, passed: np.ndarray, weights: np.ndarray, replica: np.ndarray, replicas: int
     ) -> Tensor:
         """The weight that has reached each level by each time, (replicas, times, levels)."""
@@ -153,6 +162,17 @@ class Crossings:
         before, fraction = self._between
         early, late = sums[:, before], sums[:, before + 1]
         return self._like.new_tensor(early + (late - early) * fraction[:, None])
+
+    def _scores(self, source: Inputs, inputs: Tensor) -> Tensor:
+        states = self._for_scores(source.starts(inputs), source.increments(inputs)).states
+        rows = {state: states[:, row].to(self._precision) for row, state in enumerate(self._used)}
+        read = [rows.get(state, rows[self._used[0]]) for state in range(len(self.system.names))]
+        values = (cast(Tensor, self._function(times, read)) for times in self._score_times)
+        windows = reduce(torch.fmax, map(coordinates.window_peaks, values))
+        # A path that is not finite goes to the end of the splitting, and is judged there.
+        peak = torch.where(states[-1, 0].isfinite(), windows.amax(0), torch.inf)
+        ends = coordinates.excursions(self.system, source, inputs, coordinates.sparse(states))
+        return torch.cat([peak[None], windows, ends.to(peak)]).nan_to_num_(torch.inf, torch.inf)
 
 
 def _keeps_digits(quantity: Sum) -> bool:

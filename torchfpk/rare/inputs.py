@@ -22,19 +22,18 @@ def width(system: System, clock: Clock) -> int:
     return len(system.names) + 1 + len(system.noises) * clock.steps
 
 
-class Inputs:
-    """A stream of inputs, (width, paths), with the dtype and device of `like`."""
+def increments_of(inputs: Tensor, system: System) -> Tensor:
+    """A view of them, (noises, steps, paths)."""
+    return inputs[len(system.names) + 1 :].unflatten(0, (len(system.noises), -1))
 
-    def __init__(self, system: System, clock: Clock, seed: int, like: Tensor) -> None:
-        self.width, self.like = width(system, clock), like
-        self.generator = torch.Generator(like.device).manual_seed(derive_seed(seed, Stream.RARE))
-        self._seed, self._form, self._drawn = seed, normals_form(like), 0
-        self._noises = [quickest(noise, clock, like) for noise in system.noises]
-        self._states, self._steps = len(system.names), clock.steps
-        self._signs = like.new_tensor([[1], [-1]])
-        start = system.initial
+
+class Starts:
+    """From inputs to the starting states, (states, paths)."""
+
+    def __init__(self, system: System, like: Tensor) -> None:
+        start, self._states = system.initial, len(system.names)
         # The rarer a component, the larger its normal, so that splitting can climb to it.
-        order = np.argsort(-start.weights, kind="stable")
+        order = np.argsort(-(system.origin or system).initial.weights, kind="stable")
         rarer = np.cumsum(start.weights[order][::-1])[::-1][1:]
         self._thresholds, self._means, self._roots = (
             like.new_tensor(array)
@@ -44,6 +43,27 @@ class Inputs:
                 covariance_roots(start.covariances)[order],
             )
         )
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        normals = inputs[: self._states]
+        if len(self._means) == 1:
+            return (self._roots[0] @ normals).add_(self._means.T)
+        component = torch.bucketize(inputs[self._states], self._thresholds)
+        spread = (self._roots[component] * normals.T[:, None, :]).sum(-1)
+        return (self._means[component] + spread).T.contiguous()
+
+
+class Inputs:
+    """A stream of inputs, (width, paths), with the dtype and device of `like`."""
+
+    def __init__(self, system: System, clock: Clock, seed: int, like: Tensor) -> None:
+        self.width, self.like = width(system, clock), like
+        self.generator = torch.Generator(like.device).manual_seed(derive_seed(seed, Stream.RARE))
+        self._seed, self._form, self._drawn = seed, normals_form(like), 0
+        self._noises = [quickest(noise, clock, like) for noise in system.noises]
+        self._states = len(system.names)
+        self._signs = like.new_tensor([[1], [-1]])
+        self._system, self.starts = system, Starts(system, like)
 
     def move(self, inputs: Tensor, stride: Tensor, out: Tensor) -> Tensor:
         """Crank and Nicolson's proposal sqrt(1 - s^2) z + s z_new, with a stride s per path.
@@ -60,19 +80,10 @@ class Inputs:
         halves.addcmul_(fresh[:, None], stride.view(2, half) * self._signs)
         return out
 
-    def starts(self, inputs: Tensor) -> Tensor:
-        """(states, paths)"""
-        normals = inputs[: self._states]
-        if len(self._means) == 1:
-            return (self._roots[0] @ normals).add_(self._means.T)
-        component = torch.bucketize(self.rarity(inputs), self._thresholds)
-        spread = (self._roots[component] * normals.T[:, None, :]).sum(-1)
-        return (self._means[component] + spread).T.contiguous()
-
     def rarity(self, inputs: Tensor) -> Tensor:
         """The normal that picks each path's component, (paths,)."""
         return inputs[self._states]
 
     def increments(self, inputs: Tensor) -> Tensor:
         """(noises, steps, paths)"""
-        return inputs[self._states + 1 :].unflatten(0, (-1, self._steps))
+        return increments_of(inputs, self._system)

@@ -1,17 +1,19 @@
 """Means over independent replicas of the splitting, and their errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.rare.splitting import Stratum
 from torchfpk.runtime import distributed
 from torchfpk.sampling.bias import measured_order, remaining
 
 UNSEEN = 10  # paths that may do what none did: Poisson's limit, with room for their kinship
 _SURE = 2.5  # standard errors, beyond which a bias is not taken for noise
 _CLEAR = 4.0  # the same, for its order to be measured
+_KEPT_BYTES, _KEPT_REPLICAS = 2**28, 8  # the most, and the fewest
 
 
 @dataclass(eq=False)
@@ -21,6 +23,7 @@ class Sums:
     events: Tensor  # (3, replicas, ...), with the step, twice the step and four times the step
     pooled: tuple[Tensor, ...] = ()  # over all the replicas, where no error is wanted
     deep_enough: bool = False  # the rarest event was common in the last stratum
+    kept: list[Stratum] = field(default_factory=list)  # some of the paths, for derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class Totals:
         moments = empty.events.new_zeros(3, 4, *empty.events.shape[2:])
         self._sums = [moments.new_zeros(4), moments, *empty.pooled]
         self._unseen = 1.0
+        self.kept: list[tuple[int, list[Stratum]]] = []  # by batch, with its number of replicas
 
     def add(self, tally: Sums, chains: int, deepest: float, work: int) -> None:
         """Count a batch. It is counted whole or not at all, whenever Ctrl-C comes."""
@@ -57,6 +61,9 @@ class Totals:
             a + b for a, b in zip(self._sums, [sizes, moments, *tally.pooled], strict=True)
         ]
         self._unseen = min(self._unseen, deepest * UNSEEN / (replicas * chains))
+        held = sum(each.inputs.nbytes for _, strata in self.kept for each in strata)
+        if tally.kept and (held < _KEPT_BYTES or sum(n for n, _ in self.kept) < _KEPT_REPLICAS):
+            self.kept.append((replicas, tally.kept))
 
     def read(self, order: float) -> tuple[Estimate | None, int]:
         """Over all the ranks: the estimate, if two replicas are in, and the paths integrated.

@@ -1,7 +1,7 @@
 """More replicas, and shorter steps, until some probabilities are as accurate as was asked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -83,6 +83,7 @@ class Outcome(Generic[T]):
     bias: float  # the same, and beyond its own noise
     paths: int  # integrated, on every clock
     interrupted: bool
+    kept: Sequence[tuple[int, list[Stratum]]] = ()  # as in `Totals`, of this rank
 
 
 def batch_paths(target: Guide, like: Tensor) -> int:
@@ -140,7 +141,7 @@ def sample(
         error, bias = (
             float(a[wanted].max(initial=0)) for a in (estimate.error, estimate.sure_bias)
         )
-        outcome = Outcome(target, estimate, error, bias, spent + work, interrupted)
+        outcome = Outcome(target, estimate, error, bias, spent + work, interrupted, totals.kept)
         steps = target.clock.steps * len(target.system.names)
         left = (
             (min(demand.paths, limits.PATH_WORK / steps) - outcome.paths) * estimate.chains / work

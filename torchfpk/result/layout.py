@@ -17,11 +17,12 @@ import xarray as xr
 from torchfpk import __version__
 from torchfpk.accuracy.counted import SHARES
 from torchfpk.result.band import student_band
-from torchfpk.solution import MOMENTS, Check, Evolution, Moments, Reference, Solution
+from torchfpk.solution import MOMENTS, Check, Evolution, Moments, Reference, Sensitivities, Solution
 
 FORMAT_VERSION = 1
 ERROR_PREFIX = "error_"
 ESTIMATE_PREFIX = "estimated_"
+SENSITIVITY = "sensitivity_"
 COUNTED = "counted_quantile"
 ESCAPED = ("escaped_below", "escaped_above")
 _AXES = ("<first>", "<second>")  # until the states' names are known to be free
@@ -49,6 +50,8 @@ def to_dataset(
             solution.quantiles,
             "level below which that share lies, where the grid is too coarse",
         )
+    if solution.sensitivities is not None:
+        variables |= _sensitivities(solution.sensitivities, len(names))
     if solution.reference is not None:
         variables |= _reference(solution.reference, reached, len(names))
     for prefix, measures, meaning in (
@@ -66,6 +69,8 @@ def to_dataset(
         "periodic": to_json([names[axis] for axis in solution.periodic]),
         "displacements": to_json([names[axis] for axis in solution.displacements]),
     }
+    if solution.sensitivities is not None:
+        attributes["sensitivities"] = to_json(solution.sensitivities.names)
     return xr.Dataset(_name_axes(variables, names), attrs=attributes)
 
 
@@ -276,6 +281,26 @@ def _replicates(solution: Solution, mean: _Variables) -> _Variables:
         for side, limit in zip(("lower", "upper"), band, strict=True):
             variables[f"{name}_{side}"] = _variable(dims, limit, f"{meaning}, {side} 95% limit")
     return variables
+
+
+def _sensitivities(found: Sensitivities, count: int) -> _Variables:
+    each, dense = ("param_index",), ("path_group", "param_index", "dense_time")
+    variables = {
+        "step": _variable(each, found.steps, "step of the difference in the parameter"),
+        "pdf": _variable((*each, "time", *_AXES[:count]), found.pdf, "derivative of the density"),
+        "size": _variable((*each, "time"), found.sizes, "L1 norm of that derivative"),
+        "error": _variable((*each, "time"), found.errors, "L1 norm of its sampling error"),
+        "escaped": _variable(
+            (*dense, "state_index", "escape_side"), found.escaped, "derivative of the escaped mass"
+        ),
+    }
+    for i, values in enumerate(found.marginals):
+        meaning = f"derivative of the marginal density of state {i + 1}"
+        variables[f"marginal_{i + 1}"] = _variable((*dense, _AXES[i]), values, meaning)
+    for k, name in enumerate(MOMENTS):
+        meaning = f"derivative of the {name}"
+        variables[name] = _variable((*dense, "state_index"), found.moments[..., k], meaning)
+    return {SENSITIVITY + name: variable for name, variable in variables.items()}
 
 
 def _reference(reference: Reference, reached: int, count: int) -> _Variables:

@@ -1,12 +1,16 @@
 """passage.nc, and what is read from it. docs/rare-events.md describes the file."""
 
+import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from torchfpk.result.layout import records
+from torchfpk.errors import InputError
+from torchfpk.result.derivative import parameters
+from torchfpk.result.layout import records, to_json
 from torchfpk.result.run import Run, model_name, record
 
 if TYPE_CHECKING:
@@ -17,6 +21,10 @@ _MEANINGS = {
     "lower": "lower 95% limit of the probability",
     "upper": "upper 95% limit of the probability",
     "relative_error": "relative standard error of the probability",
+}
+_GRADIENT = {
+    "gradient": "derivative of the probability with respect to the parameter",
+    "gradient_error": "standard error of that derivative",
 }
 
 
@@ -45,6 +53,13 @@ def to_dataset(
         "status": answer.status,
         "failure": "Interrupted while more paths were sampled." if interrupted else "",
     }
+    if gradient := answer.gradient:
+        attrs["sensitivities"] = to_json(gradient.names)
+        for (name, meaning), values in zip(
+            _GRADIENT.items(), (gradient.value, gradient.error), strict=True
+        ):
+            dims = ("param_index", "time", "level")
+            variables[name] = xr.Variable(dims, values[..., columns], {"long_name": meaning})
     return xr.Dataset(variables, attrs=attrs)
 
 
@@ -71,12 +86,35 @@ class Probabilities(Run):
         """The upper limit of its 95% interval."""
         return self._dataset["upper"].copy()
 
+    @property
+    def gradient(self) -> xr.DataArray:
+        """dP / d theta for each of the run's `sensitivities`, (param, time, level)."""
+        return self._by_parameter("gradient")
+
+    @property
+    def gradient_error(self) -> xr.DataArray:
+        """Its standard error, which includes that of the probability itself."""
+        return self._by_parameter("gradient_error")
+
+    def _by_parameter(self, name: str) -> xr.DataArray:
+        if not (names := parameters(self._dataset)):
+            raise InputError(
+                "This passage has no derivatives. Run it again with sensitivities=, and the names "
+                "of some parameters."
+            )
+        return self._dataset[name].rename(param_index="param").assign_coords(param=names).copy()
+
     def _own_summary(self) -> dict[str, Any]:
+        derivatives = {
+            param: {name: self._dataset[name].values[index] for name in _GRADIENT}
+            for index, param in enumerate(parameters(self._dataset))
+        }
         return {
             "content": "passage",
             "of": self.of,
             "levels": self._dataset["level"].values.tolist(),
             **{name: self._dataset[name].values.tolist() for name in _MEANINGS},
+            **({"sensitivities": json.loads(to_json(derivatives))} if derivatives else {}),
         }
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -89,6 +127,20 @@ class Probabilities(Run):
             for i, time in enumerate(dataset["time"].values)
         ]
         return ["time", "level", "probability", "lower 95%", "upper 95%"], rows
+
+    def ranking(self) -> tuple[list[str], list[list[str]]]:
+        """A table of the parameters by d ln P / d ln theta, at the last snapshot."""
+        values, last = record(self._dataset, "model")["params"], self._dataset.isel(time=-1)
+        rows = []
+        for j, level in enumerate(last["level"].values):
+            chance, entries = float(last["probability"][j]), []
+            for i, name in enumerate(parameters(self._dataset)):
+                slope, error = (float(last[key][i, j]) for key in _GRADIENT)
+                share = slope * values[name] / chance if chance else math.nan
+                entries.append((name, f"{values[name]:g}", f"{slope:.3g}", f"{error:.2g}", share))
+            entries.sort(key=lambda entry: -abs(np.nan_to_num(entry[-1])))
+            rows += [[f"{level:.10g}", *entry, f"{share + 0:.3g}"] for *entry, share in entries]
+        return ["level", "parameter", "value", "dP/dθ", "standard error", "d ln P / d ln θ"], rows
 
     def __repr__(self) -> str:
         times, levels = self._dataset["probability"].shape

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
 from torchfpk.result.depth import unresolved, unverified
-from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, to_json
+from torchfpk.result.derivative import Derivative, parameters
+from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, SENSITIVITY, to_json
 from torchfpk.result.marginal import Marginal, Side
 from torchfpk.result.run import Run, escaped, model_name, record, snapshot_rows, stored
 from torchfpk.solution import MOMENTS
@@ -34,31 +35,39 @@ class Quantities(Run):
         """The snapshot times that the run reached."""
         return self._dataset["time"].values.copy()
 
-    def density(self, time: float | None = None) -> xr.DataArray:
+    def density(self, time: float | None = None, *, wrt: str | None = None) -> xr.DataArray:
         """The density over time and the states, or that at one snapshot."""
         _warn(unresolved(self._dataset, None, time))
+        if wrt is not None:
+            return self._public(Derivative.of(self._dataset, wrt).stored("pdf"), time)
         return self._public(self._dataset["pdf"], time)
 
     def marginal(
-        self, state: str, time: float | None = None, *, band: bool = False
+        self, state: str, time: float | None = None, *, band: bool = False, wrt: str | None = None
     ) -> xr.DataArray:
         """The density of one state on the dense time axis, or at one time of that axis."""
         _warn(unresolved(self._dataset, self._index(state) - 1, time))
-        return self._public(self._stored(f"marginal_{self._index(state)}", band), time)
+        return self._public(self._stored(f"marginal_{self._index(state)}", band, wrt), time)
 
-    def moments(self, state: str, *, band: bool = False) -> xr.Dataset:
+    def moments(self, state: str, *, band: bool = False, wrt: str | None = None) -> xr.Dataset:
         """`mean`, `std`, `skewness` and `kurtosis` (3 for a Gaussian) on the dense time axis."""
         index = self._index(state)
         _warn(unresolved(self._dataset, index - 1, counted=True))
         return xr.Dataset(
             {
-                name: self._public(self._stored(name, band).sel(state_index=index, drop=True))
+                name: self._public(self._stored(name, band, wrt).sel(state_index=index, drop=True))
                 for name in MOMENTS
             }
         )
 
     def exceedance(
-        self, state: str, level: ArrayLike, *, side: Side = "both", band: bool = False
+        self,
+        state: str,
+        level: ArrayLike,
+        *,
+        side: Side = "both",
+        band: bool = False,
+        wrt: str | None = None,
     ) -> xr.DataArray:
         """The probability that a state is beyond a level, at each time of the dense axis.
 
@@ -71,6 +80,7 @@ class Quantities(Run):
             level: The level a, or several, which add a dimension `level`.
             side: "both" for P(|x| > a), "above" for P(x > a), "below" for P(x < a).
             band: Give the limits of the 95% interval in place of the value.
+            wrt: One of the `sensitivities` of the run. Give the derivative in place of the value.
         """
         if side not in _SIDES:
             raise InputError(f"There is no side '{side}'. {suggestion(str(side), _SIDES)}")
@@ -90,13 +100,29 @@ class Quantities(Run):
         _warn(
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
             unverified(self._dataset, labels[~outside], tail_probability[:, ~outside]),
-            unresolved(self._dataset, self._index(state) - 1, counted=not band),
+            unresolved(self._dataset, self._index(state) - 1, counted=not (band or wrt)),
         )
-        if band:
+        if wrt is not None:
+            derivative = Derivative.of(self._dataset, wrt)
+            _warn(
+                derivative.extrapolated(
+                    labels[~outside],
+                    np.minimum(tail_probability, np.abs(1 - values) + marginal.periodic)[
+                        :, ~outside
+                    ],
+                )
+            )
+            values = derivative.through(
+                self._index(state) - 1, lambda one: one.exceedance(flat, side)
+            )
+            values = _over_groups(values, band)
+        elif band:
             values = self._band(state, values, lambda one: one.exceedance(flat, side))
         return self._over_time(values, "exceedance", "level", levels)
 
-    def quantile(self, state: str, probability: ArrayLike) -> xr.DataArray:
+    def quantile(
+        self, state: str, probability: ArrayLike, *, wrt: str | None = None
+    ) -> xr.DataArray:
         """The level below which a state lies with a probability, on the dense time axis.
 
         Several probabilities add a dimension `probability`. Each is counted from the nearer end.
@@ -109,10 +135,15 @@ class Quantities(Run):
         flat = wanted.ravel()
         values = self._marginal(state).quantile(flat)
         labels = np.array([f"the {each:.15g} quantile of {state}" for each in flat])
+        axis, depths = self._index(state) - 1, np.minimum(flat, 1 - flat)[None]
         _warn(
-            unverified(self._dataset, labels, np.minimum(flat, 1 - flat)[None]),
-            unresolved(self._dataset, self._index(state) - 1, counted=True),
+            unverified(self._dataset, labels, depths),
+            unresolved(self._dataset, axis, counted=not wrt),
         )
+        if wrt is not None:
+            derivative = Derivative.of(self._dataset, wrt)
+            _warn(derivative.extrapolated(labels, depths))
+            values = derivative.through(axis, lambda one: one.quantile(flat)).mean(0)
         return self._over_time(values, "quantile", "probability", wanted)
 
     def crossing_rate(self, state: str, level: ArrayLike, *, band: bool = False) -> xr.DataArray:
@@ -165,6 +196,11 @@ class Quantities(Run):
             reference = dataset.variables["reference_pdf"].attrs
             summary["reference"] = {"kind": reference["kind"], "samples": int(reference["samples"])}
             summary["errors"] = self._measures(ERROR_PREFIX)
+        for index, name in enumerate(parameters(dataset)):
+            own = {
+                key: dataset[SENSITIVITY + key].values[index] for key in ("step", "size", "error")
+            }
+            summary.setdefault("sensitivities", {})[name] = own
         return json.loads(to_json(summary))
 
     def _measures(self, prefix: str) -> dict[str, np.ndarray]:
@@ -209,14 +245,21 @@ class Quantities(Run):
         if stored(self._dataset, "replicate_mean") is None:
             raise InputError("A band needs replicates. Solve again with replicates=2 or more.")
 
-    def _stored(self, name: str, band: bool) -> xr.DataArray:
+    def _stored(self, name: str, band: bool, wrt: str | None = None) -> xr.DataArray:
+        value = self._dataset[name]
+        if wrt is not None:
+            groups = Derivative.of(self._dataset, wrt).stored(name)
+            value = value.copy(data=groups.values.mean(0)).assign_attrs(groups.attrs)
         if not band:
-            return self._dataset[name]
-        self._need_replicates()
-        limits = [self._dataset[f"{name}_{side}"] for side in _LIMITS]
+            return value
+        if wrt is None:
+            self._need_replicates()
+            limits = [self._dataset[f"{name}_{side}"] for side in _LIMITS]
+        else:
+            limits = [value.copy(data=limit) for limit in _over_groups(groups.values, band)]
         dim = "band_" if "band" in limits[0].dims else "band"  # a state may be named band
         stacked = xr.concat(limits, dim).assign_coords({dim: _LIMITS}).rename(name)
-        return stacked.assign_attrs(self._dataset[name].attrs)
+        return stacked.assign_attrs(value.attrs)
 
     def _public(self, array: xr.DataArray, time: float | None = None) -> xr.DataArray:
         """A copy, with the time axis named `time` and the others exactly as the states are."""
@@ -235,6 +278,10 @@ class Quantities(Run):
         coords |= {"time": self._dataset["dense_time"].values, dim: labels.ravel()}
         array = xr.DataArray(values, coords, list(coords), name)
         return array if labels.ndim else array.squeeze(dim)
+
+
+def _over_groups(values: np.ndarray, band: bool) -> np.ndarray:
+    return student_band(values.mean(0), values) if band else values.mean(0)
 
 
 def finite_numbers(value: ArrayLike, name: str) -> np.ndarray:

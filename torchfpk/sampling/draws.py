@@ -4,9 +4,12 @@ A path is a function of the seed and its number, so it does not depend on how th
 chunks, threads or ranks, and the global random state is never touched.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import cache, partial
 from statistics import NormalDist
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,6 +25,7 @@ from torchfpk.paths import normals as torch_normals
 from torchfpk.paths.clock import Clock
 from torchfpk.paths.increments import TorchIncrements
 from torchfpk.paths.normals import BLOCK
+from torchfpk.paths.transport import Transport
 from torchfpk.problem import System
 from torchfpk.runtime import backend
 
@@ -41,6 +45,7 @@ class Stream(IntEnum):
     AUDIT = 5
     DENSITY = 6
     RARE = 7
+    SENSITIVITY = 8
 
 
 def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:
@@ -59,14 +64,16 @@ class Draws:
         # Balance the start and the slowest modes of each noise, to which a system responds most.
         noises = system.noises
         modes = max(0, BLOCK // 2 - len(system.names)) // len(noises) if balanced else 0
-        self._slow: list[int] = []
-        if modes:
-            circles = [_by_frequency(noise.embedding(clock.steps, clock.dt)) for noise in noises]
-            self._slow = [min(modes, circle.width) for circle in circles]
-        self._noises = [
-            _increments(circles[k], like) if modes else quickest(noise, clock, like)
+        map_of = cache(partial(_circle if modes else _quickest_map, clock=clock))
+        origins = (system.origin or system).noises
+        drawn = [_drawn_as(noise, origins[k], map_of) for k, noise in enumerate(noises)]
+        self._slow = [min(modes, cast(Embedding, map_of(each)).width) for each in origins if modes]
+        self._noises = [_increments(map_of(noise), like) for noise in drawn]
+        self._transports = {
+            k: Transport(drawn[k], noise, clock, like.device)
             for k, noise in enumerate(noises)
-        ]
+            if drawn[k] is not noise
+        }
         start = system.initial
         roots = covariance_roots(start.covariances)
         self._spreading = np.flatnonzero(roots.any((0, 1))).tolist()
@@ -96,6 +103,8 @@ class Draws:
         increments = simd.empty(drawn, len(self._noises), spare + self._steps, len(paths))
         for k, noise in enumerate(self._noises):
             noise.draw(increments[k, spare:], seed, _FIRST_NOISE + k, paths.start, *slow[k : k + 1])
+        for k, transport in self._transports.items():
+            increments[k, spare:] = transport(increments[k, spare:])
         return starts, increments
 
 
@@ -106,8 +115,27 @@ def normals_form(like: Tensor) -> ModuleType:
 
 def quickest(noise: Noise, clock: Clock, like: Tensor) -> _Increments:
     """What draws a noise's increments, where the meaning of each normal does not matter."""
-    steps, dt = clock.steps, clock.dt
-    return _increments(noise.recursion(steps, dt) or noise.embedding(steps, dt), like)
+    return _increments(_quickest_map(noise, clock), like)
+
+
+def _quickest_map(noise: Noise, clock: Clock) -> Embedding | Recursion:
+    return noise.recursion(clock.steps, clock.dt) or noise.embedding(clock.steps, clock.dt)
+
+
+def _drawn_as(
+    noise: Noise, origin: Noise, map_of: Callable[[Noise], Embedding | Recursion]
+) -> Noise:
+    """The noise itself, if each normal means to it what it means to the origin. Else the origin."""
+    if noise is origin:
+        return noise
+
+    def layout(each: Noise) -> tuple[int, ...] | None:
+        if isinstance(found := map_of(each), Recursion):
+            return ()
+        # A factor's rows come in no fixed order.
+        return None if len(found.factor) else (found.length, min(found.width, BLOCK))
+
+    return noise if (own := layout(origin)) is not None and layout(noise) == own else origin
 
 
 def _increments(linear_map: Embedding | Recursion, like: Tensor) -> _Increments:
@@ -115,9 +143,9 @@ def _increments(linear_map: Embedding | Recursion, like: Tensor) -> _Increments:
     return (CompiledIncrements if compiled else TorchIncrements)(linear_map, like)
 
 
-def _by_frequency(embedding: Embedding) -> Embedding:
-    """White noise on a circle, so that its first normals are its slowest modes."""
-    if not embedding.white:
+def _circle(noise: Noise, clock: Clock) -> Embedding:
+    """With white noise on a circle too, so that its first normals are its slowest modes."""
+    if not (embedding := noise.embedding(clock.steps, clock.dt)).white:
         return embedding
     half = half_circle(embedding.steps / 2)
     weights = np.full((half + 1, 2), embedding.white * 0.5**0.5)

@@ -80,7 +80,7 @@ class Integrator:
         )
         moves = scheduled(finer)
         places = moves.places[moves.arrivals.take(np.array(recorded, int), mode="clip")].tolist()
-        self._task = task = Integration(
+        self.task = task = Integration(
             system,
             moves,
             find_edges(system, clock.steps * clock.dt, like.device),
@@ -106,7 +106,7 @@ class Integrator:
         The increments may be those of a clock with 2, 4, ... times the steps. They are then added
         up, so that two integrators follow the same noise, and differ by their steps' bias.
         """
-        system, paths = self._task.system, starts.shape[1]
+        system, paths = self.task.system, starts.shape[1]
         while increments.shape[1] > self._steps and increments.shape[1] % 2 == 0:
             increments = increments[:, 0::2] + increments[:, 1::2]
         shape = len(system.noises), self._steps, paths
@@ -126,7 +126,7 @@ class Integrator:
         room: int | None = _CACHE_BYTES,
     ) -> Trajectories:
         """From starts and increments that are asked for a few blocks at a time, on any thread."""
-        task, blocks = self._task, -(-paths // BLOCK)
+        task, blocks = self.task, -(-paths // BLOCK)
         out = self._out(self._fast, self._like, paths)
         lost: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
@@ -155,7 +155,7 @@ class Integrator:
         return Trajectories(out, escaping)
 
     def _out(self, form: _Form, like: Tensor, paths: int) -> Tensor:
-        task, padding = self._task, -paths % form.lanes
+        task, padding = self.task, -paths % form.lanes
         shape = 1 + len(task.memories), len(self.places), len(task.states)
         return simd.empty(like, *shape, paths + padding)
 
@@ -166,11 +166,11 @@ class Integrator:
 
     @cached_property
     def _careful(self) -> _Form:
-        return self._form(replace(self._task, schedule=self._finer(), watched=True), torch.float64)
+        return self._form(replace(self.task, schedule=self._finer(), watched=True), torch.float64)
 
     def _again(self, starts: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
         """The values of paths that were lost, and which of them escape."""
-        task, (size, paths) = self._task, starts.shape
+        task, (size, paths) = self.task, starts.shape
         out, seen = self._out(self._careful, starts, paths), starts.new_empty(1 + 2 * size, paths)
         starts = _off_singularities(task.system, starts)
         careful, places = self._careful, starts.new_tensor(self._finer().places)

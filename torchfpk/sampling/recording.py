@@ -5,6 +5,8 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import astuple
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,10 +18,12 @@ from torch.nn.functional import embedding_bag
 from torchfpk.noise.filling import Splitting, splittings
 from torchfpk.paths.derivatives import filled
 from torchfpk.paths.knots import Knots
+from torchfpk.paths.normals import BLOCK
 from torchfpk.problem import System
 from torchfpk.sampling.draws import Draws, Stream, derive_seed, normals_form
 from torchfpk.sampling.integrator import Integrator, wrap
 
+VECTOR = 32  # paths, which are drawn in multiples of it
 _OWN_SEEDS = 2**30  # beyond those of any replicate
 _WIDE = 1024  # values in a row, which repay a call
 
@@ -36,7 +40,10 @@ class Filler:
     """Carries out one noise's `splittings`."""
 
     def __init__(self, plan: Sequence[Splitting], like: Tensor) -> None:
-        self._counts = [len(each.whole) for each in plan]
+        # A knot has the same normal under any noise, whose memory sets the order of the knots.
+        new = [np.maximum(own.shorter, own.longer) for own in plan]
+        knots = np.sort(np.concatenate([np.empty(0, int), *new]))
+        self._rows = [_indices(np.searchsorted(knots, own), like) for own in new]
         self._plan = [
             (
                 *(_indices(rows, like) for rows in (own.whole, own.shorter, own.longer, own.given)),
@@ -48,10 +55,10 @@ class Filler:
 
     def __call__(self, increments: Tensor, normals: Tensor) -> None:
         """In place, in (spans, paths), which holds each step's increment in its first span."""
-        for own, drawn in zip(self._plan, normals.split(self._counts), strict=True):
+        for own, rows in zip(self._plan, self._rows, strict=True):
             whole, shorter, longer, given, weights, deviations = own
             mean = embedding_bag(given, increments, mode="sum", per_sample_weights=weights)
-            part = mean.addcmul_(deviations, drawn)
+            part = mean.addcmul_(deviations, normals.index_select(0, rows))
             increments.index_copy_(0, longer, increments.index_select(0, whole).sub_(part))
             increments.index_copy_(0, shorter, part)
 
@@ -59,10 +66,13 @@ class Filler:
 class KnotDraws:
     """Independent starts, and each noise's increments from knot to knot."""
 
-    def __init__(self, system: System, knots: Knots, seed: int, like: Tensor) -> None:
+    def __init__(
+        self, system: System, knots: Knots, seed: int, like: Tensor, balanced: bool = False
+    ) -> None:
         places, clock = knots.places, knots.clock
         of_steps, self._seed = (derive_seed(seed, Stream.PATHS, _OWN_SEEDS + k) for k in (0, 1))
-        self._draws, self._more = Draws(system, clock, of_steps, like), knots.spans - clock.steps
+        self._draws = Draws(system, clock, of_steps, like, balanced)
+        self._more = knots.spans - clock.steps
         # Often only the first steps are split. The rest are drawn where they belong.
         unsplit = int(np.flatnonzero(places % 1).max(initial=-1)) + 1
         self._firsts = _indices(np.flatnonzero(places[:unsplit] % 1 == 0), like)
@@ -77,6 +87,27 @@ class KnotDraws:
             increments[k].index_copy_(0, self._firsts, early)
             fill(increments[k], normals_form(starts).normals(self._seed, k, more, paths, starts))
         return starts, increments
+
+
+class CommonDraws:
+    """`KnotDraws` for a system and for its variants, from the same normals."""
+
+    def __init__(
+        self, system: System, knots: Knots, seed: int, like: Tensor, balanced: bool = False
+    ) -> None:
+        self._system, self._multiple = system, BLOCK if balanced else VECTOR
+        self._of = cache(lambda each: KnotDraws(each, knots, seed, like, balanced))
+        self._own = lru_cache(maxsize=1)(self._of(system))
+
+    def __call__(self, system: System, paths: range) -> tuple[Tensor, Tensor]:
+        """For any paths. Those of the origin are kept until others are asked for."""
+        whole, origin = range(paths.start, paths.stop + -len(paths) % self._multiple), self._system
+        same_start = map(np.array_equal, astuple(system.initial), astuple(origin.initial))
+        draws = (
+            self._own if system.noises == origin.noises and all(same_start) else self._of(system)
+        )
+        starts, increments = draws(whole)
+        return starts[:, : len(paths)], increments[..., : len(paths)]
 
 
 class Recorder:

@@ -87,6 +87,50 @@ class SideEffectCheck(TorchFunctionMode):
         return result
 
 
+class HeldTensors(TorchFunctionMode):
+    """Within this, each operand from outside that requires a gradient is noted in `found`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: dict[int, Tensor] = {}
+        self._made: dict[int, Tensor] = {}  # held, so that no id is reused
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        operands = _tensors([*args, *(kwargs or {}).values()])
+        self.found |= {id(t): t for t in operands if t.requires_grad and id(t) not in self._made}
+        result = func(*args, **(kwargs or {}))
+        self._made |= {id(t): t for t in _tensors([result]) if t.requires_grad}
+        return result
+
+
+class Substitution(TorchFunctionMode):
+    """Within this, some operands are replaced by others."""
+
+    def __init__(self, old: Sequence[Tensor], new: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._new = dict(zip(map(id, old), new, strict=True))
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        def replaced(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(replaced, value))
+            return self._new.get(id(value), value)
+
+        return func(*replaced(tuple(args)), **{k: replaced(v) for k, v in (kwargs or {}).items()})
+
+
 def _in_place(func: Callable[..., Any]) -> bool:
     name = getattr(func, "__name__", "")
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))

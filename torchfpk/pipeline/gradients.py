@@ -1,0 +1,190 @@
+"""Simulated paths as one node of autograd's graph.
+
+The node keeps no step. Its backward pass draws the same normals again, a chunk of paths at a time.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchfpk.errors import AccuracyWarning, InputError
+from torchfpk.paths.knots import Knots
+from torchfpk.pipeline.plan import Plan
+from torchfpk.problem import Parameter
+from torchfpk.sampling.integrator import Integrator
+from torchfpk.sampling.recording import VECTOR, CommonDraws
+from torchfpk.sensitivity.adjoint import backward_pass, held_tensors
+from torchfpk.sensitivity.pathwise import PathDerivatives
+from torchfpk.solution import Check
+
+Tracked = Sequence[tuple[Tensor, Sequence[Parameter]]]
+"""Tensors among the model's numbers, each with a parameter for each of its elements."""
+
+_VALUES = 2**22, 2**26  # in a chunk's increments and records, on a CPU and on a GPU
+_CALL_PATHS = 1024, 2**14  # the fewest that repay the torch form's calls, and the most
+_TRIAL_PATHS = 1024
+_AMPLIFIED = 10.0  # beyond what any system does that forgets
+_NOISY = 0.2  # the error of a mean derivative, in its natural size
+_INSTEAD = "For a parameter, solve or first_passage with sensitivities= take finite differences."
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """All that is needed to make some paths again."""
+
+    plan: Plan
+    knots: Knots
+    samples: int
+    like: Tensor
+    tracked: Tracked
+    held: Sequence[Tensor]  # by the callables
+
+    def derivatives(self) -> PathDerivatives:
+        system, seed = self.plan.problem.system, self.plan.settings.seed
+        return PathDerivatives(system, self.knots, seed, self.like.device, self.samples)
+
+    def chunks(self) -> Iterator[range]:
+        system = self.plan.problem.system
+        values = (self.knots.spans + len(self.knots.rows)) * (
+            len(system.names) + len(system.noises)
+        )
+        size = _VALUES[self.like.is_cuda] // values
+        if not system.expressions or self.plan.settings.backend == "torch":
+            size = int(np.clip(size, *_CALL_PATHS))
+        size = max(size // VECTOR, 1) * VECTOR
+        return (range(self.samples)[first : first + size] for first in range(0, self.samples, size))
+
+
+def plan_replay(
+    plan: Plan, knots: Knots, samples: int, like: Tensor, tracked: Tracked
+) -> Replay | None:
+    """None if nothing in the model requires a gradient."""
+    times = torch.tensor(knots.places * knots.clock.dt, device=like.device)
+    point = [state[0, 0].to(like) for state in plan.pilot.states]
+    held = held_tensors(plan.problem.system, times, point)
+    return Replay(plan, knots, samples, like, tracked, held) if tracked or held else None
+
+
+def gradient_checks(replay: Replay) -> tuple[Check, ...]:
+    """Whether a mean of the paths' derivatives is the derivative of their mean."""
+    if cause := replay.plan.pilot.no_tangent.split(". ")[0].removesuffix("."):
+        message = (
+            f"{cause}. A gradient through the paths misses what crosses a jump, so it may be "
+            f"wrong, or zero. Write a smooth form, such as tanh(v/0.01) for sign(v). {_INSTEAD}"
+        )
+        return (Check("gradient", False, math.inf, 0.0, message),)
+    growth = replay.derivatives().amplification(range(min(replay.samples, _TRIAL_PATHS)))
+    limit = max(_AMPLIFIED, _NOISY * math.sqrt(replay.samples))
+    message = f"The paths amplify a small change {growth:.2g} times." + (growth > limit) * (
+        " That happens in chaos and past a saddle. A gradient through them is then ruled by a few "
+        f"paths, and may be far off. End the run sooner, or raise samples. {_INSTEAD}"
+    )
+    return (Check("gradient", growth <= limit, growth, limit, message),)
+
+
+def attach(replay: Replay, *found: Tensor) -> tuple[Tensor, ...]:
+    """The states, the noise and any tangents, as functions of the model's tensors."""
+    return _PathFunction.apply(replay, found, *(each for each, _ in replay.tracked), *replay.held)
+
+
+class _PathFunction(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, replay: Replay, found: tuple[Tensor, ...], *tensors: Tensor) -> Any:
+        ctx.replay = replay
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+        return found
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, states: Tensor | None, noise: Tensor | None, *tangents: Any) -> Any:
+        if any(each is not None for each in tangents):
+            raise InputError(
+                "No gradient passes through the tangents. Use paths.tangents.detach()."
+            )
+        replay, count = ctx.replay, len(ctx.replay.tracked)
+        _ = ctx.saved_tensors  # which refuses any that has been changed in place since
+        with replay.plan.stage("paths"):
+            numbers = _of_numbers(replay, ctx.needs_input_grad[2 : 2 + count], states, noise)
+            held = [None] * len(replay.held)
+            if states is not None and any(ctx.needs_input_grad[2 + count :]):
+                held = _of_held(replay, states)
+        return None, None, *numbers, *held
+
+
+def _of_numbers(
+    replay: Replay, wanted: Sequence[bool], *cotangents: Tensor | None
+) -> list[Tensor | None]:
+    tracked = [each for each, need in zip(replay.tracked, wanted, strict=True) if need]
+    if not (parameters := [parameter for _, own in tracked for parameter in own]):
+        return [None] * len(wanted)
+    derivatives, origin = replay.derivatives(), replay.plan.problem.system
+    differences = [derivatives.choose(parameter) for parameter in parameters]
+    totals = replay.like.new_zeros(len(parameters), dtype=torch.float64)
+    moved, dropped = [False] * len(parameters), 0
+    for paths in replay.chunks():
+        own = [None if c is None else c[:, paths.start : paths.stop].mT for c in cotangents]
+        for index, difference in enumerate(differences):
+            states, *slopes = derivatives(difference, paths)
+            moved[index] = moved[index] or derivatives.moves(difference, states, slopes[0])
+            for cotangent, slope in zip(own, slopes, strict=True):
+                if cotangent is not None:
+                    if not math.isfinite(slope.sum()):
+                        dropped += int((~slope.isfinite() & (cotangent != 0)).any())
+                        slope = slope.nan_to_num(0, 0, 0)
+                    totals[index] += slope.mul_(cotangent).sum()
+    _warn_of_losses(dropped)
+    for parameter, difference, moves in zip(parameters, differences, moved, strict=True):
+        variant = difference.variants[0]
+        if variant and not np.array_equal(variant.system.initial.weights, origin.initial.weights):
+            _warn(
+                f"{parameter.name} changes the weights of the start's components, which no single "
+                f"path feels. Its gradient misses that. {_INSTEAD}"
+            )
+        elif not moves:
+            _warn(
+                f"A change of {difference.step:.2g} in {parameter.name} moves none of the paths, "
+                "so its gradient is 0. If it acts only where these paths do not go, raise samples. "
+                "If its value is meant to be zero, set it to exactly 0."
+            )
+    parts = iter(totals.split([len(own) for _, own in tracked]))
+    return [
+        next(parts).reshape(tensor.shape).to(tensor) if need else None
+        for (tensor, _), need in zip(replay.tracked, wanted, strict=True)
+    ]
+
+
+def _of_held(replay: Replay, cotangent: Tensor) -> list[Any]:
+    system, knots, like = replay.plan.problem.system, replay.knots, replay.like
+    recorded, order = np.unique(knots.rows, return_inverse=True)
+    task = Integrator(system, knots.clock, like, recorded.tolist(), splits=knots.splits).task
+    draws = CommonDraws(system, knots, replay.plan.settings.seed, like)
+    totals, dropped = [torch.zeros_like(each) for each in replay.held], 0
+    for paths in replay.chunks():
+        own = like.new_zeros(len(recorded), len(system.names), len(paths))
+        own.index_add_(
+            0, torch.tensor(order, device=like.device), cotangent[:, paths.start : paths.stop].mT
+        )
+        parts, lost = backward_pass(task, *draws(system, paths), own, replay.held)
+        totals, dropped = [a + b for a, b in zip(totals, parts, strict=True)], dropped + lost
+    _warn_of_losses(dropped)
+    return totals
+
+
+def _warn_of_losses(dropped: int) -> None:
+    if dropped:
+        _warn(
+            "The loss depends on paths that escape, leave the domain or are too stiff for the "
+            "step. The gradient leaves those out. Mask them with `lost`, or set a smaller path_dt."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -1,0 +1,177 @@
+"""How a probability of first passage changes with a parameter, from the sampler's own paths.
+
+The weighted paths near a level are integrated again from the same inputs, on either side of the
+parameter's value, and counted. The difference is taken in the log odds, which are nearly straight,
+so a step may change the probability by half. No path's derivative is needed, so jumps do no harm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfpk.errors import InputError
+from torchfpk.paths.transport import Transport
+from torchfpk.problem import Parameter, Variant
+from torchfpk.rare.crossings import FLOOR, Crossings
+from torchfpk.rare.inputs import Starts, increments_of, width
+from torchfpk.rare.sampling import Outcome
+from torchfpk.runtime import distributed
+from torchfpk.sensitivity.differences import LEAVES_THE_DOMAIN, Difference, choose_difference
+
+_CHANGE = 0.45  # of the log odds, that a step is to make
+_ALIKE = 0.4  # the ratio of the log odds of two events that share a step
+_LARGEST = 0.1  # step, in the parameter's value
+_LIGHTER, _HEAVIER = 1e-3, 8.0  # times the heaviest path in an event: those that are near it
+_UNDEFINED = 0.02  # of a probability
+
+
+@dataclass(frozen=True, eq=False)
+class OddsSlopes:
+    """Of the log odds with respect to one parameter, (times, levels)."""
+
+    value: np.ndarray  # NaN where the paths cannot tell
+    error: np.ndarray  # its standard error
+    step: np.ndarray  # of the difference
+
+
+@dataclass(frozen=True, eq=False)
+class _KeptPaths:
+    """This rank's, from all its strata."""
+
+    inputs: Tensor  # (width, paths)
+    weights: np.ndarray
+    replica: np.ndarray
+    replicas: int
+
+    @classmethod
+    def of(cls, outcome: Outcome[Crossings]) -> "_KeptPaths":
+        target, replicas = outcome.target, 0
+        inputs = [target.like.new_empty(width(target.system, target.clock), 0)]
+        weights, replica = [np.empty(0)], [np.empty(0, int)]
+        for count, strata in outcome.kept:
+            inputs += [each.inputs for each in strata]
+            weights += [each.weights.cpu().numpy() for each in strata]
+            replica += [each.replica.cpu().numpy() + replicas for each in strata]
+            replicas += count
+        return cls(torch.cat(inputs, 1), np.concatenate(weights), np.concatenate(replica), replicas)
+
+
+class SlopeFinder:
+    """For one run of the sampler, at some rows of its times."""
+
+    def __init__(self, outcome: Outcome[Crossings], rows: np.ndarray) -> None:
+        self._target, self._rows, self._kept = outcome.target, rows, _KeptPaths.of(outcome)
+        self._value = outcome.estimate.value[rows]
+        kept, levels = self._kept, range(self._value.shape[1])
+        self._weights = np.bincount(kept.replica, kept.weights, kept.replicas)
+        self._paths, self._passed, _ = self._peaks(None, np.arange(len(kept.weights)), levels)
+        self._own = self._sums(self._paths, self._passed)
+
+    def __call__(self, parameter: Parameter) -> OddsSlopes:
+        """A rarer event responds more, so events that are about equally rare share a step."""
+        found = np.zeros((3, *self._value.shape))
+        left = (self._value > FLOOR) & (self._value < 1 - 1e-12)
+        rarity = np.abs(self._log_odds(self._own)[0]).clip(1)
+        found[:, left & np.isinf(rarity)] = np.nan
+        while (left := left & np.isfinite(rarity)).any():
+            events = left & (rarity >= _ALIKE * rarity[left].max())
+            found[:, events] = self._slopes(parameter, events, rarity[left].max())[:, events]
+            left &= ~events
+        return OddsSlopes(*found)
+
+    def _slopes(self, parameter: Parameter, events: np.ndarray, rarity: float) -> np.ndarray:
+        count = cache(self._counter(events))
+
+        def effect(difference: Difference) -> float:
+            """The larger change on either side, beyond its noise."""
+            found = 0.0
+            for variant in difference.variants[:2]:
+                change, error = self._change(count(variant), self._own)
+                beyond = np.nan_to_num(np.abs(change) - 2 * error, nan=np.inf)
+                found = max(found, beyond[events].max() / _CHANGE)
+                if not 0.5 <= found <= 2 and difference.step < _LARGEST * abs(parameter.value):
+                    break  # another step will be tried anyway
+            return found
+
+        first = min(_CHANGE / (2 * rarity), _LARGEST)
+        difference = choose_difference(parameter, effect, first, _LARGEST)
+        odds, shares = zip(*(self._log_odds(count(v)) for v in difference.variants), strict=True)
+        with np.errstate(invalid="ignore"):
+            value, error = difference.of(odds), self._error(difference.of(shares))
+        found = np.stack([value, error, np.full_like(value, difference.step)])
+        return np.where(np.isfinite(value), found, np.nan)
+
+    def _counter(self, events: np.ndarray) -> Callable[[Variant | None], np.ndarray]:
+        """What gives the `_sums` of some events under a variant, from the paths near them."""
+        (columns,), weights = np.nonzero(events.any(0)), self._kept.weights
+        levels = range(columns[0], columns[-1] + 1)
+        # A stratum's weight says how deep it lies. Those far deeper are taken not to change.
+        reached = self._passed[:, self._target.mark_of(self._rows)][..., None] > np.arange(
+            events.shape[1]
+        )
+        heaviest = (weights[self._paths, None, None] * reached).max(0, initial=0)
+        heaviest = distributed.largest(torch.from_numpy(heaviest)).numpy()[events]
+        light = weights < _LIGHTER * heaviest.min()
+        (near,) = np.nonzero(~light & (weights <= _HEAVIER * heaviest.max()))
+        deep = self._sums(self._paths[light[self._paths]], self._passed[light[self._paths]])
+
+        def count(variant: Variant | None) -> np.ndarray:
+            if variant is None:
+                return self._own
+            paths, passed, undefined = self._peaks(variant, near, levels)
+            sums = deep + self._sums(paths, passed)
+            lost = weights[paths[undefined & (passed[:, -1] < levels.stop)]].sum()
+            lost, counted = _total(np.array([lost, sums.sum(0)[events].max()]))
+            if lost > _UNDEFINED * counted:
+                raise InputError(LEAVES_THE_DOMAIN)
+            return sums
+
+        return count
+
+    def _peaks(
+        self, variant: Variant | None, chosen: np.ndarray, levels: range
+    ) -> list[np.ndarray]:
+        """As `PathPeaks` for some of the kept paths, if every lower level is taken as reached."""
+        target, like = self._target, self._target.like
+        system, finder = (
+            variant.system if variant else target.system,
+            target.finder_for(variant, levels),
+        )
+        inputs = self._kept.inputs[:, torch.from_numpy(chosen).to(like.device)]
+        increments = increments_of(inputs, system)
+        for k, (old, new) in enumerate(zip(target.system.noises, system.noises, strict=True)):
+            if new is not old:
+                increments[k] = Transport(old, new, target.clock, like.device)(increments[k])
+        generator = torch.Generator(like.device).manual_seed(0)
+        found = finder(Starts(system, like)(inputs), increments, generator)
+        return [chosen[found.paths], found.passed + levels.start, found.undefined]
+
+    def _sums(self, paths: np.ndarray, passed: np.ndarray) -> np.ndarray:
+        """The weight in each event, (replicas, times, levels)."""
+        kept = self._kept
+        sums = self._target.reached(passed, kept.weights[paths], kept.replica[paths], kept.replicas)
+        return sums.cpu().numpy()[:, self._rows]
+
+    def _log_odds(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of each event, and what each replica adds to them, to first order."""
+        others = (self._weights[:, None, None] - sums).clip(0)
+        inside, outside = _total(np.stack([sums.sum(0), others.sum(0)]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(inside / outside), sums / inside - others / outside
+
+    def _change(self, sums: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (new, new_shares), (old, old_shares) = self._log_odds(sums), self._log_odds(before)
+        with np.errstate(invalid="ignore"):
+            return new - old, self._error(new_shares - old_shares)
+
+    def _error(self, shares: np.ndarray) -> np.ndarray:
+        (replicas,) = _total(np.array([float(len(shares))]))
+        return np.sqrt(_total(np.square(shares).sum(0)) * replicas / (replicas - 1))
+
+
+def _total(values: np.ndarray) -> np.ndarray:
+    return distributed.total(torch.from_numpy(values)).numpy()
