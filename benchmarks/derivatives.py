@@ -145,7 +145,10 @@ def _errors(result: Result, name: str, pdf: np.ndarray, slope: np.ndarray) -> Ro
         "quantile": (result.quantile("x", 1 - above[at], wrt=name)[-1], change[at] / p[at]),
     }
     stated = result.summary["sensitivities"][name]
-    return {"stated": stated["error"][-1] / stated["size"][-1]} | {
+    return {
+        "stated": stated["error"][-1] / stated["size"][-1],
+        "share in x": np.abs(dp).sum() * (fine[1] - fine[0]) / stated["size"][-1],
+    } | {
         key: float(np.abs(found.values - exact).sum() / np.abs(exact).sum())
         for key, (found, exact) in pairs.items()
     }

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
+from pathlib import Path
 from time import process_time
 from typing import Any
 
@@ -153,6 +154,8 @@ def peak() -> float:
     """The most memory that this process has held, in GB."""
     import resource  # not on Windows
 
+    if (status := Path("/proc/self/status")).exists():  # getrusage counts a parent's memory too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

@@ -6,7 +6,7 @@ first steps are halved until it does. The finer steps are then a short clock of 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,10 @@ class Knots:
     def splits(self) -> tuple[float, ...]:
         """The places that lie within a step."""
         return tuple(self.places[self.places % 1 > 0].tolist())
+
+    def only(self, which: np.ndarray) -> "Knots":
+        """The same knots, with some of the times."""
+        return replace(self, rows=self.rows[which], halvings=self.halvings[which])
 
     def levels(self) -> Iterator[tuple[np.ndarray, "Knots"]]:
         """Some of the times, and the first knots again, counted in the steps that suit those."""

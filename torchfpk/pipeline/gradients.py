@@ -6,7 +6,7 @@ The node keeps no step. Its backward pass draws the same normals again, a chunk 
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,9 @@ Tracked = Sequence[tuple[Tensor, Sequence[Parameter]]]
 """Tensors among the model's numbers, each with a parameter for each of its elements."""
 
 _VALUES = 2**22, 2**26  # in a chunk's increments and records, on a CPU and on a GPU
-_CALL_PATHS = 1024, 2**14  # the fewest that repay the torch form's calls, and the most
-_TRIAL_PATHS = 1024
+_MOST_PATHS = 2**14  # in a chunk of the torch form, since a network has many values for each
+_TRIAL_PATHS, _TRIAL_TIMES = (256, 2048), 16  # the fewest and the most
+_MISSED = 0.25  # of the paths' spread
 _AMPLIFIED = 10.0  # beyond what any system does that forgets
 _NOISY = 0.2  # the error of a mean derivative, in its natural size
 _INSTEAD = "For a parameter, solve or first_passage with sensitivities= take finite differences."
@@ -50,14 +51,16 @@ class Replay:
         system, seed = self.plan.problem.system, self.plan.settings.seed
         return PathDerivatives(system, self.knots, seed, self.like.device, self.samples)
 
-    def chunks(self) -> Iterator[range]:
+    def only(self, times: np.ndarray) -> "Replay":
+        return replace(self, knots=self.knots.only(times))
+
+    def chunks(self, fewest: int) -> Iterator[range]:
+        """The torch form spends its time on calls, so it takes `fewest` paths at the least."""
         system = self.plan.problem.system
-        values = (self.knots.spans + len(self.knots.rows)) * (
-            len(system.names) + len(system.noises)
-        )
-        size = _VALUES[self.like.is_cuda] // values
+        width = len(system.names) + len(system.noises)
+        size = _VALUES[self.like.is_cuda] // ((self.knots.spans + len(self.knots.rows)) * width)
         if not system.expressions or self.plan.settings.backend == "torch":
-            size = int(np.clip(size, *_CALL_PATHS))
+            size = int(np.clip(size, fewest, _MOST_PATHS))
         size = max(size // VECTOR, 1) * VECTOR
         return (range(self.samples)[first : first + size] for first in range(0, self.samples, size))
 
@@ -80,13 +83,22 @@ def gradient_checks(replay: Replay) -> tuple[Check, ...]:
             f"wrong, or zero. Write a smooth form, such as tanh(v/0.01) for sign(v). {_INSTEAD}"
         )
         return (Check("gradient", False, math.inf, 0.0, message),)
-    growth = replay.derivatives().amplification(range(min(replay.samples, _TRIAL_PATHS)))
-    limit = max(_AMPLIFIED, _NOISY * math.sqrt(replay.samples))
-    message = f"The paths amplify a small change {growth:.2g} times." + (growth > limit) * (
-        " That happens in chaos and past a saddle. A gradient through them is then ruled by a few "
-        f"paths, and may be far off. End the run sooner, or raise samples. {_INSTEAD}"
+    knots, values = replay.knots, replay.knots.spans * len(replay.plan.problem.system.noises)
+    some = np.unique(
+        knots.rows.argsort()[np.linspace(-1, -len(knots.rows), _TRIAL_TIMES).astype(int)]
     )
-    return (Check("gradient", growth <= limit, growth, limit, message),)
+    paths = min(replay.samples, int(np.clip(_VALUES[0] / 4 / values, *_TRIAL_PATHS)))
+    growth, missed = replay.only(some).derivatives().parting(range(paths))
+    limit = max(_AMPLIFIED, _NOISY * math.sqrt(replay.samples))
+    excess = max(growth / limit, missed / _MISSED)
+    message = "Paths that begin close stay close."
+    if excess > 1:
+        message = (
+            "Some paths part under a small change, as in chaos or at a saddle. A gradient through "
+            "them is ruled by a few paths, or misses those, and may be far off. End the run "
+            f"sooner. {_INSTEAD}"
+        )
+    return (Check("gradient", excess <= 1, excess, 1.0, message),)
 
 
 def attach(replay: Replay, *found: Tensor) -> tuple[Tensor, ...]:
@@ -111,6 +123,13 @@ class _PathFunction(torch.autograd.Function):
             )
         replay, count = ctx.replay, len(ctx.replay.tracked)
         _ = ctx.saved_tensors  # which refuses any that has been changed in place since
+        given = [each for each in (states, noise) if each is not None]
+        used = sum(each.flatten(1).ne(0).any(1) for each in given) + torch.zeros(
+            len(replay.knots.rows), device=replay.like.device
+        )
+        if 0 < len(times := used.nonzero()[:, 0]) < len(used) / 2:
+            replay = replay.only(times.cpu().numpy())
+            states, noise = (None if each is None else each[times] for each in (states, noise))
         with replay.plan.stage("paths"):
             numbers = _of_numbers(replay, ctx.needs_input_grad[2 : 2 + count], states, noise)
             held = [None] * len(replay.held)
@@ -129,7 +148,7 @@ def _of_numbers(
     differences = [derivatives.choose(parameter) for parameter in parameters]
     totals = replay.like.new_zeros(len(parameters), dtype=torch.float64)
     moved, dropped = [False] * len(parameters), 0
-    for paths in replay.chunks():
+    for paths in replay.chunks(256):
         own = [None if c is None else c[:, paths.start : paths.stop].mT for c in cotangents]
         for index, difference in enumerate(differences):
             states, *slopes = derivatives(difference, paths)
@@ -167,7 +186,7 @@ def _of_held(replay: Replay, cotangent: Tensor) -> list[Any]:
     task = Integrator(system, knots.clock, like, recorded.tolist(), splits=knots.splits).task
     draws = CommonDraws(system, knots, replay.plan.settings.seed, like)
     totals, dropped = [torch.zeros_like(each) for each in replay.held], 0
-    for paths in replay.chunks():
+    for paths in replay.chunks(1024):
         own = like.new_zeros(len(recorded), len(system.names), len(paths))
         own.index_add_(
             0, torch.tensor(order, device=like.device), cotangent[:, paths.start : paths.stop].mT

@@ -17,7 +17,7 @@ from torchfpk.sensitivity.probabilities import SlopeFinder
 from torchfpk.solution import Check
 
 _ROUGH = 0.3  # a relative error, above which the run warns
-_SLIGHT = 0.1  # a change of the log odds over the step; the error of a lesser one counts against it
+_SLIGHT = 0.3  # a change of the log odds over the step; the error of a lesser one counts against it
 
 
 @dataclass(frozen=True, eq=False)

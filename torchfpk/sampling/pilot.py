@@ -93,6 +93,7 @@ def run_pilot(
     """Refine the step until it resolves the paths. `dt` is a step that the user has asked for.
 
     With `losses`, some paths may leave the domain of the equations, as some may always escape.
+    That is for paths that are wanted for themselves, whose `dt` is then taken without a check.
     """
     steps, failures = max(_FIRST_STEPS, end / dt / 4 if dt else 0), 0
     # So few paths are quickest on the host, but a callable may hold tensors of the device.
@@ -135,8 +136,11 @@ def run_pilot(
     resolution = min(noise.resolution for noise in system.noises)
     drawn = drawn[0][:, staying], drawn[1][..., staying]
     smooth = not no_tangent or (_slides(scheme) and _noise_rate(system, end) <= rate)
+    unbiased = math.inf if smooth else _FIRST_ORDER / rate
+    if smooth and not (losses and dt):
+        unbiased = _unbiased_step(system, clock, drawn, rate)
     longest = min(
-        _unbiased_step(system, clock, drawn, rate) if smooth else _FIRST_ORDER / rate,
+        unbiased,
         _FIRST_ORDER / rate if scheme.ito_noises else math.inf,
         end / max(1, envelope_steps(system, end, rate, place, dt)),
         resolution / rate,

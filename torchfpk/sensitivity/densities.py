@@ -1,7 +1,7 @@
 """How densities and moments change with a parameter: paths on either side, from common normals.
 
-The step is finite, and moves the law by about 1%. Where paths keep together this is as good as
-their own derivative. Where they part, at a saddle, at a jump or in chaos, it is still right.
+The step is finite, and changes a probability by 0.01 or so. Where paths keep together this is as
+good as their own derivative. Where they part, at a saddle, a jump or in chaos, it is still right.
 """
 
 import math
@@ -27,7 +27,7 @@ from torchfpk.sensitivity.differences import LEAVES_THE_DOMAIN, Difference, choo
 from torchfpk.sensitivity.shares import node_shares
 
 GROUPS = 8  # of paths, whose scatter gives the error
-_CHANGE = 0.006  # of any probability, beyond its noise, that a step is to make
+_CHANGE, _MOST_CHANGE = 0.004, 0.03  # of any probability, beyond its noise, that a step is to make
 _FIRST, _LARGEST = 0.02, 0.1  # steps, in the parameter's value
 _TRIAL_PATHS, _TRIAL_TIMES = 2048, 5  # of the snapshots, and as many of the other times
 _TRIAL_POINTS = 25  # per axis of a joint density, which only has to show a change in dependence
@@ -80,12 +80,14 @@ class Differencer:
         """Its step, from a few paths that are the same on every rank. Raises InputError if none."""
 
         def effect(difference: Difference) -> float:
-            found = 0.0
+            found = noisiest = 0.0
             for moved, own in zip(self._below(difference.variants[0]), self._unmoved, strict=True):
                 change = moved.sub_(own).mean(1, keepdim=True)
                 noise = (moved.sub_(change).square_().mean(1).amax(1) / (GROUPS - 1)).sqrt()
                 found = max(found, float((change.abs().amax((1, 2)) - 2 * noise).max()))
-            return found / _CHANGE
+                noisiest = max(noisiest, float(noise.max()))
+            # Where paths part, a longer step gains more in noise than it loses in bias.
+            return found / min(_CHANGE + 3 * noisiest, _MOST_CHANGE)
 
         return choose_difference(parameter, effect, _FIRST, _LARGEST)
 

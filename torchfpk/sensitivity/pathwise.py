@@ -4,6 +4,7 @@ They are differences over a tiny step in float64, good to about seven digits. Th
 anywhere, be it in a spectrum or in the time of a jump, and the quick forms of the paths serve.
 """
 
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -19,6 +20,7 @@ _MOVE = 3e-5  # of the paths, in their own spread; and the first step, in the pa
 _LARGEST = 1e-3  # step, in the parameter's value
 _ROUNDING = 1e-11  # a move that cannot be told from it
 _TRIAL_PATHS = 64
+_TURN = 0.1  # radians
 
 
 class PathDerivatives:
@@ -43,8 +45,12 @@ class PathDerivatives:
 
         def effect(difference: Difference) -> float:
             states, slopes, _ = self(difference, trial)
-            # Its last digits do not matter, so a second trial is seldom needed.
-            return (relative_size(slopes, states) * difference.step / _MOVE) ** 0.25
+            if (lost := ~slopes.isfinite()).any():
+                own = self._recorder(self._system)(*self._draws(self._system, trial)).states
+                if (lost & own.isfinite()).any():
+                    return math.inf
+            # The size need only be about right, so a second trial is seldom needed.
+            return (_relative(slopes.square(), states, root=True) * difference.step / _MOVE) ** 0.25
 
         return choose_difference(parameter, effect, _MOVE, _LARGEST)
 
@@ -62,29 +68,36 @@ class PathDerivatives:
         """Whether any path changes by more than its rounding."""
         return bool((slopes.abs() * difference.step > _ROUNDING * states.abs()).any())
 
-    def amplification(self, paths: range) -> float:
-        """By how much a small change of the noise and the start grows, in the paths' own spread.
+    def parting(self, paths: range) -> tuple[float, float]:
+        """How the paths answer when each one's input is turned towards that of another.
 
-        It is near 1 where paths forget. In chaos it grows without bound, and past a saddle a few
-        paths make it large.
+        Both figures are in the paths' own spread, per radian. The first is the size of their
+        derivative: near 1 where they forget, and without bound in chaos. The second is how much
+        further a finite turn moves them than that derivative says. In the mean over all paths it
+        cannot, so it shows that the few which part at a saddle have been missed.
         """
         starts, increments = self._draws(self._system, paths)
-        centre, factor = starts.mean(1, keepdim=True), 1 + _MOVE**2
-        both = (
-            torch.cat([starts, centre + (starts - centre) * factor], 1),
-            torch.cat([increments, increments * factor], 2),
-        )
-        states, moved = self._recorder(self._system)(*both).states.chunk(2, dim=2)
-        return relative_size((moved - states) / _MOVE**2, states)
+        centre = starts.mean(1, keepdim=True)
+
+        def turned(inputs: Tensor) -> Tensor:
+            angles = (0.0, _MOVE**2, _TURN)
+            return torch.cat(
+                [inputs * math.cos(a) + inputs.roll(1, -1) * math.sin(a) for a in angles], -1
+            )
+
+        found = self._recorder(self._system)(turned(starts - centre) + centre, turned(increments))
+        states, near, far = found.states.chunk(3, dim=2)
+        slopes, chords = (near - states) / _MOVE**2, (far - states) / _TURN
+        growth = _relative(slopes.square(), states, root=True)
+        return growth, _relative(chords.abs() - slopes.abs(), states) * (len(paths) >= _TRIAL_PATHS)
 
 
-def relative_size(changes: Tensor, states: Tensor) -> float:
-    """The largest root mean square of any state's change, over that state's largest spread."""
-    finite = (changes + states).isfinite().flatten(0, 1).all(0)
-    changes, states = changes[..., finite], states[..., finite]
+def _relative(values: Tensor, states: Tensor, root: bool = False) -> float:
+    """The largest mean over the paths that stay, or its root, over that state's largest spread."""
+    finite = (values + states).isfinite().flatten(0, 1).all(0)
+    values, states = values[..., finite].mean(2).amax(0), states[..., finite]
     if not states.numel():
         return 0.0
-    spread = states.std(2, correction=0).amax(0)
-    extent = states.abs().amax((0, 2))
+    spread, extent = states.std(2, correction=0).amax(0), states.abs().amax((0, 2))
     spread = spread.where(spread > 1e-5 * extent, extent)  # as where there is no noise
-    return float((changes.square().mean(2).sqrt().amax(0) / spread).nan_to_num(0, 0).max())
+    return float(((values.sqrt() if root else values) / spread).nan_to_num(0, 0).max())
