@@ -7,6 +7,9 @@ defaults:
 model_file: null  # your own model; replaces `model`
 of: null  # an expression in the states, the parameters and time
 levels: null
+unless: null  # a condition; a level counts only if it is reached before that has held
+mean_time: false
+extrapolate: true  # a long run may follow from the rate in a short one
 accuracy: 0.1  # the relative standard error wanted at the last snapshot
 max_paths: 100000000
 sensitivities: null  # parameters with respect to which derivatives are wanted
@@ -45,6 +48,9 @@ hydra:
       model=duffing  model_file=PATH   the system, and any override of it that torchfpk takes
       'of=abs(x)'                      an expression in the states, the parameters and t
       'levels=[2,2.2]'                 the levels that it may reach, from below
+      "unless='x <= -1'"               count a level only if it is reached before this has held
+      mean_time=true                   the mean time to reach each level, however long
+      extrapolate=false                simulate a long run to its end
       accuracy=0.05                    relative standard error at the last snapshot (default: 0.1)
       'sensitivities=[eta]'            derivatives with respect to some of the model's params
       max_paths=1e9                    the limit of work (default: 1e8)

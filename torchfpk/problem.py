@@ -88,6 +88,7 @@ class Variant:
 
     system: System
     quantity: Sum | None = None
+    unless: Sum | None = None  # a path ends once this has reached zero
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from torchfpk.api.wording import in_callers_words, with_callers_words
 from torchfpk.errors import AccuracyWarning, InputError
 from torchfpk.result.passage import Probabilities, to_dataset
 from torchfpk.runtime.progress import Progress, silent
-from torchfpk.validation import positive, whole
+from torchfpk.validation import flag, positive, whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +42,9 @@ class Request:
     levels: Any
     accuracy: float
     max_paths: int
+    unless: Any = None
+    mean_time: bool = False
+    extrapolate: bool = True
 
     def __post_init__(self) -> None:
         if self.of is None or self.levels is None:
@@ -65,6 +68,14 @@ class Request:
             )
         positive(self, "accuracy")
         whole(self, "max_paths", 1, 10**13)
+        flag(self, "mean_time")
+        flag(self, "extrapolate")
+        if self.mean_time and self.unless is not None:
+            raise InputError(
+                "mean_time is infinite if some paths never reach the level, as with unless. For the "
+                "mean time until either happens, put both into `of`, as in max(x - 1, -1 - x) with "
+                "the level 0."
+            )
 
 
 @in_callers_words
@@ -83,6 +94,9 @@ def first_passage(
     shard: "Shard" = False,
     progress: Progress = silent,
     sensitivities: Sequence[str] | None = None,
+    unless: str | None = None,
+    mean_time: bool = False,
+    extrapolate: bool = True,
 ) -> Passage:
     """The probability that a quantity has reached each level, by each of the model's snapshots.
 
@@ -104,6 +118,10 @@ def first_passage(
         shard: True or a process group, to divide the paths among its ranks.
         progress: Called with the name of a stage and the fraction of it that is done.
         sensitivities: Names in the model's `params`, for the `gradient` of the probabilities.
+        unless: A condition, such as "x <= -1". A level counts only if it is reached before that
+            has ever held.
+        mean_time: Whether to find the mean time to reach each level too, however long it is.
+        extrapolate: Whether a long run may follow from the rate in a short one, once that is tested.
 
     Raises:
         InputError: If the model or an argument cannot be used.
@@ -116,7 +134,7 @@ def first_passage(
     from torchfpk.settings import Settings, read_names
 
     model = as_model(model, names := read_names(sensitivities), levels=levels)
-    request = Request(of, levels, accuracy, max_paths)
+    request = Request(of, levels, accuracy, max_paths, unless, mean_time, extrapolate)
     chosen = {"seed": seed, "device": device, "dtype": dtype, "backend": backend}
     chosen |= {"sensitivities": names} if names else {}
     settings = Settings.from_dict(chosen | {"paths": {"dt": path_dt}})
@@ -141,8 +159,9 @@ def run(
     """`config` is for the record. The caller reads `status` and `warnings`: neither is raised."""
     from torchfpk.expressions.trees import states_in
     from torchfpk.model.model import read_expression
-    from torchfpk.model.variation import named_parameters
+    from torchfpk.model.variation import named_parameters, read_unless
     from torchfpk.pipeline import passage
+    from torchfpk.pipeline.horizon import Question
 
     problem, quantity = model.problem, read_expression(model, request.of, "of")
     if not states_in(quantity):
@@ -151,9 +170,16 @@ def run(
             f"Use one of {', '.join(problem.system.names)}."
         )
     levels, fields = np.array(request.levels), model.to_dict()
-    parameters = named_parameters(model, settings.sensitivities, request.of)
-    question = passage.Question(
-        quantity, np.sort(levels), request.accuracy, request.max_paths, parameters
+    parameters = named_parameters(model, settings.sensitivities, request.of, request.unless)
+    question = Question(
+        quantity,
+        np.sort(levels),
+        request.accuracy,
+        request.max_paths,
+        parameters,
+        read_unless(model, request.unless),
+        request.mean_time,
+        request.extrapolate,
     )
     answer = passage.run(problem, question, settings, progress)
     dataset = to_dataset(answer, levels, problem.snapshots, fields, {**config, "model": fields})

@@ -1,6 +1,7 @@
 """The `torchfpk-passage` command: the probability of first passage, and its folder."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from torchfpk.cli.closing import finish
@@ -28,7 +29,7 @@ def passage_job(job: Job) -> None:
     from torchfpk.api import passage as api
     from torchfpk.output.folder import write_numbers
 
-    request = api.Request(*(config[key] for key in ("of", "levels", "accuracy", "max_paths")))
+    request = api.Request(**{each.name: config[each.name] for each in fields(api.Request)})
     with job.sharded():
         with progress_bar(shown=not job.swept) as progress:
             passage = api.run(job.model, request, settings, progress, config)
@@ -46,7 +47,11 @@ def _print_passage(passage: "Passage") -> None:
         f"{summary['model']}: first passage of {passage.of} from {paths:,} paths, "
         f"{passage.status} after {seconds:.2f} s"
     )
+    if method := summary["statistics"].get("method"):
+        print(method)
     print_table(*passage.table())
+    if "mean_time" in summary:
+        print_table(*passage.mean_time_table())
     if "sensitivities" in summary:
         print(f"Derivatives at t = {summary['times'][-1]:g}")
         print_table(*passage.ranking())

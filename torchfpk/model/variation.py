@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchfpk.errors import InputError
+from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.conditions import margin
+from torchfpk.expressions.trees import states_in
 from torchfpk.model import equations, tensors
 from torchfpk.model.model import Model, overlaid, read_expression
 from torchfpk.problem import Parameter, Variant
@@ -15,8 +18,10 @@ from torchfpk.problem import Parameter, Variant
 _NUDGE = 1e-6  # of a value, by which it must be free to move to one side
 
 
-def named_parameters(model: Model, names: Sequence[str], of: str | None = None) -> list[Parameter]:
-    """Some of the model's `params`. `of` is an expression that is to follow them too."""
+def named_parameters(
+    model: Model, names: Sequence[str], of: str | None = None, unless: str | None = None
+) -> list[Parameter]:
+    """Some of the model's `params`. First passage's `of` and `unless` follow them too."""
     fields = model._fields
     for name in names:
         if name not in fields["params"]:
@@ -26,10 +31,12 @@ def named_parameters(model: Model, names: Sequence[str], of: str | None = None) 
                 f"{known}. To vary another number, give it a name in params, as in hurst: H with "
                 "params: {H: 0.7}."
             )
-    equations.refuse_idle([name for name in names if name not in equations.mentioned(of)], fields)
+    equations.refuse_idle(
+        [name for name in names if name not in equations.mentioned([of, unless])], fields
+    )
 
     def at(name: str, value: float) -> Variant:
-        return _variant(model, {"params": {name: value}}, of)
+        return _variant(model, {"params": {name: value}}, of, unless)
 
     return [_movable(Parameter(n, fields["params"][n], cache(partial(at, n)))) for n in names]
 
@@ -48,7 +55,7 @@ def tensor_parameters(model: Model) -> list[tuple[Any, list[Parameter]]]:
         arrays = [array.copy() for array in now]
         arrays[which].flat[element] = value
         changed = tensors.mapped(model._tracked, lambda _: arrays.pop(0))
-        return _variant(model, changed, None)
+        return _variant(model, changed)
 
     return [
         (
@@ -59,7 +66,21 @@ def tensor_parameters(model: Model) -> list[tuple[Any, list[Parameter]]]:
     ]
 
 
-def _variant(model: Model, changed: Mapping[str, Any], of: str | None) -> Variant:
+def read_unless(model: Model, text: Any) -> Sum | None:
+    """The margin of a condition, which is zero or more where it holds."""
+    if text is None:
+        return None
+    if not ((found := margin(read_expression(model, text, "unless"))) and states_in(found)):
+        raise InputError(
+            f"unless is '{text}', but it must compare states, as in 'x <= -1'. For several "
+            "comparisons that all hold, multiply them. For any one of them, add them."
+        )
+    return found
+
+
+def _variant(
+    model: Model, changed: Mapping[str, Any], of: str | None = None, unless: str | None = None
+) -> Variant:
     """A noise that has not changed stays the same object, so that its draws are shared."""
     other, origin = Model.from_dict(overlaid(model._fields, changed)), model.problem.system
     pairs = zip(origin.noises, other.problem.system.noises, strict=True)
@@ -68,7 +89,8 @@ def _variant(model: Model, changed: Mapping[str, Any], of: str | None) -> Varian
         for k, (old, new) in enumerate(pairs)
     )
     system = replace(other.problem.system, noises=noises, origin=origin)
-    return Variant(system, None if of is None else read_expression(other, of, "of"))
+    quantity = None if of is None else read_expression(other, of, "of")
+    return Variant(system, quantity, read_unless(other, unless))
 
 
 def _noise_numbers(model: Model, column: int) -> tuple[Any, dict[str, float]]:

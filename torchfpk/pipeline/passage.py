@@ -5,23 +5,17 @@ of its steps, and one that is much less probable has few of its paths. The lates
 a run of its own, and so on back to the first.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from torchfpk.errors import EscapeError
-from torchfpk.expressions.algebra import Sum
-from torchfpk.paths.clock import Clock
+from torchfpk.pipeline.horizon import Leg, Question, reach
+from torchfpk.pipeline.mean_time import MeanTime, mean_time
 from torchfpk.pipeline.passage_gradient import Gradient, passage_gradient
-from torchfpk.pipeline.plan import Plan, make_plan
-from torchfpk.problem import Parameter, Problem
+from torchfpk.problem import Problem
 from torchfpk.rare.crossings import FLOOR, Crossings
-from torchfpk.rare.replicas import Estimate
-from torchfpk.rare.sampling import FINEST, Demand, Outcome, sample
-from torchfpk.rare.steps import nested_clock
-from torchfpk.rare.table import PassageTable, tabulate
+from torchfpk.rare.sampling import Outcome
+from torchfpk.rare.table import PassageTable
 from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.sampling.draws import Stream, derive_seed
@@ -33,17 +27,6 @@ _LOOSER = 2.0  # times the error and the bias that are asked for, at an earlier 
 _ENOUGH = 0.9  # of the limit of work, after which no run is begun
 _RUNS = 2**30  # the first of the seeds of later runs, beyond those of any batch
 _UNSEEN = 1e-12  # an upper limit on a probability of 0, above which the search has failed
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """Whether a quantity reaches some levels."""
-
-    quantity: Sum
-    levels: np.ndarray  # increasing and distinct
-    accuracy: float
-    max_paths: int
-    parameters: Sequence[Parameter] = ()  # with respect to which derivatives are wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +43,7 @@ class Answer:
     seconds: dict[str, float]
     statistics: dict[str, float | int | str]
     gradient: Gradient | None = None
+    mean_time: MeanTime | None = None
 
 
 def run(
@@ -67,40 +51,40 @@ def run(
 ) -> Answer:
     """Of the settings, only the seed, device, dtype, backend and the paths' step are read."""
     settings, snapshots = replace(settings, solver=NoEquation()), problem.snapshots
+    curve, gradient, mean = replace(question, mean_time=False), None, None
     with monitor.watching(progress) as log:
-        plan, gradient = make_plan(problem, settings), None
-        first = outcome = sample_passage(plan, question)
+        legs = [first := reach(problem, curve, settings)]
         statistics = {"device": log.statistics["paths_device"], **log.statistics}
-        table, paths, stopped = tabulate(first), first.paths, first.interrupted
-        runs = [(plan, first)]
-        while not stopped and paths < question.max_paths * _ENOUGH:
-            if not (left := _unsettled(table, snapshots, outcome, question.accuracy)):
-                break
-            own = replace(settings, seed=derive_seed(settings.seed, Stream.RARE, _RUNS + len(runs)))
-            try:
-                plan = make_plan(replace(problem, snapshots=left), own)
-                outcome = sample_passage(
-                    plan, replace(question, max_paths=question.max_paths - paths)
+        table, paths, stopped = first.table, first.outcome.paths, first.outcome.interrupted
+        try:
+            while not stopped and paths < question.max_paths * _ENOUGH:
+                if not (left := _unsettled(table, snapshots, legs[-1].outcome, question.accuracy)):
+                    break
+                own = replace(
+                    settings, seed=derive_seed(settings.seed, Stream.RARE, _RUNS + len(legs))
                 )
-            except KeyboardInterrupt:
-                stopped = True
-                break
-            table, stopped = table.after(tabulate(outcome)), outcome.interrupted
-            paths, runs = paths + outcome.paths, [*runs, (plan, outcome)]
-        if question.parameters and not stopped:
-            try:
-                gradient = passage_gradient(runs, table, question.levels, question.parameters)
-            except KeyboardInterrupt:
-                stopped = True
+                rest = replace(curve, max_paths=question.max_paths - paths)
+                legs.append(leg := reach(replace(problem, snapshots=left), rest, own))
+                table, stopped = table.after(leg.table), leg.outcome.interrupted
+                paths += leg.outcome.paths
+            if question.parameters and not stopped:
+                gradient = passage_gradient(legs, table, snapshots, question)
+            if question.mean_time and not stopped:
+                mean = mean_time(problem, question, settings)
+        except KeyboardInterrupt:
+            stopped = True
     statistics |= {
-        "path_steps": first.target.clock.steps,
-        "path_dt": first.target.clock.dt,
-        "paths": paths,
-        "replicas": first.estimate.replicas,
-        "runs": len(runs),
+        "path_steps": first.outcome.target.clock.steps,
+        "path_dt": first.outcome.target.clock.dt,
+        "paths": paths + (mean.paths if mean else 0),
+        "replicas": first.outcome.estimate.replicas,
+        "runs": len(legs),
     }
+    if method := f"{first.method} {mean.method if mean else ''}".strip():
+        statistics |= {"method": method, "simulated_until": first.plan.problem.snapshots[-1]}
     cause = "the run was interrupted" if stopped else "the limit of work was reached"
     checks = _checks(table, snapshots, question, f"{cause} after {paths:,} paths")
+    checks += _horizon_check(first) + (gradient.checks if gradient else ())
     return Answer(
         table.times,
         table.value,
@@ -108,37 +92,23 @@ def run(
         table.upper,
         table.error,
         "interrupted" if stopped else "complete",
-        checks + (gradient.checks if gradient else ()),
+        checks + ((mean.check,) if mean else ()),
         {key: log.seconds[key] for key in ("total", "sensitivities") if key in log.seconds},
         statistics,
         gradient,
+        mean,
     )
 
 
-def sample_passage(plan: Plan, question: Question) -> Outcome[Crossings]:
-    """One run, which is as accurate as was asked at the plan's last snapshot."""
-    problem, (clock, finest) = plan.problem, first_steps(plan)
-    demand = Demand(question.accuracy, question.accuracy / 2, question.max_paths, finest)
-    like = plan.like("paths", int(demand.chains))
-    make = partial(
-        Crossings,
-        problem.system,
-        question.quantity,
-        question.levels,
-        problem.snapshots,
-        like,
-        keep=bool(question.parameters),
+def _horizon_check(leg: Leg) -> tuple[Check, ...]:
+    if not leg.doubt:
+        return ()
+    message = (
+        f"The run is too long to simulate, and its rate may not hold, since {leg.doubt}. So the "
+        f"probabilities after t = {leg.plan.problem.snapshots[-1]:.4g} are a rough guide, and "
+        "their interval says little. End the run sooner, or raise paths.dt."
     )
-    with plan.stage("paths"):
-        outcome = sample(make, clock, demand, plan.settings.seed, like)
-    _refuse_undefined(outcome.estimate, question)
-    return outcome
-
-
-def first_steps(plan: Plan) -> tuple[Clock, int]:
-    """The first clock of rare paths, and the most by which its step may be divided."""
-    given = plan.settings.paths.dt
-    return nested_clock(plan.problem.snapshots, given or plan.dt), 1 if given else FINEST
+    return (Check("horizon", False, 1.0, 0.0, message),)
 
 
 def _unsettled(
@@ -156,17 +126,6 @@ def _unsettled(
         if time > 0 and not settled:
             return tuple(each for each in snapshots if each <= time)
     return ()
-
-
-def _refuse_undefined(estimate: Estimate, question: Question) -> None:
-    lost, reached = estimate.pooled[0] / estimate.chains, estimate.value[-1]
-    for index in np.flatnonzero(lost > np.maximum(question.accuracy / 4 * reached, FLOOR)):
-        raise EscapeError(
-            f"With a probability of {lost[index]:.2g} the equations, or the expression `of`, stop "
-            f"being defined before the level {question.levels[index]:g} is reached, so its "
-            "probability is not known. Keep the arguments of log, sqrt and fractional powers "
-            "positive, as in sqrt(max(x, 0)), or ask for a level that comes before that."
-        )
 
 
 def _checks(

@@ -1,16 +1,14 @@
 """The derivatives of the probabilities of first passage, with their errors and their checks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchfpk.errors import InputError
-from torchfpk.pipeline.plan import Plan
+from torchfpk.pipeline.horizon import Leg, Question
 from torchfpk.pipeline.sensitivity import no_derivative
 from torchfpk.problem import Parameter
-from torchfpk.rare.crossings import Crossings
-from torchfpk.rare.sampling import Outcome
 from torchfpk.rare.table import PassageTable
 from torchfpk.runtime import monitor
 from torchfpk.sensitivity.probabilities import SlopeFinder
@@ -31,27 +29,23 @@ class Gradient:
 
 
 def passage_gradient(
-    runs: Sequence[tuple[Plan, Outcome[Crossings]]],
-    table: PassageTable,
-    levels: np.ndarray,
-    parameters: Sequence[Parameter],
+    legs: Sequence[Leg], table: PassageTable, snapshots: tuple[float, ...], question: Question
 ) -> Gradient:
-    """Each snapshot's comes from the shortest of the `runs` that reaches it, as its value does."""
-    snapshots = np.array(runs[0][0].problem.snapshots)
-    slopes, errors, steps = np.full((3, len(parameters), len(snapshots), len(levels)), np.nan)
+    """Each snapshot's comes from the last of the `legs` that answers for it, as its value does."""
+    times, levels, parameters = np.array(snapshots), question.levels, question.parameters
+    slopes, errors, steps = np.full((3, len(parameters), len(times), len(levels)), np.nan)
     failures: dict[str, str] = {}
-    ends = [len(plan.problem.snapshots) for plan, _ in runs]
-    for (plan, outcome), first, stop in zip(runs, [*ends[1:], 0], ends, strict=True):
-        with plan.stage("sensitivities"):
-            rows = np.searchsorted(outcome.target.times, snapshots[first:stop])
-            finder = SlopeFinder(outcome, rows)
+    ends = np.searchsorted(times, [leg.table.times[-1] for leg in legs], "right").tolist()
+    for leg, first, stop in zip(legs, [*ends[1:], 0], ends, strict=True):
+        with leg.plan.stage("sensitivities"):
+            finder = _slope_finder(leg, times[first:stop])
             for index, parameter in enumerate(parameters):
                 try:
                     found = finder(parameter)
                 except InputError as failure:
                     failures[parameter.name] = str(failure)
                     continue
-                for whole, part in zip((slopes, errors, steps), vars(found).values(), strict=True):
+                for whole, part in zip((slopes, errors, steps), found, strict=True):
                     whole[index, first:stop] = part
                 monitor.report("sensitivities", (index + 1) / len(parameters))
     rows = np.searchsorted(table.times, snapshots)
@@ -59,14 +53,41 @@ def passage_gradient(
     checks = tuple(
         no_derivative(each.name, failures[each.name])
         if each.name in failures
-        else _check(
-            each.name, slopes[k] * steps[k], errors[k] * steps[k], steps[k], snapshots, levels
-        )
+        else _check(each.name, slopes[k] * steps[k], errors[k] * steps[k], steps[k], times, levels)
         for k, each in enumerate(parameters)
     )
     gradient = slopes * value * (1 - value)
     error = value * np.hypot(errors * (1 - value), slopes * relative * np.abs(1 - 2 * value))
     return Gradient(tuple(each.name for each in parameters), gradient, error, checks)
+
+
+def _slope_finder(leg: Leg, times: np.ndarray) -> Callable[[Parameter], np.ndarray]:
+    """What gives the slopes of the log odds, their errors and their steps, (3, times, levels)."""
+    known, later = leg.outcome.target.times, times > leg.outcome.target.times[-1]
+    rows = np.searchsorted(known, times).clip(max=len(known) - 1)
+    if not (leg.hazard and later.any()):
+        return SlopeFinder(leg.outcome, rows)
+    # Beyond the short run, a probability follows from that at its end and from the late crossings.
+    finder, values = (
+        SlopeFinder(leg.outcome, np.r_[rows, len(known) + 1]),
+        leg.outcome.estimate.value,
+    )
+    first, late, gaps = values[len(known) - 1], values[-1], (times[later] - known[-1])[:, None]
+    chance = leg.table.value[np.searchsorted(leg.table.times, times[later])].clip(1e-300)
+    survival = (1 - first).clip(1e-300)
+    growth = (
+        leg.hazard.value * gaps / np.log1p(late / survival).clip(1e-300) * late / (survival + late)
+    )
+    shares = np.array([first * (1 + growth), growth * (1 - late)]) / chance
+
+    def slopes(parameter: Parameter) -> np.ndarray:
+        found = finder(parameter)
+        both = np.stack([found[:, -2], found[:, -1]], 1)[:, :, None]
+        found = found[:, :-1]
+        found[:2, later], found[2, later] = (shares * both[:2]).sum(1), both[2].max(0)
+        return found
+
+    return slopes
 
 
 def _check(

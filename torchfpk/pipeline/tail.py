@@ -10,7 +10,7 @@ from torchfpk import limits
 from torchfpk.accuracy.tails import TailCorrection
 from torchfpk.accuracy.tails_depth import verified_depths
 from torchfpk.grid import Grid
-from torchfpk.pipeline.passage import first_steps
+from torchfpk.pipeline.horizon import first_steps
 from torchfpk.pipeline.plan import Plan
 from torchfpk.problem import View
 from torchfpk.rare.histograms import Histograms

@@ -1,6 +1,6 @@
 """Means over independent replicas of the splitting, and their errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -40,6 +40,12 @@ class Estimate:
     freedom: float  # the degrees of freedom of the errors
     chains: int
     unseen: float  # an upper limit for an event that no path was in
+
+    def rows(self, count: int) -> "Estimate":
+        """That of the first rows of events (rows, levels)."""
+        arrays = {name: a[:count] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        pooled = tuple(each[:count] if each.ndim == 2 else each for each in self.pooled)
+        return replace(self, **arrays, pooled=pooled)  # type: ignore[arg-type]
 
 
 class Totals:

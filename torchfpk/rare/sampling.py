@@ -15,7 +15,7 @@ from torchfpk.paths.clock import Clock
 from torchfpk.problem import System
 from torchfpk.rare.inputs import VECTOR, Inputs, width
 from torchfpk.rare.replicas import Estimate, Sums, Totals
-from torchfpk.rare.splitting import STATES, ReactionCoordinates, Stratum, split
+from torchfpk.rare.splitting import STATES, ReactionCoordinates, Stratum, split, unsplit
 from torchfpk.runtime import distributed, monitor, threads
 from torchfpk.sampling.draws import Stream, derive_seed
 
@@ -66,6 +66,7 @@ class Demand:
     bias: float  # relative, from the time step
     paths: float  # that may be integrated
     finest: int = FINEST
+    plain: bool = False  # whether the paths are independent, with no splitting
 
     @property
     def chains(self) -> float:
@@ -86,21 +87,26 @@ class Outcome(Generic[T]):
     kept: Sequence[tuple[int, list[Stratum]]] = ()  # as in `Totals`, of this rank
 
 
-def batch_paths(target: Guide, like: Tensor) -> int:
+def batch_paths(target: Guide, like: Tensor, plain: bool = False) -> int:
     """The most chains that fit in memory at once."""
     room = _CPU_BYTES
     if like.device.type == "cuda":
         room = torch.cuda.get_device_properties(like.device).total_memory // 4
-    each = (STATES + 2) * width(target.system, target.clock) + target.values
+    each = (2 if plain else STATES + 2) * width(target.system, target.clock) + target.values
     return room // (each * like.element_size())
 
 
-def require_room(target: Guide, like: Tensor) -> None:
+def fits(target: Guide, like: Tensor, plain: bool = False) -> bool:
+    """Whether enough paths fit in memory at once."""
+    return batch_paths(target, like, plain) >= (VECTOR if plain else _FEWEST_PATHS)
+
+
+def require_room(target: Guide, like: Tensor, plain: bool = False) -> None:
     """Refuse paths so long that too few of them fit in memory."""
-    if batch_paths(target, like) < _FEWEST_PATHS:
+    if not fits(target, like, plain):
         raise InputError(
             f"Paths of {target.clock.steps:,} steps with {len(target.system.noises)} noise(s) are "
-            "too long to be split in the memory allowed. Raise paths.dt, or end the run sooner."
+            "too long for the memory allowed. Raise paths.dt, or end the run sooner."
         )
 
 
@@ -109,21 +115,21 @@ def sample(
 ) -> Outcome[T]:
     """Ctrl-C gives the outcome so far, and is raised only if there is none yet."""
     target, factor, spent = make(clock), 1, 0
-    require_room(target, like)
+    require_room(target, like, plain := demand.plain)
     totals, outcome, begun = Totals(target.empty(0)), None, 0
     # A small batch spends its time on calls, so a demanding run has none, in any round. And a first
     # round that barely sufficed would end just those runs that happen to underrate their error.
-    ample = min(demand.chains, _CPU_PATHS)
+    ample = 0 if plain else min(demand.chains, _CPU_PATHS)
     first = max(REPLICAS * target.chains, int(ample))
     least = max(REPLICAS * target.chains, first // 2)
     chains, paths = first // REPLICAS, first
     while True:
         interrupted = False
-        batches = _batches(target, like, chains, paths)
+        batches = _batches(target, like, chains, paths, plain)
         try:
-            for wave in _waves(target, like, batches):
+            for wave in _waves(target, like, batches, plain):
                 seeds = [derive_seed(seed, Stream.RARE, begun + index) for index in wave]
-                _run(target, totals, seeds, batches[0], like)
+                _run(target, totals, seeds, batches[0], like, plain)
                 done = outcome.estimate.chains if outcome and outcome.target is target else 0
                 monitor.report(
                     "rare paths", (done + paths * wave.stop / len(batches)) / (done + paths)
@@ -152,7 +158,7 @@ def sample(
         more = _refinement(estimate, wanted, demand, factor)
         if more > 1 and left >= REPLICAS * target.chains:
             finer = make(target.clock.finer(more))
-            if batch_paths(finer, like) >= _FEWEST_PATHS:
+            if fits(finer, like, plain):
                 target, factor, spent = finer, factor * more, outcome.paths
                 totals, chains, paths = Totals(target.empty(0)), first // REPLICAS, first
                 continue
@@ -176,11 +182,13 @@ def _refinement(estimate: Estimate, wanted: np.ndarray, demand: Demand, factor: 
     return min(4 if needed > 2 else 2, demand.finest // factor)
 
 
-def _batches(target: Events, like: Tensor, chains: int, paths: int) -> list[tuple[int, int]]:
+def _batches(
+    target: Events, like: Tensor, chains: int, paths: int, plain: bool
+) -> list[tuple[int, int]]:
     """The replicas and chains of equal batches that hold about `paths`. No rank enters into it."""
-    fits = batch_paths(target, like)
-    chains = min(chains, fits) // VECTOR * VECTOR
-    suits = min(fits, _CPU_PATHS) if like.device.type == "cpu" else fits
+    room = batch_paths(target, like, plain)
+    chains = min(chains, room) // VECTOR * VECTOR
+    suits = min(room, _CPU_PATHS) if like.device.type == "cpu" else room
     replicas = math.ceil(paths / chains)
     count = math.ceil(replicas / max(suits // chains, 1))
     if like.is_cpu and paths >= _CPU_PATHS // 2:
@@ -188,16 +196,25 @@ def _batches(target: Events, like: Tensor, chains: int, paths: int) -> list[tupl
     return [(math.ceil(replicas / count), chains)] * count
 
 
-def _waves(target: Events, like: Tensor, batches: list[tuple[int, int]]) -> list[range]:
+def _waves(
+    target: Events, like: Tensor, batches: list[tuple[int, int]], plain: bool
+) -> list[range]:
     """This rank's batches, in groups that run side by side. A callable is kept to one thread."""
     mine, size = distributed.share(len(batches)), 1
     if like.is_cpu and target.system.expressions:
-        size = min(torch.get_num_threads(), batch_paths(target, like) // math.prod(batches[0]))
+        size = min(
+            torch.get_num_threads(), batch_paths(target, like, plain) // math.prod(batches[0])
+        )
     return [mine[first : first + size] for first in range(0, len(mine), size)]
 
 
 def _run(
-    target: Events, totals: Totals, seeds: list[int], batch: tuple[int, int], like: Tensor
+    target: Events,
+    totals: Totals,
+    seeds: list[int],
+    batch: tuple[int, int],
+    like: Tensor,
+    plain: bool,
 ) -> None:
     """A batch for each seed. They are counted in order, whichever ends first."""
     (replicas, chains), found = batch, {}
@@ -205,9 +222,8 @@ def _run(
     def run(part: range) -> None:
         source = Inputs(target.system, target.clock, seeds[part.start], like)
         tally, work = target.empty(replicas), 0
-        for stratum in split(
-            source, target.coordinates, replicas, chains, lambda: tally.deep_enough
-        ):
+        strata = split(source, target.coordinates, replicas, chains, lambda: tally.deep_enough)
+        for stratum in [unsplit(source, replicas, chains)] if plain else strata:
             target.add(tally, source, stratum)
             work += stratum.work
         found[part.start] = tally, chains, stratum.probability, work

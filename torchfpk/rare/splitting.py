@@ -93,6 +93,15 @@ def split(
             return
 
 
+def unsplit(source: Inputs, replicas: int, chains: int) -> Stratum:
+    """Plain paths, as the one stratum of some replicas."""
+    like, paths = source.like, replicas * chains
+    inputs, spare = like.new_empty(2, source.width, paths)
+    source.move(spare.zero_(), like.new_ones(paths), inputs)
+    replica = torch.arange(paths, device=like.device) % (paths // 2) // (chains // 2)
+    return Stratum(inputs, like.new_ones(paths, dtype=torch.float64), replica, 1.0, paths)
+
+
 def _above(scores: Tensor, levels: Tensor) -> Tensor:
     """As ones and zeros, which torch reduces many times more quickly than booleans."""
     return torch.gt(scores, levels, out=torch.empty_like(scores))

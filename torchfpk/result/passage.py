@@ -22,6 +22,11 @@ _MEANINGS = {
     "upper": "upper 95% limit of the probability",
     "relative_error": "relative standard error of the probability",
 }
+_MEAN_TIME = {
+    "mean_time": "mean time to reach the level",
+    "mean_time_lower": "lower 95% limit of the mean time",
+    "mean_time_upper": "upper 95% limit of the mean time",
+}
 _GRADIENT = {
     "gradient": "derivative of the probability with respect to the parameter",
     "gradient_error": "standard error of that derivative",
@@ -53,6 +58,11 @@ def to_dataset(
         "status": answer.status,
         "failure": "Interrupted while more paths were sampled." if interrupted else "",
     }
+    if mean := answer.mean_time:
+        for (name, meaning), values in zip(
+            _MEAN_TIME.items(), (mean.value, mean.lower, mean.upper), strict=True
+        ):
+            variables[name] = xr.Variable("level", values[columns], {"long_name": meaning})
     if gradient := answer.gradient:
         attrs["sensitivities"] = to_json(gradient.names)
         for (name, meaning), values in zip(
@@ -87,6 +97,26 @@ class Probabilities(Run):
         return self._dataset["upper"].copy()
 
     @property
+    def mean_time(self) -> xr.DataArray:
+        """The mean time to reach each level. It is only a lower bound if the upper is infinite."""
+        return self._mean("mean_time")
+
+    @property
+    def mean_time_lower(self) -> xr.DataArray:
+        """The lower limit of its 95% interval."""
+        return self._mean("mean_time_lower")
+
+    @property
+    def mean_time_upper(self) -> xr.DataArray:
+        """The upper limit of its 95% interval."""
+        return self._mean("mean_time_upper")
+
+    def _mean(self, name: str) -> xr.DataArray:
+        if name not in self._dataset:
+            raise InputError("This passage has no mean time. Run it again with mean_time=True.")
+        return self._dataset[name].copy()
+
+    @property
     def gradient(self) -> xr.DataArray:
         """dP / d theta for each of the run's `sensitivities`, (param, time, level)."""
         return self._by_parameter("gradient")
@@ -105,6 +135,7 @@ class Probabilities(Run):
         return self._dataset[name].rename(param_index="param").assign_coords(param=names).copy()
 
     def _own_summary(self) -> dict[str, Any]:
+        more = {name: self._dataset[name].values for name in _MEAN_TIME if name in self._dataset}
         derivatives = {
             param: {name: self._dataset[name].values[index] for name in _GRADIENT}
             for index, param in enumerate(parameters(self._dataset))
@@ -114,7 +145,7 @@ class Probabilities(Run):
             "of": self.of,
             "levels": self._dataset["level"].values.tolist(),
             **{name: self._dataset[name].values.tolist() for name in _MEANINGS},
-            **({"sensitivities": json.loads(to_json(derivatives))} if derivatives else {}),
+            **json.loads(to_json(more | ({"sensitivities": derivatives} if derivatives else {}))),
         }
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -127,6 +158,20 @@ class Probabilities(Run):
             for i, time in enumerate(dataset["time"].values)
         ]
         return ["time", "level", "probability", "lower 95%", "upper 95%"], rows
+
+    def mean_time_table(self) -> tuple[list[str], list[list[str]]]:
+        """The same for the mean times."""
+        columns = zip(*(self._dataset[name].values for name in ("level", *_MEAN_TIME)), strict=True)
+        rows = [
+            [
+                f"{level:.10g}",
+                "over " * math.isinf(upper) + f"{mean:.4g}",
+                f"{lower:.4g}",
+                f"{upper:.4g}",
+            ]
+            for level, mean, lower, upper in columns
+        ]
+        return ["level", "mean time", "lower 95%", "upper 95%"], rows
 
     def ranking(self) -> tuple[list[str], list[list[str]]]:
         """A table of the parameters by d ln P / d ln theta, at the last snapshot."""

@@ -30,15 +30,6 @@ _UNDEFINED = 0.02  # of a probability
 
 
 @dataclass(frozen=True, eq=False)
-class OddsSlopes:
-    """Of the log odds with respect to one parameter, (times, levels)."""
-
-    value: np.ndarray  # NaN where the paths cannot tell
-    error: np.ndarray  # its standard error
-    step: np.ndarray  # of the difference
-
-
-@dataclass(frozen=True, eq=False)
 class _KeptPaths:
     """This rank's, from all its strata."""
 
@@ -71,8 +62,12 @@ class SlopeFinder:
         self._paths, self._passed, _ = self._peaks(None, np.arange(len(kept.weights)), levels)
         self._own = self._sums(self._paths, self._passed)
 
-    def __call__(self, parameter: Parameter) -> OddsSlopes:
-        """A rarer event responds more, so events that are about equally rare share a step."""
+    def __call__(self, parameter: Parameter) -> np.ndarray:
+        """The slopes of the log odds, their standard errors and their steps, (3, rows, levels).
+
+        They are NaN where the paths cannot tell. A rarer event responds more, so only events that
+        are about equally rare share a step.
+        """
         found = np.zeros((3, *self._value.shape))
         left = (self._value > FLOOR) & (self._value < 1 - 1e-12)
         rarity = np.abs(self._log_odds(self._own)[0]).clip(1)
@@ -81,7 +76,7 @@ class SlopeFinder:
             events = left & (rarity >= _ALIKE * rarity[left].max())
             found[:, events] = self._slopes(parameter, events, rarity[left].max())[:, events]
             left &= ~events
-        return OddsSlopes(*found)
+        return found
 
     def _slopes(self, parameter: Parameter, events: np.ndarray, rarity: float) -> np.ndarray:
         count = cache(self._counter(events))
