@@ -171,17 +171,17 @@ _RARE = {  # a system, a quantity and a level that it reaches with a probability
         "abs(x)",
         1.5,
     ),
-    "dry friction under waves": (
+    "a mooring under waves": (
         _oscillator(
-            "-0.2*v - f*sign(v) - k*x",
-            20,
-            {"f": 0.15, "k": 1.6, "s": 0.5, "tp": 6.0},
+            "-c*v - 1.6*x - k*max(x - 1, 0)",
+            14,
+            {"c": 0.3, "k": 2.5, "s": 0.5, "tp": 6.0},
             hurst=None,
             noise={"kind": "jonswap", "hs": 4, "tp": "tp"},
             initial={"mean": [0, 0]},
         ),
         "x",
-        5.3,
+        3.0,
     ),
     "escape from a well": (
         Model(
@@ -200,7 +200,7 @@ _RARE = {  # a system, a quantity and a level that it reaches with a probability
 
 
 def passage_gradient(bench: Bench) -> Iterator[Row]:
-    """Brownian motion has a closed form. The others have two more runs, to an accuracy of 1.5%."""
+    """Brownian motion has a closed form. The others have two more runs, to an accuracy of 2%."""
     values = {"mu": -0.3, "s": 0.7}
     walk = Model(
         state=["x"],
@@ -221,7 +221,7 @@ def passage_gradient(bench: Bench) -> Iterator[Row]:
             seed: int, model: Model = model, of: str = of, level: float = level, **moved: float
         ) -> float:
             return first_passage(
-                model.replace(params=moved), of, level, 0.015, seed
+                model.replace(params=moved), of, level, 0.02, seed
             ).probability.item()
 
         rough = first_passage(model, of, level, sensitivities=list(params))

@@ -19,6 +19,9 @@ def tensor(value, dtype=torch.float64):
     return torch.tensor(value, dtype=dtype, requires_grad=True)
 
 
+ONSET = tensor(1.0)
+
+
 def walk(**fields):
     given = {"drift": ["0"], "sigma": [[1]], "hurst": 0.5, "initial": {"mean": [0]}} | fields
     return Model(state=["x"], **{"snapshots": [2]} | given)
@@ -81,7 +84,6 @@ def test_gradcheck_of_numbers_in_every_place():
             noise=[{"kind": "fractional", "hurst": "h"}, {"kind": "ou", "tau": "h", "std": 1}],
             params={"c": c, "onset": onset, "h": h},
             initial={"mean": mean, "cov": cov.outer(cov) + 0.1 * torch.eye(2)},
-            periodic={"x": 2 * math.pi},
             snapshots=[1],
         )
         return simulate(model, 2, [1, 0.43], dtype="float64", path_dt=0.1).states
@@ -144,6 +146,11 @@ def test_lost_paths_that_the_loss_masks_do_no_harm():
     ("fields", "words"),
     [
         ({"drift": ["-a*sign(x)"]}, "jump"),
+        ({"drift": ["3*a"], "periodic": {"x": 6}}, "wrapped"),
+        ({"sigma": [["t > a"]]}, "sigma jumps"),
+        ({"drift": lambda t, x: [1.0 * (t > ONSET) - x], "hurst": "a/2"}, "compares"),
+        ({"initial": {"mean": [0], "cov": "a - 1"}}, "not smooth"),
+        ({"initial": {"mean": [0], "cov": "1e-12*a"}}, "not smooth"),
         ({"drift": ["-x - a*max(x - 40, 0)"]}, "moves none of the paths"),
         ({"drift": ["8*(x - x^3) + a - 1"], "sigma": [[1e-2]]}, "saddle"),
         (
@@ -153,8 +160,11 @@ def test_lost_paths_that_the_loss_masks_do_no_harm():
     ],
 )
 def test_a_gradient_that_cannot_be_trusted_warns(fields, words):
-    with pytest.warns(AccuracyWarning, match=words):
-        simulate(walk(**fields, params={"a": tensor(1.0)}), 200, 2)["x"].mean().backward()
+    with pytest.warns(AccuracyWarning) as caught:
+        simulate(walk(**fields, params={"a": tensor(1.0)}), 200, 2)["x"].add(
+            0.1
+        ).square().mean().backward()
+    assert words in str(caught[0].message)
 
 
 def test_what_has_no_gradient_says_so():

@@ -68,6 +68,21 @@ def test_the_hurst_index_at_one_in_a_million(hurst):
     )
 
 
+def test_the_weight_of_a_rare_start_and_a_drift_that_is_next_to_nothing():
+    start = {"mixture": [{"weight": "w", "mean": [3]}, {"weight": "1 - w", "mean": [0]}]}
+    model = line(drift=["m"], initial=start, params={"w": 1e-3, "m": 1e-7}, snapshots=[1])
+    passage = first_passage(model, "x", 4.5, sensitivities=["w", "m"])
+
+    def chance(w, m):
+        gaps = np.array([1.5, 4.5])
+        return (norm.sf(gaps - m) + np.exp(2 * m * gaps) * norm.sf(gaps + m)) @ [w, 1 - w]
+
+    exact = slopes(chance, {"w": 1e-3, "m": 1e-7}) / chance(1e-3, 0)
+    np.testing.assert_allclose(
+        passage.gradient[:, 0, 0] / passage.probability.item(), exact, rtol=0.2
+    )
+
+
 def test_the_place_of_a_jump():
     """No path has a derivative with respect to it."""
     model = line(drift=["-(x > m)"], params={"m": 1}, snapshots=[2])

@@ -72,9 +72,9 @@ class Request:
         flag(self, "extrapolate")
         if self.mean_time and self.unless is not None:
             raise InputError(
-                "mean_time is infinite if some paths never reach the level, as with unless. For the "
-                "mean time until either happens, put both into `of`, as in max(x - 1, -1 - x) with "
-                "the level 0."
+                "mean_time is infinite if some paths never reach the level, as with unless. For "
+                "the mean time until either happens, put both into `of`, as in max(x - 1, -1 - x) "
+                "with the level 0."
             )
 
 
@@ -121,7 +121,7 @@ def first_passage(
         unless: A condition, such as "x <= -1". A level counts only if it is reached before that
             has ever held.
         mean_time: Whether to find the mean time to reach each level too, however long it is.
-        extrapolate: Whether a long run may follow from the rate in a short one, once that is tested.
+        extrapolate: Whether a long run may follow from the tested rate of a short one.
 
     Raises:
         InputError: If the model or an argument cannot be used.

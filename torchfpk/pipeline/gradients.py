@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchfpk.errors import AccuracyWarning, InputError
+from torchfpk.expressions.algebra import Call, Node
+from torchfpk.expressions.functions import JUMPS
+from torchfpk.expressions.trees import walk
 from torchfpk.paths.knots import Knots
 from torchfpk.pipeline.plan import Plan
-from torchfpk.problem import Parameter
+from torchfpk.problem import Parameter, System
 from torchfpk.sampling.integrator import Integrator
 from torchfpk.sampling.recording import VECTOR, CommonDraws
 from torchfpk.sensitivity.adjoint import backward_pass, held_tensors
@@ -46,6 +50,7 @@ class Replay:
     like: Tensor
     tracked: Tracked
     held: Sequence[Tensor]  # by the callables
+    switching: bool  # whether those use any of them in a way that has no derivative
 
     def derivatives(self) -> PathDerivatives:
         system, seed = self.plan.problem.system, self.plan.settings.seed
@@ -71,22 +76,31 @@ def plan_replay(
     """None if nothing in the model requires a gradient."""
     times = torch.tensor(knots.places * knots.clock.dt, device=like.device)
     point = [state[0, 0].to(like) for state in plan.pilot.states]
-    held = held_tensors(plan.problem.system, times, point)
-    return Replay(plan, knots, samples, like, tracked, held) if tracked or held else None
+    held, switching = held_tensors(plan.problem.system, times, point)
+    return Replay(plan, knots, samples, like, tracked, held, switching) if tracked or held else None
 
 
 def gradient_checks(replay: Replay) -> tuple[Check, ...]:
     """Whether a mean of the paths' derivatives is the derivative of their mean."""
-    if cause := replay.plan.pilot.no_tangent.split(". ")[0].removesuffix("."):
+    system = replay.plan.problem.system
+    cause = replay.plan.pilot.no_tangent.split(". ")[0].removesuffix(".")
+    remedy = "Write a smooth form, such as tanh(v/0.01) for sign(v)."
+    if replay.switching:
+        cause = (
+            "A callable rounds or compares a tensor that requires a gradient, or takes its number"
+        )
+    elif system.circles and not cause:
+        cause = f"{system.names[min(system.circles)]} jumps where it is wrapped into its period"
+        remedy = "Leave `periodic` out of the model, which changes no path but for the wrapping."
+    if cause:
         message = (
             f"{cause}. A gradient through the paths misses what crosses a jump, so it may be "
-            f"wrong, or zero. Write a smooth form, such as tanh(v/0.01) for sign(v). {_INSTEAD}"
+            f"wrong, or zero. {remedy} {_INSTEAD}"
         )
-        return (Check("gradient", False, math.inf, 0.0, message),)
-    knots, values = replay.knots, replay.knots.spans * len(replay.plan.problem.system.noises)
-    some = np.unique(
-        knots.rows.argsort()[np.linspace(-1, -len(knots.rows), _TRIAL_TIMES).astype(int)]
-    )
+        return (Check("gradient", False, 1.0, 0.0, message),)
+    knots, values = replay.knots, replay.knots.spans * len(system.noises)
+    evenly = np.linspace(-1, -len(knots.rows), _TRIAL_TIMES).astype(int)
+    some = np.unique(knots.rows.argsort()[evenly])
     paths = min(replay.samples, int(np.clip(_VALUES[0] / 4 / values, *_TRIAL_PATHS)))
     growth, missed = replay.only(some).derivatives().parting(range(paths))
     limit = max(_AMPLIFIED, _NOISY * math.sqrt(replay.samples))
@@ -124,11 +138,9 @@ class _PathFunction(torch.autograd.Function):
         replay, count = ctx.replay, len(ctx.replay.tracked)
         _ = ctx.saved_tensors  # which refuses any that has been changed in place since
         given = [each for each in (states, noise) if each is not None]
-        used = sum(each.flatten(1).ne(0).any(1) for each in given) + torch.zeros(
-            len(replay.knots.rows), device=replay.like.device
-        )
-        if 0 < len(times := used.nonzero()[:, 0]) < len(used) / 2:
-            replay = replay.only(times.cpu().numpy())
+        used = np.any([each.flatten(1).ne(0).any(1).cpu().numpy() for each in given], axis=0)
+        if 0 < len(times := np.flatnonzero(used)) < used.size / 2:
+            replay = replay.only(times)
             states, noise = (None if each is None else each[times] for each in (states, noise))
         with replay.plan.stage("paths"):
             numbers = _of_numbers(replay, ctx.needs_input_grad[2 : 2 + count], states, noise)
@@ -146,7 +158,7 @@ def _of_numbers(
         return [None] * len(wanted)
     derivatives, origin = replay.derivatives(), replay.plan.problem.system
     differences = [derivatives.choose(parameter) for parameter in parameters]
-    totals = replay.like.new_zeros(len(parameters), dtype=torch.float64)
+    terms = replay.like.new_zeros(len(parameters), replay.samples, dtype=torch.float64)
     moved, dropped = [False] * len(parameters), 0
     for paths in replay.chunks(256):
         own = [None if c is None else c[:, paths.start : paths.stop].mT for c in cotangents]
@@ -158,26 +170,42 @@ def _of_numbers(
                     if not math.isfinite(slope.sum()):
                         dropped += int((~slope.isfinite() & (cotangent != 0)).any())
                         slope = slope.nan_to_num(0, 0, 0)
-                    totals[index] += slope.mul_(cotangent).sum()
+                    terms[index, paths.start : paths.stop] += slope.mul_(cotangent).sum((0, 1))
     _warn_of_losses(dropped)
-    for parameter, difference, moves in zip(parameters, differences, moved, strict=True):
-        variant = difference.variants[0]
-        if variant and not np.array_equal(variant.system.initial.weights, origin.initial.weights):
+    totals = terms.sum(1)
+    noisy = (terms.std(1, correction=0) * replay.samples**0.5 > _NOISY * totals.abs()).tolist()
+    for index, (parameter, difference) in enumerate(zip(parameters, differences, strict=True)):
+        name, variant = parameter.name, difference.variants[0]
+        if variant and (cause := _unseen(origin, variant.system)):
+            _warn(f"{name} changes {cause}. Its gradient misses that, or is erratic. {_INSTEAD}")
+        elif not moved[index]:
             _warn(
-                f"{parameter.name} changes the weights of the start's components, which no single "
-                f"path feels. Its gradient misses that. {_INSTEAD}"
+                f"A change of {difference.step:.2g} in {name} moves none of the paths, so its "
+                "gradient is 0. If it acts only where these paths do not go, raise samples. If its "
+                "value is meant to be zero, set it to exactly 0."
             )
-        elif not moves:
+        elif noisy[index] and not derivatives.is_straight(parameter, difference):
             _warn(
-                f"A change of {difference.step:.2g} in {parameter.name} moves none of the paths, "
-                "so its gradient is 0. If it acts only where these paths do not go, raise samples. "
-                "If its value is meant to be zero, set it to exactly 0."
+                f"The paths are not smooth in {name}, and its gradient is mostly sampling noise. "
+                f"If it is a variance near zero, make its root the parameter. {_INSTEAD}"
             )
     parts = iter(totals.split([len(own) for _, own in tracked]))
     return [
         next(parts).reshape(tensor.shape).to(tensor) if need else None
         for (tensor, _), need in zip(replay.tracked, wanted, strict=True)
     ]
+
+
+def _unseen(origin: System, variant: System) -> str:
+    """What a variant changes that has no derivative along a single path, or nothing."""
+
+    def switches(system: System) -> set[Node]:
+        entries = chain(*system.expressions.sigma) if system.expressions else ()
+        return {n for n in chain(*map(walk, entries)) if isinstance(n, Call) and n.name in JUMPS}
+
+    if not np.array_equal(variant.initial.weights, origin.initial.weights):
+        return "the weights of the start's components"
+    return "the time at which sigma jumps" * (switches(variant) != switches(origin))
 
 
 def _of_held(replay: Replay, cotangent: Tensor) -> list[Any]:

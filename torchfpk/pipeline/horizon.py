@@ -17,7 +17,6 @@ from torchfpk.errors import EscapeError
 from torchfpk.expressions.algebra import Sum, add, call
 from torchfpk.expressions.trees import is_timed
 from torchfpk.paths.clock import Clock
-from torchfpk.paths.edges import near_start
 from torchfpk.paths.rates import local_rates
 from torchfpk.pipeline.plan import Plan, make_plan
 from torchfpk.problem import Parameter, Problem
@@ -38,8 +37,10 @@ _RELAXATIONS = 6.0  # in a short run
 _WORTH = 3.0  # short runs, below which the horizon itself is simulated
 _DOUBLINGS = 4  # of a short run whose rate has not settled
 _LONGEST_SHORT = 40_000  # steps
+_TESTABLE = 0.15  # the loosest accuracy at which the tests of a rate have any power
 _PERSISTENT = 0.3
 _SEEN = 0.008  # a probability that the first plain paths show well enough
+_MEAN_PATHS, _PLAIN_WORK = 2**14, 2**23  # for a mean time, unless they take over so many steps
 _SPARE = 4.0  # times the time by which the first plain paths are all decided
 
 
@@ -101,13 +102,19 @@ def reach(problem: Problem, question: Question, settings: Settings) -> Leg:
 
 def first_plan(problem: Problem, settings: Settings) -> Plan:
     """For the problem itself, or for its beginning if it is long. It shows the time scale."""
-    system, end = problem.system, problem.snapshots[-1]
+    system, horizon = problem.system, problem.snapshots[-1]
     with torch_modes():
-        time, states = near_start(system, np.zeros(1), choose_device(settings.device, "pilot", 0))
-        rate = max(
-            float(local_rates(system, time, states).median()), *(n.rate for n in system.noises)
+        device = choose_device(settings.device, "pilot", 0)
+        means = torch.tensor(system.initial.means.T[:, None], device=device)
+        rates = local_rates(system, means.new_zeros(1, 1), list(means))
+    rate = max(float(rates.max()), *(noise.rate for noise in system.noises))
+    while True:  # the start may be much quicker than what follows
+        plan = shortened(
+            problem, settings, horizon if horizon * rate <= 4 * _SHORT else _SHORT / rate
         )
-    return shortened(problem, settings, end if end * rate <= 4 * _SHORT else _SHORT / rate)
+        if plan.pilot.end == horizon or plan.pilot.rate > rate / 2:
+            return plan
+        rate = plan.pilot.rate
 
 
 def shortened(problem: Problem, settings: Settings, end: float) -> Plan:
@@ -140,13 +147,14 @@ def by_rate(plan: Plan, question: Question, horizon: float) -> Leg | str:
         if (length := 4 * length) > 4 * longest or 1 / plan.pilot.rate >= plan.pilot.end:
             return "the paths below the level do not settle in a short run"
     length, reason, doublings = _RELAXATIONS * relaxation, "", 0
-    far = horizon if horizon < math.inf else 100 * length
     while length <= longest and doublings <= _DOUBLINGS:
+        far = horizon if horizon < math.inf else 100 * length
         if outlasts(system, length, far):
             length, reason = 2 * length, "the noise has a long memory"
             continue
         leg = _late_leg(shortened(plan.problem, plan.settings, length), question)
-        assert isinstance(target := leg.outcome.target, LateCrossings) and leg.hazard
+        target = leg.outcome.target
+        assert isinstance(target, LateCrossings) and leg.hazard
         if horizon == math.inf:
             far = max(far, 3 / leg.hazard.value.clip(FLOOR).min())
         if leg.outcome.interrupted:
@@ -161,9 +169,9 @@ def by_rate(plan: Plan, question: Question, horizon: float) -> Leg | str:
     return reason
 
 
-def run_leg(plan: Plan, question: Question, plain: bool | None = False, **options: bool) -> Leg:
+def run_leg(plan: Plan, question: Question, plain: bool | None = False, whole: bool = False) -> Leg:
     """With splitting or with `plain` paths. None is splitting if the paths fit in memory."""
-    outcome = _sampled(plan, question, partial(Crossings, **options), plain)
+    outcome = _sampled(plan, question, partial(Crossings, whole=whole), plain, _MEAN_PATHS * whole)
     return Leg(plan, outcome, tabulate(outcome))
 
 
@@ -174,6 +182,7 @@ def first_steps(plan: Plan) -> tuple[Clock, int]:
 
 
 def _late_leg(plan: Plan, question: Question) -> Leg:
+    question = replace(question, accuracy=min(question.accuracy, _TESTABLE))
     outcome = _sampled(plan, question, partial(LateCrossings, whole=question.mean_time), False)
     assert isinstance(outcome.target, LateCrossings)
     return Leg(plan, outcome, short_table(outcome), outcome.target.hazard(outcome.estimate))  # type: ignore[arg-type]
@@ -202,7 +211,11 @@ def _unverified(plan: Plan, problem: Problem, question: Question, reason: str) -
 
 
 def _sampled(
-    plan: Plan, question: Question, kind: Callable[..., Crossings], plain: bool | None
+    plan: Plan,
+    question: Question,
+    kind: Callable[..., Crossings],
+    plain: bool | None,
+    fewest: int = 0,
 ) -> Outcome[Crossings]:
     problem, (clock, finest) = plan.problem, first_steps(plan)
     demand = Demand(question.accuracy, question.accuracy / 2, question.max_paths, finest)
@@ -212,7 +225,8 @@ def _sampled(
     with plan.stage("paths"):
         if plain is None:
             plain = not fits(make(clock), like)
-        outcome = sample(make, clock, replace(demand, plain=plain), plan.settings.seed, like)
+        demand = replace(demand, plain=plain, fewest=min(fewest, _PLAIN_WORK // clock.steps))
+        outcome = sample(make, clock, demand, plan.settings.seed, like)
     _refuse_undefined(outcome.estimate, len(outcome.target.times) - 1, question)
     return outcome
 
@@ -237,8 +251,13 @@ def _decision(plan: Plan, question: Question, horizon: float) -> tuple[float, bo
             last, end = first, 2 * first
         elif last < math.inf or end >= horizon:
             return last, not question.unless and chance[-1] > _SEEN
-        elif (end := min(4 * end, horizon)) / dt > MOST_STEPS:
-            return math.inf, not question.unless and chance[-1] * horizon > _SEEN * plan.pilot.end
+        else:
+            # At the rate so far, or at the most that no path would show.
+            most, far = max(chance[-1], _SEEN / 4) / end, min(horizon, MOST_STEPS * dt)
+            known = chance[-1] > _SEEN or most * horizon < _SEEN or horizon > 2 * far
+            if (most * far < 1 and known) or (longer := min(4 * end, horizon)) > far:
+                return math.inf, not question.unless and chance[-1] * horizon > _SEEN * end
+            end = longer
         plan = shortened(plan.problem, plan.settings, end)
 
 

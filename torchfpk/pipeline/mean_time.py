@@ -32,7 +32,7 @@ from torchfpk.solution import Check
 _RUNS = 12  # the most, towards longer times or towards shorter ones
 _LONGER, _SHORTER = 4.0, 8.0  # from one run to the next
 _EARLY = 0.4  # the share of the paths which, if they come within a shorter run, call for one
-_LAST = 0.01  # the survival down to which the paths show the curve's shape
+_LAST = 10  # paths, down to which the survival shows its shape
 _HEAVY = 1.5  # a survival that falls more slowly than this power of time may have no mean
 
 
@@ -80,8 +80,9 @@ def mean_time(problem: Problem, question: Question, settings: Settings) -> MeanT
         method = f"The mean times follow from the rate until t = {end:.4g}."
         powers = np.full(len(error), np.inf)
     else:
-        rest, powers = _beyond(table)
-        method = f"For the mean times, plain paths ran until t = {end:.4g}, since {found or 'no short run gave a rate'}."
+        rest, powers = _beyond(table, last)
+        reason = found or "no short run gave a rate"
+        method = f"For the mean times, plain paths ran until t = {end:.4g}, since {reason}."
     value, lower, upper = (parts + rest) * (table.lower[0] < 1)
     check = _check(question, value, upper, error, powers, survivals[0, -1], end)
     return MeanTime(value, lower, upper, method, sum(leg.outcome.paths for leg in legs), check)
@@ -92,7 +93,7 @@ def _plain(plan: Plan, question: Question) -> Leg:
 
 
 def _last_time(plan: Plan, problem: Problem, question: Question) -> float:
-    """A signal, or a callable that reads the time, has been checked up to the last snapshot only."""
+    """A signal, or a callable that reads the time, is known up to the last snapshot only."""
     trees = problem.system.expressions
     nodes = map(walk, chain([question.quantity], *((trees.drift, *trees.sigma) if trees else ())))
     with plan.stage("setup"):
@@ -105,19 +106,18 @@ def _ever_longer(plan: Plan, question: Question, limit: float) -> list[Leg]:
     legs = [_plain(plan, question)]
     table = legs[0].table
     while len(legs) < _RUNS and not legs[-1].outcome.interrupted:
-        (rest, powers), left, end = _beyond(table), 1 - table.value[-1], table.times[-1]
+        (rest, _), left, end = _beyond(table, legs[-1]), 1 - table.value[-1], table.times[-1]
         so_far = trapezoid(1 - table.value, table.times, axis=0)
         known = (rest[2] - rest[1] <= question.accuracy / 2 * so_far) | (left == 0)
-        hopeless = (powers < 1) & (left < 3 * _LAST)
         longer = min(_LONGER * end, limit, MOST_STEPS * legs[-1].outcome.target.clock.dt)
-        if (known | hopeless).all() or longer < 1.2 * end:
+        if known.all() or longer < 1.2 * end:
             break
         legs.append(_plain(shortened(plan.problem, plan.settings, longer), question))
         table = legs[-1].table.after(table)
     return legs
 
 
-def _beyond(table: PassageTable) -> tuple[np.ndarray, np.ndarray]:
+def _beyond(table: PassageTable, leg: Leg) -> tuple[np.ndarray, np.ndarray]:
     """The rest of the integral with its limits, (3, levels), and the power by which S falls.
 
     At the least S goes on to fall exponentially, and at the most as that power of time.
@@ -125,7 +125,7 @@ def _beyond(table: PassageTable) -> tuple[np.ndarray, np.ndarray]:
     survival, end = 1 - table.value, table.times[-1]
     powers = np.zeros(survival.shape[1])
     for level, curve in enumerate(survival.T):
-        last = max(curve[-1], _LAST * curve[0])
+        last = max(curve[-1], _LAST / leg.outcome.estimate.chains)
         if 4 * last < curve[0]:
             sooner, later = np.interp([-4 * last, -last], -curve, table.times)
             later = end if curve[-1] >= last else later
@@ -134,7 +134,9 @@ def _beyond(table: PassageTable) -> tuple[np.ndarray, np.ndarray]:
     least = np.where(bounded, left / powers.clip(1) / 2, 0)
     most = np.where(
         bounded,
-        (1 - table.lower[-1]).clip(max=survival[-1] * 2 + 1e-3) * end / (powers - 1).clip(0.5),
+        (1 - table.lower[-1]).clip(max=survival[-1] * 2 + 1 / leg.outcome.estimate.chains)
+        * end
+        / (powers - 1).clip(0.5),
         np.inf,
     )
     return np.array([np.where(bounded, left / powers.clip(1), 0), least, most]), powers
@@ -157,13 +159,14 @@ def _check(
             cause = "No path reached it, even by splitting."
         elif powers[index] > 0:
             cause = (
-                f"The share of the paths that have not reached it falls only like t^-{powers[index]:.2g}, "
-                "so the mean may be infinite. Ask for probabilities by given times instead."
+                f"The survival falls only like t^-{powers[index]:.2g}, so the mean may be "
+                "infinite. Ask for probabilities by given times instead."
             )
         else:
             cause = (
                 f"By t = {end:.3g}, {left[index]:.0%} of the paths have not reached it. Some may "
-                "never do so, and the mean is then infinite. Ask for probabilities by given times instead."
+                "never do so, and the mean is then infinite. Ask for probabilities by given times "
+                "instead."
             )
         return Check(
             "mean_time",
@@ -172,7 +175,7 @@ def _check(
             question.accuracy,
             f"{start}, by about {value[index]:.3g}. {cause}",
         )
-    found, limit = float((error / value.clip(1e-300)).max()), 2 * question.accuracy
+    found, limit = float((error / np.where(value > 0, value, np.inf)).max()), 2 * question.accuracy
     message = f"The relative standard error of a mean time is at most {found:.2g}."
     remedy = " The interval allows for that. Raise max_paths."
     return Check("mean_time", found <= limit, found, limit, message + remedy * (found > limit))

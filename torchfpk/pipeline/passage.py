@@ -170,7 +170,9 @@ def _checks(
             "It is in doubt for {found:.0%} of the paths near it whether they reach it, {where}",
             ". The upper limit counts them. If `of` can only touch the level, as -cos(x) touches "
             "1, use one that crosses it, such as abs(x) and pi. If its terms nearly cancel, or the "
-            "noise is very rough, make `of` a state of its own.",
+            "noise is very rough, make `of` a state of its own."
+            + " If `unless` may hold within the same step, set a smaller paths.dt."
+            * bool(question.unless),
         ),
         check(
             "search",

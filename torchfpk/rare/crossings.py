@@ -135,7 +135,9 @@ class Crossings:
             goal = np.searchsorted(self.levels, self.coordinates.goal)
             at_goal = possible[:, -1] > goal
             if self.since:
-                at_goal &= passed[:, self.mark_of(np.searchsorted(self.times, self.since))] <= goal
+                at_goal &= (
+                    passed[:, self.mark_of(np.searchsorted(self.times, [self.since]))[0]] <= goal
+                )
             tally.deep_enough = at_goal.sum() > _COMMON * len(weights)
             short = passed[undefined, -1] <= np.arange(len(self.levels))[:, None]
             lost += lost.new_tensor(short @ own[undefined])

@@ -92,7 +92,7 @@ class LateCrossings(Crossings):
             weights, states = (
                 np.concatenate(each, -1) for each in zip(*self._survivors, strict=True)
             )
-            found = persistence(weights, *states, rarest)
+            found = persistence(weights, states[0], states[1], rarest)
         return float(distributed.largest(torch.tensor(found, device="cpu")))
 
     def hazard(self, estimate: Estimate) -> Hazard:

@@ -28,13 +28,18 @@ def increments_of(inputs: Tensor, system: System) -> Tensor:
 
 
 class Starts:
-    """From inputs to the starting states, (states, paths)."""
+    """From inputs to the starting states, (states, paths).
+
+    Under a variant each path keeps its component of a mixture, and `reweighting` makes up for that.
+    """
 
     def __init__(self, system: System, like: Tensor) -> None:
         start, self._states = system.initial, len(system.names)
         # The rarer a component, the larger its normal, so that splitting can climb to it.
-        order = np.argsort(-(system.origin or system).initial.weights, kind="stable")
-        rarer = np.cumsum(start.weights[order][::-1])[::-1][1:]
+        weights = (system.origin or system).initial.weights
+        order = np.argsort(-weights, kind="stable")
+        rarer = np.cumsum(weights[order][::-1])[::-1][1:]
+        self._ratios = (start.weights / weights)[order]
         self._thresholds, self._means, self._roots = (
             like.new_tensor(array)
             for array in (
@@ -48,9 +53,16 @@ class Starts:
         normals = inputs[: self._states]
         if len(self._means) == 1:
             return (self._roots[0] @ normals).add_(self._means.T)
-        component = torch.bucketize(inputs[self._states], self._thresholds)
+        component = self._components(inputs)
         spread = (self._roots[component] * normals.T[:, None, :]).sum(-1)
         return (self._means[component] + spread).T.contiguous()
+
+    def reweighting(self, inputs: Tensor) -> np.ndarray:
+        """By how much each path's weight is to be multiplied."""
+        return self._ratios[self._components(inputs).cpu().numpy()]
+
+    def _components(self, inputs: Tensor) -> Tensor:
+        return torch.bucketize(inputs[self._states].contiguous(), self._thresholds)
 
 
 class Inputs:

@@ -77,7 +77,7 @@ def outlasts(system: System, short: float, long: float) -> bool:
 def relaxation_time(
     system: System, quantity: Sum, level: float, end: float, dt: float, like: Tensor
 ) -> float:
-    """That of the states which matter, on paths below a level. Infinite if `end` does not show it."""
+    """That of the states which matter, on paths below a level. Infinite if `end` is too soon."""
     stride, states = max(1, round(end / dt / _RECORDS)), influencing(system, quantity)
     clock, like = Clock(end, stride * _RECORDS, stride), like.to(torch.float64)
     drawn = Draws(system, clock, derive_seed(0, Stream.PILOT, 2), like)(range(_PATHS))
@@ -115,9 +115,9 @@ def persistence(weights: np.ndarray, early: np.ndarray, late: np.ndarray, rarest
     for first, second in zip([*early, *-early], [*late, *-late], strict=True):
         if np.ptp(second) == 0:
             continue
-        both, own = np.argsort(-np.minimum(first, second)), np.argsort(-second)
+        both, own = np.argsort(-np.minimum(first, second)), np.argsort(-first)
         values, mass = np.minimum(first, second)[both], weights[both].cumsum()
-        beyond = weights[own].cumsum()[np.searchsorted(-second[own], -values, "right") - 1]
+        beyond = weights[own].cumsum()[np.searchsorted(-first[own], -values, "right") - 1]
         known = (mass >= rarest) & (mass**2 >= _FEWEST * np.square(weights[both]).cumsum())
         found = max(found, (mass[known] / beyond[known] - beyond[known]).max(initial=0))
     return float(found)

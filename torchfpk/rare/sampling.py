@@ -67,6 +67,7 @@ class Demand:
     paths: float  # that may be integrated
     finest: int = FINEST
     plain: bool = False  # whether the paths are independent, with no splitting
+    fewest: int = 0  # such paths
 
     @property
     def chains(self) -> float:
@@ -119,7 +120,7 @@ def sample(
     totals, outcome, begun = Totals(target.empty(0)), None, 0
     # A small batch spends its time on calls, so a demanding run has none, in any round. And a first
     # round that barely sufficed would end just those runs that happen to underrate their error.
-    ample = 0 if plain else min(demand.chains, _CPU_PATHS)
+    ample = demand.fewest if plain else min(demand.chains, _CPU_PATHS)
     first = max(REPLICAS * target.chains, int(ample))
     least = max(REPLICAS * target.chains, first // 2)
     chains, paths = first // REPLICAS, first

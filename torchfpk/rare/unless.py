@@ -36,7 +36,7 @@ class RacingFinder:
         own = self._own(starts, increments, generator)
         near, last = torch.from_numpy(own.paths).to(starts.device), own.passed.shape[1] - 1
         if not len(near):
-            return PathPeaks(own.paths, *(a[:, self._marks] for a in own[1:3]), own.undefined)
+            return own._replace(passed=(none := own.passed[:, self._marks]), possible=none)
         other = self._other(starts[:, near], increments[..., near], generator)
         # The first step by whose end the condition has held, and the first by which it may have.
         held, perhaps = np.full((2, len(near), 1), last + 1)

@@ -19,12 +19,17 @@ from torchfpk.problem import System
 _SEGMENT = 8  # moves
 
 
-def held_tensors(system: System, times: Tensor, point: Sequence[Tensor]) -> list[Tensor]:
-    """Those that require a gradient, and that the drift or sigma reads at any of the times."""
+def held_tensors(
+    system: System, times: Tensor, point: Sequence[Tensor]
+) -> tuple[list[Tensor], bool]:
+    """Those that require a gradient, and that the drift or sigma reads at any of the times.
+
+    Also returns whether it uses any of them in a way that autograd cannot follow.
+    """
     if system.expressions:
-        return []
+        return [], False
     states = [value.expand(len(times), 2).clone() for value in point]
-    with HeldTensors() as held:
+    with HeldTensors(states) as held:
         for function in (system.drift, system.sigma):
             function(times[:, None], states)
     found = list(held.found.values())
@@ -32,7 +37,8 @@ def held_tensors(system: System, times: Tensor, point: Sequence[Tensor]) -> list
     with torch.enable_grad(), Substitution(found, [each.detach() for each in found]):
         leaves = [state[:1].requires_grad_() for state in states]
         entries = [entry for each in functions(system) for entry in each(times[0], leaves)]
-    return [*found, *(leaf for leaf in _leaves(entries) if not any(leaf is y for y in leaves))]
+    hidden = [leaf for leaf in _leaves(entries) if not any(leaf is y for y in leaves)]
+    return [*found, *hidden], held.switching
 
 
 def _leaves(entries: Sequence[Tensor | float]) -> list[Tensor]:

@@ -44,7 +44,7 @@ class Difference:
         return reduce(add, ((value - values[0]) * weight for value, weight in pairs))
 
 
-def difference(parameter: Parameter, step: float) -> Difference:
+def difference_of(parameter: Parameter, step: float) -> Difference:
     """A central one, unless the model does not hold on one side. Raises InputError on neither."""
     value, at = parameter.value, parameter.at
     with suppress(InputError):
@@ -69,7 +69,7 @@ def choose_difference(
     best, failures = None, list[InputError]()
     for _ in range(_TRIALS):
         try:
-            found = effect(trial := difference(parameter, step))
+            found = effect(trial := difference_of(parameter, step))
         except InputError as error:
             failures.append(error)
             if len(failures) > _FAILURES:

@@ -11,15 +11,17 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torchfpk.errors import InputError
 from torchfpk.paths.knots import Knots
 from torchfpk.problem import Parameter, System
 from torchfpk.sampling.recording import CommonDraws, Recorder
-from torchfpk.sensitivity.differences import Difference, choose_difference
+from torchfpk.sensitivity.differences import Difference, choose_difference, difference_of
 
 _MOVE = 3e-5  # of the paths, in their own spread; and the first step, in the parameter's value
 _LARGEST = 1e-3  # step, in the parameter's value
 _ROUNDING = 1e-11  # a move that cannot be told from it
 _TRIAL_PATHS = 64
+_VISIBLE = 0.003
 _TURN = 0.1  # radians
 
 
@@ -67,6 +69,22 @@ class PathDerivatives:
     def moves(difference: Difference, states: Tensor, slopes: Tensor) -> bool:
         """Whether any path changes by more than its rounding."""
         return bool((slopes.abs() * difference.step > _ROUNDING * states.abs()).any())
+
+    def is_straight(self, parameter: Parameter, difference: Difference) -> bool:
+        """Whether the paths follow their derivative for as far as `_VISIBLE` of their spread.
+
+        They do not if they go like the root of the parameter, as that of a variance near zero.
+        """
+        trial = range(min(_TRIAL_PATHS, self._samples))
+        states, slopes, _ = self(difference, trial)
+        size = _relative(slopes.square(), states, root=True)
+        try:
+            further = self(
+                difference_of(parameter, _VISIBLE / (size or math.inf) or difference.step), trial
+            )[1]
+        except InputError:
+            return False
+        return _relative((further - slopes).square(), states, root=True) <= size / 2
 
     def parting(self, paths: range) -> tuple[float, float]:
         """How the paths answer when each one's input is turned towards that of another.

@@ -12,6 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchfpk.errors import InputError
 
+_ROUGH = {"item", "__float__", "__int__", "__bool__", "floor", "ceil", "round", "sign", "heaviside"}
+
 
 class CastOperands(TorchFunctionMode):
     """Within this, operands that disagree take the type and the device of `like`."""
@@ -88,12 +90,18 @@ class SideEffectCheck(TorchFunctionMode):
 
 
 class HeldTensors(TorchFunctionMode):
-    """Within this, each operand from outside that requires a gradient is noted in `found`."""
+    """Within this, each operand from outside that requires a gradient is noted in `found`.
 
-    def __init__(self) -> None:
+    `switching` says whether something that comes from those, and from none of the `states`, was
+    compared, rounded or taken as a number. A jump in the states is looked for elsewhere.
+    """
+
+    def __init__(self, states: Sequence[Tensor]) -> None:
         super().__init__()
         self.found: dict[int, Tensor] = {}
-        self._made: dict[int, Tensor] = {}  # held, so that no id is reused
+        self.switching = False
+        # Each tensor is held, so that no id is reused, with what it comes from.
+        self._made = {id(state): (state, {"state"}) for state in states}
 
     def __torch_function__(
         self,
@@ -102,10 +110,18 @@ class HeldTensors(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
-        operands = _tensors([*args, *(kwargs or {}).values()])
-        self.found |= {id(t): t for t in operands if t.requires_grad and id(t) not in self._made}
+        sources: set[str] = set()
+        for tensor in _tensors([*args, *(kwargs or {}).values()]):
+            if id(tensor) not in self._made and tensor.requires_grad:
+                self.found[id(tensor)], self._made[id(tensor)] = tensor, (tensor, {"held"})
+            sources |= self._made.get(id(tensor), (None, set()))[1]
         result = func(*args, **(kwargs or {}))
-        self._made |= {id(t): t for t in _tensors([result]) if t.requires_grad}
+        made = list(_tensors([result]))
+        rough = getattr(func, "__name__", "") in _ROUGH or not all(
+            map(torch.is_floating_point, made)
+        )
+        self.switching |= rough and sources == {"held"}
+        self._made |= {id(each): (each, sources) for each in made if sources or each.requires_grad}
         return result
 
 
