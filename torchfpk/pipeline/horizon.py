@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from torchfpk import limits
 from torchfpk.errors import EscapeError
