@@ -18,6 +18,7 @@ audit: true  # measure the run's error against independent plain paths
 tolerance: null  # work until the L1 error is at most this
 tail: null  # work until exceedance probabilities are right down to this
 sensitivities: null  # parameters with respect to which derivatives are wanted
+stationary: false  # one snapshot, once the start is forgotten
 paths:
   dt: null  # null is chosen from the model
   balanced: true
@@ -66,6 +67,7 @@ hydra:
       tolerance=0.01            work until the L1 error is at most this
       tail=1e-8                 work until the tails are right down to this probability
       'sensitivities=[eta]'     derivatives with respect to some of the model's params
+      stationary=true           the law once the start is forgotten, in place of the snapshots
       audit=false               do not measure the run's error
       samples=20000             paths behind the coefficients (default: 2000)
       grid.points=121           nodes per axis, or '[81,61]' (default: the model's)

@@ -72,6 +72,12 @@ class System:
     switches: Switches | None = None  # if a drift that is text jumps as the state changes
     ito: ItoForm | None = None  # if the model was written in Ito's calculus
     origin: System | None = None  # of a `Variant`: it shares the origin's normals and moves
+    quantities: Mapping[str, Sum] = field(default_factory=dict)  # those that some view observes
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """All that can be observed, as a `View` numbers it: the states, then the quantities."""
+        return (*self.names, *self.quantities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +107,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class View:
-    """One state, or a pair, whose density is wanted. None is found from the paths."""
+    """One state or quantity, or a pair, whose density is wanted. None is found from the paths."""
 
     observed: tuple[int, ...]
     bounds: tuple[Interval | None, ...] = ()  # one per observed state

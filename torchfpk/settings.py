@@ -93,6 +93,7 @@ class Settings:
     tolerance: float | None = None
     tail: float | None = None
     sensitivities: tuple[str, ...] = ()
+    stationary: bool = False
 
     def __post_init__(self) -> None:
         whole(self, "samples", 50, 10**9)
@@ -103,6 +104,7 @@ class Settings:
         choice(self.dtype, "dtype", ("float32", "float64"))
         choice(self.backend, "backend", BACKENDS)
         flag(self, "audit")
+        flag(self, "stationary")
         positive(self, "tolerance")
         positive(self, "tail")
         object.__setattr__(self, "sensitivities", read_names(self.sensitivities))

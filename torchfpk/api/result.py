@@ -18,6 +18,9 @@ class Result(Quantities):
 
     With `wrt=` and one of the run's `sensitivities`, a quantity is the derivative with respect to
     that parameter. Its band needs no replicates.
+
+    One of the model's `quantities` can stand for a state. If it was not observed it must be a
+    function of the states that were, and is then given at the snapshots, without a band.
     """
 
     def plot(self, kind: str = "density", *, times: Sequence[float] | None = None) -> "Figure":

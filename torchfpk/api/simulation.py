@@ -111,6 +111,8 @@ def run(
     config: Mapping[str, Any],
 ) -> Paths:
     """`config` is for the record. The caller reads `warnings`: they are not raised."""
+    from torchfpk.model.equations import mentioned, moving
+    from torchfpk.model.model import tracked_params
     from torchfpk.model.variation import tensor_parameters
     from torchfpk.pipeline import simulation
 
@@ -122,11 +124,16 @@ def run(
             raise InputError(
                 f"times makes t = {times.max():g} the last snapshot. {error}"
             ) from None
-    order = simulation.Order(request.samples, times, request.tangents, tensor_parameters(model))
+    used = mentioned(list(fields.get("quantities", {}).values()))
+    # Copies, since a quantity is worked out when it is asked for, and an optimiser may step first.
+    params = {key: p.clone().reshape(()) for key, p in tracked_params(model).items() if key in used}
+    still = params.keys() - moving(fields)
+    tracked = [(held, own) for held, own in tensor_parameters(model) if own[0].name not in still]
+    order = simulation.Order(request.samples, times, request.tangents, tracked)
     found = simulation.run(model.problem, order, settings, progress)
     config = {**config, "model": fields, "times": None if times is None else "as in `time`"}
     described = with_callers_words(header(found, fields, config))
-    return Paths(described, found.states, found.noise, found.tangents, found.lost)
+    return Paths(described, found.states, found.noise, found.tangents, found.lost, params)
 
 
 def _read_times(given: Any) -> np.ndarray:

@@ -52,6 +52,7 @@ def solve(
     backend: str = "auto",
     shard: Shard = False,
     sensitivities: Sequence[str] | None = None,
+    stationary: bool = False,
 ) -> Result:
     """The transient joint density of a model's pair of states.
 
@@ -86,9 +87,12 @@ def solve(
             With False the process works alone, whatever groups it is in.
         sensitivities: Names in the model's `params`. The result then takes each as `wrt=`, and
             gives a derivative in place of a value.
+        stationary: In place of the model's snapshots, take one at a time by which the start is
+            forgotten. The check "stationary" says how far the law has settled.
 
     Raises:
-        InputError: If the model or a setting cannot be used, or a smoother of your own fails.
+        InputError: If the model or a setting cannot be used, a smoother of your own fails, or a
+            stationary law is asked of a system that has none.
         EscapeError: If sampled paths escape to infinity.
         DivergenceError: If the solver diverges. It carries the partial result.
         Interrupted: On Ctrl-C while the solver steps. It carries the partial result.

@@ -76,6 +76,9 @@ def print_density(result: "Quantities") -> None:
     )
     if origin:
         print(origin)
+    for check in summary["checks"]:
+        if check["name"] == "stationary" and check["passed"]:  # else it is among the warnings
+            print(check["message"])
     estimated, errors = summary.get("estimated_errors", {}), summary.get("errors", {})
     escaped = summary.get("escaped", [])
     table = {

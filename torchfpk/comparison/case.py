@@ -76,6 +76,11 @@ class Case:
         self.model, self._cache, self._progress = model, cache, progress
         self.settings = replace(settings, replicates=1)
         model.problem.require_views()
+        if model.problem.system.quantities or settings.stationary:
+            raise InputError(
+                "The methods are compared on the equation of the states, at the model's snapshots. "
+                "Observe no quantity, and leave out stationary."
+            )
         problem = replace(model.problem, views=model.problem.views[:1])
         view = problem.views[0]
         fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)

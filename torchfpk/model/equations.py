@@ -47,12 +47,24 @@ def as_written(value: Any, params: Mapping[str, float]) -> Any:
 def refuse_idle(names: Iterable[str], fields: Mapping[str, Any]) -> None:
     """Refuse a change to a parameter that the equations never use: it is most likely misspelt."""
     params = fields.get("params")
-    used = mentioned([fields.get(key) for key in ("drift", "sigma", "noise", "hurst", "initial")])
+    quantities = fields.get("quantities")
+    used = moving(fields) | mentioned(
+        [*quantities.values()] if isinstance(quantities, Mapping) else None
+    )
     used &= set(params) if isinstance(params, Mapping) else set()
     for name in names:
         if name not in used:
             advice = suggestion(str(name), used) if used else "Change the equations themselves."
             raise InputError(f"The parameter '{name}' is one that no expression uses. {advice}")
+
+
+def moving(fields: Mapping[str, Any]) -> set[str]:
+    """The names on which the paths depend, directly or through a quantity."""
+    used = mentioned([fields.get(key) for key in ("drift", "sigma", "noise", "hurst", "initial")])
+    if isinstance(quantities := fields.get("quantities"), Mapping):
+        for name, text in reversed(list(quantities.items())):
+            used |= mentioned(text) if name in used else set()
+    return used
 
 
 def mentioned(value: Any) -> set[str]:

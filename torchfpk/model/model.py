@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from os.path import expanduser
 from pathlib import Path
@@ -19,6 +20,7 @@ from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.ito import read_calculus
 from torchfpk.model.names import check_signals, read_params, read_state
 from torchfpk.model.noises import read_noises
+from torchfpk.model.quantities import read_quantities
 from torchfpk.model.system import make_system
 from torchfpk.model.tables.signals import read_signals
 from torchfpk.model.views import make_view, read_bounds, read_observe, read_points
@@ -26,7 +28,16 @@ from torchfpk.problem import Problem
 
 _REQUIRED = ("state", "drift", "sigma", "initial", "snapshots")
 _NOISE = ("hurst", "noise")
-_OPTIONAL = ("params", "signals", "periodic", "calculus", "bounds", "points", "observe")
+_OPTIONAL = (
+    "params",
+    "signals",
+    "periodic",
+    "calculus",
+    "bounds",
+    "points",
+    "observe",
+    "quantities",
+)
 FIELDS = ("name", *_REQUIRED, *_NOISE, *_OPTIONAL)
 
 
@@ -49,6 +60,8 @@ class Model:
         snapshots: The times at which the density is kept. The last one ends the run.
         params: Numbers that the expressions, the noises and the start refer to by name.
         signals: Tables in time that the expressions refer to by name.
+        quantities: Expressions by name, such as `{"energy": "v^2/2 + x^2/2"}`. Each can stand like
+            a state in another expression, in `observe`, and in the queries of paths and results.
         calculus: "ito" or "stratonovich", the default. They differ only for white noise whose
             sigma depends on the state.
         bounds: An interval for each state that is observed first, or a mapping from state to
@@ -75,6 +88,7 @@ class Model:
         snapshots: float | Sequence[float],
         params: Mapping[str, SupportsFloat] | None = None,
         signals: Mapping[str, Any] | None = None,
+        quantities: Mapping[str, str] | None = None,
         calculus: str | None = None,
         bounds: Sequence[Sequence[float] | None] | Mapping[str, Sequence[float]] | None = None,
         points: int | Sequence[int] | None = None,
@@ -89,24 +103,28 @@ class Model:
         times = _read_snapshots(snapshots)
         tables, signal_records = read_signals(signals, times[-1])
         check_signals(tables, names, constants)
-        known = self._symbols = equations.symbols(names, constants, tables)
+        known = equations.symbols(names, constants, tables)
+        quantity_record, trees = read_quantities(quantities, known)
+        known = self._symbols = known | trees
         drift_record, f = coefficients.read_drift(drift, names, known, start, times[-1])
         sigma_record, g = coefficients.read_sigma(sigma, names, known, start, times[-1])
         noises, noise_record = read_noises(noise, hurst, len(g.fields) // len(names), constants)
         reading = read_calculus(calculus)
         periods = read_periods(periodic, names)
-        observed = read_observe(observe, names)
-        box = read_bounds(bounds, names, observed[0] if observed else (), start, periods)
+        observed = read_observe(observe, names, trees)
+        box = read_bounds(bounds, names, observed[0] if observed else (), start, periods, trees)
         circles = place_circles(periods, box)
         nodes = read_points(points, len(names))
 
-        self._problem = Problem(
+        system = replace(
             make_system(names, f, g, noises, reading, circles, start, times[-1]),
-            tuple(make_view(seen, names, box | circles, nodes) for seen in observed),
-            times,
+            quantities={key: trees[key] for seen in observed for key in seen if key in trees},
         )
+        views = tuple(make_view(seen, system.labels, box | circles, nodes) for seen in observed)
+        self._problem = Problem(system, views, times)
         optional = {
             "signals": signal_records,
+            "quantities": quantity_record,
             "periodic": periods,
             "calculus": calculus and reading,
         }
@@ -153,13 +171,14 @@ class Model:
     def replace(self, **fields: Any) -> "Model":
         """A model with some fields changed.
 
-        `params` and `signals` need hold only those that change. `hurst` and `noise` replace each
-        other.
+        `params`, `signals` and `quantities` need hold only those that change. `hurst` and `noise`
+        replace each other.
         """
         own = overlaid(self._fields, self._tracked)
         changed = with_one_noise(own, own | fields)
-        if isinstance(fields.get("signals"), Mapping):
-            changed["signals"] = self._fields.get("signals", {}) | dict(fields["signals"])
+        for key in ("signals", "quantities"):
+            if isinstance(fields.get(key), Mapping):
+                changed[key] = self._fields.get(key, {}) | dict(fields[key])
         if isinstance(fields.get("params"), Mapping):
             changed["params"] = own["params"] | dict(fields["params"])
             equations.refuse_idle(fields["params"], changed)
@@ -180,7 +199,7 @@ class Model:
 
 
 def read_expression(model: Model, text: Any, where: str) -> Sum:
-    """An expression in a model's states, parameters, signals and time. `where` names it."""
+    """An expression in a model's states, quantities, parameters, signals and time."""
     if not isinstance(text, str):
         raise InputError(f"{where} must be an expression as text, but it is {values.shown(text)}.")
     return parse(text, model._symbols, where)
@@ -194,6 +213,11 @@ def overlaid(fields: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, 
 def tracked_names(model: Model) -> list[str]:
     """The parameters, and the other fields, that hold a tensor which requires a gradient."""
     return [*model._tracked.get("params", ()), *(key for key in model._tracked if key != "params")]
+
+
+def tracked_params(model: Model) -> dict[str, Any]:
+    """The parameters that are tensors which require a gradient."""
+    return dict(model._tracked.get("params", {}))
 
 
 def with_one_noise(before: Mapping[str, Any], after: dict[str, Any]) -> dict[str, Any]:

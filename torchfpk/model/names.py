@@ -1,4 +1,4 @@
-"""The names that a model gives to its states and parameters."""
+"""The names that a model gives to its states, parameters and quantities."""
 
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -47,6 +47,18 @@ def check_signals(names: Iterable[str], state: Sequence[str], params: Collection
         if _name(name, "signal") in (*state, *params):
             kind = "state" if name in state else "parameter"
             raise InputError(f"The signal '{name}' clashes with the {kind} {name}. Rename it.")
+
+
+def quantity_name(value: Any, taken: Collection[str]) -> str:
+    """A quantity's name, which may come to name a dimension of a result."""
+    if (name := _name(value, "quantity")) in taken:
+        raise InputError(
+            f"The quantity '{name}' clashes with a state, a parameter, a signal or another "
+            "quantity of that name. Rename it."
+        )
+    if name == "time":
+        raise InputError(f"The quantity '{name}' clashes with a name in result.nc. Rename it.")
+    return name
 
 
 def known_state(name: Any, where: str, state: Sequence[str]) -> str:

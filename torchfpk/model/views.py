@@ -12,7 +12,9 @@ from torchfpk.problem import Interval, Mixture, View
 Observed = tuple[str, ...]
 
 
-def read_observe(value: Any, state: Sequence[str]) -> tuple[Observed, ...]:
+def read_observe(
+    value: Any, state: Sequence[str], quantities: Collection[str] = ()
+) -> tuple[Observed, ...]:
     """One name or two, or a list of such lists. With none, one or two states are observed."""
     example = f"[{', '.join(state[:2])}]"
     if value is None:
@@ -22,7 +24,8 @@ def read_observe(value: Any, state: Sequence[str]) -> tuple[Observed, ...]:
     found: list[Observed] = []
     for item in listed if values.is_list(listed[0]) else [listed]:
         names = tuple(
-            known_state(n, "observe", state) for n in values.items(item, "observe", wanted)
+            known_state(n, "observe", [*state, *quantities])
+            for n in values.items(item, "observe", wanted)
         )
         if len(names) > 2:
             raise InputError(
@@ -39,7 +42,12 @@ def read_observe(value: Any, state: Sequence[str]) -> tuple[Observed, ...]:
 
 
 def read_bounds(
-    value: Any, state: Sequence[str], first: Observed, start: Mixture, periodic: Collection[str]
+    value: Any,
+    state: Sequence[str],
+    first: Observed,
+    start: Mixture,
+    periodic: Collection[str],
+    quantities: Collection[str] = (),
 ) -> dict[str, Interval]:
     """Intervals by state, from a mapping or from a list for the `first` observed states."""
     if value is None:
@@ -47,14 +55,14 @@ def read_bounds(
     given = value if isinstance(value, Mapping) else _by_state(value, state, first)
     bounds = {}
     for key, item in given.items():
-        name = known_state(key, "bounds", state)
+        name = known_state(key, "bounds", [*state, *quantities])
         if item is None:
             continue
         where = f"bounds.{name}"
         low, high = values.numbers(item, where, "two numbers, [low, high]", 2)
         if not low < high:
             raise InputError(f"{where} is [{low:g}, {high:g}]. Put a lower bound before a higher.")
-        for mean in start.means[:, state.index(name)]:
+        for mean in start.means[:, state.index(name)] if name in state else ():
             if name not in periodic and not low < mean < high:
                 raise InputError(
                     f"The start {name} = {mean:g} is outside the box ({low:g}, {high:g}). Widen "

@@ -32,8 +32,10 @@ def equations(model: Mapping[str, Any], rows: Sequence[tuple[str, Any]] = ()) ->
         inputs += (
             " The equations are read path by path, which for white noise is Stratonovich's sense."
         )
+    lines = [_line(model, i) for i in range(len(model["state"]))]
+    lines += [f"{name} = {formula}" for name, formula in model.get("quantities", {}).items()]
     pieces = [
-        tag("pre", "\n".join(_line(model, i) for i in range(len(model["state"])))),
+        tag("pre", "\n".join(lines)),
         tag("p", inputs),
         table(("name", "value"), [*values, *rows]),
     ]

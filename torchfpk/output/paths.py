@@ -14,8 +14,8 @@ _FEWEST = 20  # paths that make a band
 
 
 def figure(paths: StoredPaths) -> Sheet:
-    """Each state against the time."""
-    names, model = list(paths.names), record(paths.dataset, "model")
+    """Each state and quantity against the time."""
+    names, model = [*paths.names, *paths.quantities], record(paths.dataset, "model")
     observed = [name for view in model["observe"] or () for name in view]
     shown = sorted(list(dict.fromkeys(observed + names))[:_STATES], key=names.index)
     times, rows = np.unique(paths.times.cpu().numpy(), return_index=True)

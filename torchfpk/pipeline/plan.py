@@ -99,7 +99,9 @@ def make_plan(problem: Problem, settings: Settings, frames: int = 0, losses: boo
         pilot = run_pilot(system, end, choose_device(settings.device, "pilot", 0), dt, losses)
         structure, fallback = None, ""
         if not isinstance(settings.solver, NoEquation):
-            if reason := pilot.no_tangent or piled_at_edge(system, pilot, problem.views):
+            if system.quantities:
+                fallback = "a quantity has no equation"
+            elif reason := pilot.no_tangent or piled_at_edge(system, pilot, problem.views):
                 fallback = fallback_for(InputError(reason), settings)
             else:
                 structure = probe(system, pilot, min(len(view.observed) for view in problem.views))
@@ -159,6 +161,8 @@ def _count_samples(settings: Settings, structure: Structure | None) -> int:
 
 def _refuse_impossible_reference(plan: Plan) -> None:
     options = plan.settings.reference
+    if options.name == "exact" and plan.problem.system.quantities:
+        raise InputError("reference=exact is for states, not quantities. Use reference=montecarlo.")
     if options.name == "exact" and not plan.linear:
         raise InputError(
             "reference=exact needs a drift that is linear in the state, and a sigma that "

@@ -12,7 +12,7 @@ from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.integrator import Trajectories
 from torchfpk.sampling.statistics import PathStatistics, path_statistics, refuse_coarse_numbers
-from torchfpk.sampling.structure import needed_tangents
+from torchfpk.sampling.structure import needed_tangents, require_defined
 from torchfpk.solver.domain import choose_grid
 
 _CPU_CHUNK = 4096  # paths
@@ -49,8 +49,11 @@ def draw_sample(plan: Plan, replicate: int = 0) -> Sample:
         observed = {state for view in plan.problem.views for state in view.observed}
         noises = needed_tangents(system, plan.pilot, observed) if plan.structure else ()
         ensemble, kept = ensemble_of(plan, replicate), None
-        paths = partial(ensemble.paths, overrun=min(_OVERRUN, clock.steps // 4 + 1), stage="paths")
-        values = (1 + len(noises)) * clock.records * len(system.names) * plan.samples
+        if system.quantities:
+            require_defined(system, plan.pilot)
+        labels, overrun = range(len(system.labels)), min(_OVERRUN, clock.steps // 4 + 1)
+        paths = partial(ensemble.paths, states=labels, overrun=overrun, stage="paths")
+        values = (1 + len(noises)) * clock.records * len(labels) * plan.samples
         if values * plan.dtype.itemsize <= _KEPT_BYTES:
             with plan.stage("tangents" if noises else "paths"):
                 kept = list(paths(tangents=noises))

@@ -12,6 +12,7 @@ from torchfpk.pipeline.plan import Plan, fallback_for, make_plan
 from torchfpk.pipeline.refinement import refined, solve_by_paths
 from torchfpk.pipeline.sample import Sample, draw_sample, with_box
 from torchfpk.pipeline.sensitivity import add_sensitivities
+from torchfpk.pipeline.stationary import settle, with_settling
 from torchfpk.pipeline.tail import correct_tails, with_tails
 from torchfpk.problem import Parameter, Problem
 from torchfpk.runtime import monitor
@@ -41,6 +42,8 @@ def run(
     """
     problem.require_views()
     with torch_modes(), monitor.watching(progress) as log:
+        if settled := settle(problem, settings) if settings.stationary else None:
+            problem = replace(problem, snapshots=(settled.time,))
         plan = make_plan(problem, settings, frames)
         sample = draw_sample(plan)
         plan = with_box(plan, sample)
@@ -58,6 +61,8 @@ def run(
             solutions = _judged("sensitivities", stage, plan, solutions)
         if settings.reference.name != "none" and complete(solutions):
             solutions = _judged("reference", compare_with_reference, plan, solutions)
+        if settled:
+            solutions = [with_settling(each, settled, settings) for each in solutions]
         return [
             replace(
                 solution,

@@ -116,7 +116,8 @@ def to_solution(
     estimates = [smoothed.estimates[row] for row in rows]
     method = _describe([estimate.method for estimate in estimates], evolution.times)
     if failure := equation.evolution.failure if equation else plan.fallback:
-        method += f", since the equation failed: {failure.rstrip('.')}"
+        cause = "" if plan.problem.system.quantities else "the equation failed: "
+        method += f", since {cause}{failure.rstrip('.')}"
     statistics: dict[str, float | int | str] = {
         **(equation.statistics if equation else {}),
         "time_scale": 1 / plan.pilot.rate,
@@ -129,7 +130,7 @@ def to_solution(
     outside = max(1 - each.counts.sum() / each.samples for each in smoothed.estimates.values())
     held = tally.samples if equation and outside < (1 - evolution.mass).max() / 2 else 0
     solution = Solution(
-        tuple(plan.problem.system.names[state] for state in observed),
+        tuple(plan.problem.system.labels[state] for state in observed),
         grid,
         evolution,
         sample.stats.moments(observed),

@@ -1,6 +1,7 @@
 """paths.nc, and the tensors that are read from it. docs/paths.md describes the file."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from torchfpk.errors import InputError, suggestion
+from torchfpk.expressions.algebra import Variable, term
+from torchfpk.model.quantities import recorded_quantities
 from torchfpk.result.layout import free_names, records, to_json
 from torchfpk.result.run import Run, model_name, record
 
@@ -34,7 +37,8 @@ def unpack(dataset: xr.Dataset) -> tuple[xr.Dataset, "Tensor", "Tensor", "Tensor
     """The arguments of `StoredPaths`, from the content of a file."""
     import torch
 
-    names = free_names(record(dataset, "states"), _TAKEN)
+    states = record(dataset, "states")
+    names = free_names([*states, *_quantities(dataset)], _TAKEN)[: len(states)]
     if absent := [name for name in names if name not in dataset.data_vars]:
         raise InputError(f"The paths lack {', '.join(absent)}. Open the file with xarray.")
     return (
@@ -46,8 +50,15 @@ def unpack(dataset: xr.Dataset) -> tuple[xr.Dataset, "Tensor", "Tensor", "Tensor
     )
 
 
+def _quantities(dataset: xr.Dataset) -> tuple[str, ...]:
+    return tuple(record(dataset, "model").get("quantities", ()))
+
+
 class StoredPaths(Run):
-    """Tensors, with the record of their run. `torchfpk.Paths` adds their figure."""
+    """Tensors, with the record of their run. `torchfpk.Paths` adds their figure.
+
+    `params` are those of the model that carry a gradient, which a quantity may use.
+    """
 
     def __init__(
         self,
@@ -56,14 +67,21 @@ class StoredPaths(Run):
         noise: "Tensor",
         tangents: "Tensor | None",
         lost: "Tensor",
+        params: Mapping[str, "Tensor"] | None = None,
     ) -> None:
         super().__init__(header)
+        self._params = params or {}
         self._states, self._noise, self._tangents, self._lost = states, noise, tangents, lost
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the states, in their order."""
         return tuple(record(self._dataset, "states"))
+
+    @cached_property
+    def quantities(self) -> tuple[str, ...]:
+        """The names of the model's quantities."""
+        return _quantities(self._dataset)
 
     @property
     def times(self) -> "Tensor":
@@ -93,22 +111,37 @@ class StoredPaths(Run):
         return self._lost
 
     def __getitem__(self, name: str) -> "Tensor":
-        """One state, (times, samples)."""
-        if not isinstance(name, str) or name not in self.names:
-            raise InputError(
-                f"The paths have no state {name!r}. {suggestion(str(name), self.names)}"
-            )
-        return self._states[..., self.names.index(name)]
+        """One state or quantity, (times, samples)."""
+        if not isinstance(name, str) or name not in (known := (*self.names, *self.quantities)):
+            advice = suggestion(str(name), (*self.names, *self.quantities))
+            raise InputError(f"The paths have no state {name!r}. {advice}")
+        if name in self.names:
+            return self._states[..., known.index(name)]
+        return self._quantity(name)
+
+    def _quantity(self, name: str) -> "Tensor":
+        """Each parameter that carries a gradient enters as one more state."""
+        import torch
+
+        from torchfpk.sampling.quantities import along_paths
+
+        states, places = list(self._states.unbind(2)), {}
+        for key, value in self._params.items():
+            places[key] = term(Variable(len(states)))
+            states.append(value.to(self._states.device, torch.float64).expand_as(states[0]))
+        tree = recorded_quantities(record(self._dataset, "model"), places)[name]
+        return along_paths(tree, self.times[:, None], dict(enumerate(states)))
 
     def to_xarray(self) -> xr.Dataset:
-        """A variable for each state, and `noise`, `tangents` and `lost`. A CPU's are not copied."""
+        """Each state and quantity, `noise`, `tangents` and `lost`. A CPU's are not copied."""
 
         def variable(dims: tuple[str, ...], values: "Tensor", meaning: str) -> xr.Variable:
             return xr.Variable(dims, values.detach().cpu().numpy(), {"long_name": meaning})
 
+        names = (*self.names, *self.quantities)
         variables = {
             key: variable(_DIMS[:2], self[name], name)
-            for key, name in zip(free_names(self.names, _TAKEN), self.names, strict=True)
+            for key, name in zip(free_names(names, _TAKEN), names, strict=True)
         }
         variables["noise"] = variable((*_DIMS[:2], _DIMS[3]), self._noise, "integral of the noise")
         if self._tangents is not None:

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchfpk.result.depth import unresolved, unverified
 from torchfpk.result.derivative import Derivative, parameters
 from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, SENSITIVITY, to_json
 from torchfpk.result.marginal import Marginal, Side
+from torchfpk.result.pushforward import Pushforward
 from torchfpk.result.run import Run, escaped, model_name, record, snapshot_rows, stored
 from torchfpk.solution import MOMENTS
 
@@ -46,11 +48,23 @@ class Quantities(Run):
         self, state: str, time: float | None = None, *, band: bool = False, wrt: str | None = None
     ) -> xr.DataArray:
         """The density of one state on the dense time axis, or at one time of that axis."""
+        if law := self._pushforward(state, band):
+            _warn(unresolved(self._dataset, None, time))
+            nodes = law.nodes()
+            values = law.answer(lambda one: one.density(nodes), wrt)
+            array = xr.DataArray(
+                values, {"time": law.times, state: nodes}, ("time", state), "marginal"
+            )
+            return array if time is None else array.isel(time=time_index(law.times, time))
         _warn(unresolved(self._dataset, self._index(state) - 1, time))
         return self._public(self._stored(f"marginal_{self._index(state)}", band, wrt), time)
 
     def moments(self, state: str, *, band: bool = False, wrt: str | None = None) -> xr.Dataset:
         """`mean`, `std`, `skewness` and `kurtosis` (3 for a Gaussian) on the dense time axis."""
+        if law := self._pushforward(state, band):
+            _warn(unresolved(self._dataset, None))
+            columns = zip(MOMENTS, law.answer(lambda one: one.moments(), wrt).T, strict=True)
+            return xr.Dataset({name: ("time", each) for name, each in columns}, {"time": law.times})
         index = self._index(state)
         _warn(unresolved(self._dataset, index - 1, counted=True))
         return xr.Dataset(
@@ -89,14 +103,21 @@ class Quantities(Run):
             raise InputError(
                 "P(|x| > level) needs a level of 0 or more. For P(x < level), set side='below'."
             )
-        flat, marginal = levels.ravel(), self._marginal(state)
+        flat = levels.ravel()
+        event = {"both": f"|{state}| >", "above": f"{state} >", "below": f"{state} <"}[side]
+        labels = np.array([f"P({event} {each:g})" for each in flat])
+        if law := self._pushforward(state, band):
+            values = law.answer(lambda one: one.exceedance(flat, side))
+            _warn(*law.doubts(labels, values, wrt))
+            if wrt is not None:
+                values = law.answer(lambda one: one.exceedance(flat, side), wrt)
+            return self._over_time(values, "exceedance", "level", levels, "time")
+        marginal = self._marginal(state)
         values = marginal.exceedance(flat, side)
         outside = marginal.outside(flat, side)
         tail_probability = values
         if marginal.periodic:  # an arc at the period's end may be unlikely just by being short
             tail_probability = np.maximum(values, marginal.tail_probability(flat))
-        event = {"both": f"|{state}| >", "above": f"{state} >", "below": f"{state} <"}[side]
-        labels = np.array([f"P({event} {each:g})" for each in flat])
         _warn(
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
             unverified(self._dataset, labels[~outside], tail_probability[:, ~outside]),
@@ -133,9 +154,13 @@ class Quantities(Run):
         if ((wanted <= 0) | (wanted >= 1)).any():
             raise InputError("probability must lie between 0 and 1. For 95%, give 0.95.")
         flat = wanted.ravel()
-        values = self._marginal(state).quantile(flat)
         labels = np.array([f"the {each:.15g} quantile of {state}" for each in flat])
-        axis, depths = self._index(state) - 1, np.minimum(flat, 1 - flat)[None]
+        depths = np.minimum(flat, 1 - flat)[None]
+        if law := self._pushforward(state):
+            values = law.answer(lambda one: one.quantile(flat), wrt)
+            _warn(*law.doubts(labels, depths, wrt))
+            return self._over_time(values, "quantile", "probability", wanted, "time")
+        axis, values = self._index(state) - 1, self._marginal(state).quantile(flat)
         _warn(
             unverified(self._dataset, labels, depths),
             unresolved(self._dataset, axis, counted=not wrt),
@@ -207,11 +232,28 @@ class Quantities(Run):
         names = [name for name in map(str, self._dataset.data_vars) if name.startswith(prefix)]
         return {name.removeprefix(prefix): self._dataset.variables[name].values for name in names}
 
+    @cached_property
+    def _unobserved(self) -> list[str]:
+        """The model's quantities that are no axis of the density."""
+        quantities = record(self._dataset, "model").get("quantities", ())
+        return [name for name in quantities if name not in self.names]
+
+    def _pushforward(self, name: str, band: bool = False) -> Pushforward | None:
+        if name in self.names or name not in self._unobserved:
+            return None
+        law = Pushforward(self._dataset, name)
+        if band:
+            raise InputError(f"There is no band for {name}, which was not observed. {law.remedy}.")
+        return law
+
     def _index(self, state: str) -> int:
-        if state not in self.names:
+        if state in self._unobserved:
             raise InputError(
-                f"This result has no state '{state}'. {suggestion(str(state), self.names)}"
+                f"{state} has no crossing rate. For reaching a level, use first_passage."
             )
+        if state not in self.names:
+            advice = suggestion(str(state), [*self.names, *self._unobserved])
+            raise InputError(f"This result has no state '{state}'. {advice}")
         return self.names.index(state) + 1
 
     def _marginal(self, state: str) -> Marginal:
@@ -271,11 +313,11 @@ class Quantities(Run):
         return array.copy()
 
     def _over_time(
-        self, values: np.ndarray, name: str, dim: str, labels: np.ndarray
+        self, values: np.ndarray, name: str, dim: str, labels: np.ndarray, axis: str = "dense_time"
     ) -> xr.DataArray:
         """Label (time, dim) or (band, time, dim). A single label leaves no dimension."""
         coords: dict[str, Any] = {"band": _LIMITS} if values.ndim == 3 else {}
-        coords |= {"time": self._dataset["dense_time"].values, dim: labels.ravel()}
+        coords |= {"time": self._dataset[axis].values, dim: labels.ravel()}
         array = xr.DataArray(values, coords, list(coords), name)
         return array if labels.ndim else array.squeeze(dim)
 

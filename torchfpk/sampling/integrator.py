@@ -27,6 +27,7 @@ from torchfpk.paths.schedule import schedule
 from torchfpk.paths.tangent import memory
 from torchfpk.problem import System
 from torchfpk.runtime import backend, threads
+from torchfpk.sampling.quantities import along_paths, states_behind
 
 OVERRUN = 8  # steps beyond the end, in which a path that is blowing up overflows
 _FINER = 8  # times the moves, for a path that was lost
@@ -54,6 +55,8 @@ class Integrator:
     be. `overrun` and `finer` are those of `schedule`. With `breakpoints`, plain paths are also
     recorded wherever a step is split. Periodic states are not wrapped.
 
+    `states` are numbered as the system's `labels`, so those of plain paths may be quantities.
+
     With `splits`, which are those of `schedule`, the increments go from knot to knot, and `steps`
     counts knots.
     """
@@ -78,6 +81,10 @@ class Integrator:
         scheduled = partial(
             schedule, system, clock.dt, clock.steps, like.device, overrun, splits=splits
         )
+        size, self._trees = len(system.names), list(system.quantities.values())
+        self._shown = kept = tuple(range(size) if states is None else states)
+        if max(kept, default=0) >= size:
+            kept = states_behind(kept, size, self._trees)
         moves = scheduled(finer)
         places = moves.places[moves.arrivals.take(np.array(recorded, int), mode="clip")].tolist()
         self.task = task = Integration(
@@ -85,7 +92,7 @@ class Integrator:
             moves,
             find_edges(system, clock.steps * clock.dt, like.device),
             recorded,
-            tuple(range(len(system.names)) if states is None else states),
+            kept,
             {k: memory(system.noises[k], clock.dt, clock.steps, places) for k in tangents},
             watched=False,
             breakpoints=breakpoints,
@@ -152,7 +159,21 @@ class Integrator:
             if len(which):
                 out[..., which], escaped = self._again(*(part.double() for part in given))
                 escaping = which[escaped]
-        return Trajectories(out, escaping)
+        return Trajectories(out if self._shown == task.states else self._labelled(out), escaping)
+
+    def _labelled(self, out: Tensor) -> Tensor:
+        """The states and quantities that were asked for. A quantity sees an angle in its period."""
+        system, kept, size = self.task.system, self.task.states, len(self.task.system.names)
+        wrapped = wrap(system, out[0].clone(), kept) if system.circles else out[0]
+        states = dict(zip(kept, wrapped.unbind(1), strict=True))
+        times = torch.tensor(self.times[:, None], device=out.device)
+        columns = [
+            out[0, :, kept.index(k)]
+            if k < size
+            else along_paths(self._trees[k - size], times, states)
+            for k in self._shown
+        ]
+        return torch.stack(columns, dim=1)[None]
 
     def _out(self, form: _Form, like: Tensor, paths: int) -> Tensor:
         task, padding = self.task, -paths % form.lanes

@@ -91,7 +91,10 @@ class MonteCarlo:
             faults = self.like.new_zeros(2, len(each.times))
             for chunk in ensemble.paths(list(each.times), self.states, stage=stage):
                 found = chunk.states
-                if not bool(found[-1].sum().isfinite()):  # what is lost stays lost
+                # A state that is lost stays lost, but a quantity may be undefined for a while.
+                if not bool(
+                    (found if self.problem.system.quantities else found[-1]).sum().isfinite()
+                ):
                     faults += torch.stack([found.isnan(), found.isinf()]).sum((2, 3))
                     found.nan_to_num_(math.inf, math.inf, -math.inf)
                 yield each, found

@@ -126,7 +126,7 @@ def refuse_coarse_numbers(stats: PathStatistics, ensemble: Ensemble) -> None:
         coarse[[i for level in switches.levels for i in states_in(level)]] = False
     for state in np.flatnonzero(coarse):
         raise InputError(
-            f"'{ensemble.system.names[state]}' is about {size[state]:.3g} and varies by only "
+            f"'{ensemble.system.labels[state]}' is about {size[state]:.3g} and varies by only "
             f"{spread[state]:.2g}, which is too fine for {ensemble.like.dtype}. Measure it from a "
             f"nearer origin{', or use dtype=float64' * (ensemble.like.dtype != torch.float64)}."
         )
@@ -135,14 +135,14 @@ def refuse_coarse_numbers(stats: PathStatistics, ensemble: Ensemble) -> None:
 def path_statistics(
     ensemble: Ensemble, chunks: Callable[[], Iterable[Trajectories]]
 ) -> PathStatistics:
-    """From every state of an ensemble's chunks at each record.
+    """From every state and quantity of an ensemble's chunks at each record.
 
     A path on its way out is as large as chance makes it, and would set every moment and the box. So
     one that escapes, by the end or soon after, counts only while it is about where others go. That
     takes a second call of `chunks`.
     """
     clock, escapes = ensemble.clock, False
-    running = RunningStatistics(clock.record_times, len(ensemble.system.names), ensemble.device)
+    running = RunningStatistics(clock.record_times, len(ensemble.system.labels), ensemble.device)
     for chunk in chunks():
         values = chunk.states
         if len(chunk.escaping):

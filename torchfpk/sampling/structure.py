@@ -7,10 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfpk.errors import InputError
 from torchfpk.paths.derivatives import Function, differentiate, filled, functions, is_zero
 from torchfpk.paths.edges import find_edges
 from torchfpk.problem import Mixture, System, View
+from torchfpk.sampling.integrator import wrap
 from torchfpk.sampling.pilot import Pilot
+from torchfpk.sampling.quantities import along_paths
 
 _ROUND_OFF = 1e-9
 _HAIR = 1e-12  # of a state's scale
@@ -122,6 +125,8 @@ def _is_symmetric(start: Mixture, centre: np.ndarray) -> bool:
 def displacements(system: System, pilot: Pilot, observed: tuple[int, ...]) -> tuple[int, ...]:
     """The axes of a pair whose velocity is the other state, at every state of the pilot."""
     time, states = pilot.times, pilot.states
+    if max(observed) >= len(states):
+        return ()
     drift, sigma = system.drift(time, states), system.sigma(time, states)
     return tuple(
         axis
@@ -130,6 +135,20 @@ def displacements(system: System, pilot: Pilot, observed: tuple[int, ...]) -> tu
         and all(map(is_zero, sigma[own]))
         and torch.allclose(filled(drift[own], states[other]), states[other], 1e-6, 0, True)
     )
+
+
+def require_defined(system: System, pilot: Pilot) -> None:
+    """Refuse to observe a quantity that is not a number at the pilot's states."""
+    size = len(system.names)
+    states = wrap(system, torch.stack(pilot.states, dim=1), range(size)).unbind(1)
+    for name, tree in system.quantities.items():
+        wrong = ~along_paths(tree, pilot.times, dict(enumerate(states))).isfinite().all(1)
+        if bool(wrong.any()):
+            raise InputError(
+                f"The quantity '{name}' is not a finite number on some paths at t = "
+                f"{float(pilot.times[wrong][0]):.4g}, so it has no density. Keep it defined "
+                "wherever they go, the start included, as with sqrt(max(x, 0)) or log(x^2 + 1e-9)."
+            )
 
 
 def needed_tangents(system: System, pilot: Pilot, observed: Collection[int]) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ from torchfpk.problem import Interval, Problem, System, View
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
+from torchfpk.solver.ranges import within_range
 from torchfpk.solver.walls import CoordinateLine
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
@@ -32,7 +33,7 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     for state in view.observed:
         if not (stats.high[:, state] > stats.low[:, state]).any():
             raise InputError(
-                f"'{system.names[state]}' is the same on every path, so it has no "
+                f"'{system.labels[state]}' is the same on every path, so it has no "
                 "density. Give it noise or a starting variance; if its spread is below "
                 "1e-7 of its size, use dtype=float64."
             )
@@ -53,9 +54,10 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
     factors = np.maximum(
         _DETAIL_CELLS / sharpest, _refinement(watched, view.observed, coarse, _CELLS)
     )
-    start = _refinement(system.initial.covariances, view.observed, coarse, _DETAIL_CELLS)
-    if start.max() <= 2:  # a narrower start is left to paths
-        factors = np.maximum(factors, start)
+    if not system.quantities:
+        start = _refinement(system.initial.covariances, view.observed, coarse, _DETAIL_CELLS)
+        if start.max() <= 2:  # a narrower start is left to paths
+            factors = np.maximum(factors, start)
     factors *= max(stats.samples / 2000, 1) ** _FINER
     points = (20 * np.ceil((fewest - 1) * factors / 20) + 1).clip(fewest, most)
     return Grid(bounds, tuple(int(n) for n in points), periodic)
@@ -137,5 +139,7 @@ def _bounds(system: System, stats: PathStatistics, state: int, places: np.ndarra
         ends = [mean + stretch * (end[:, state] - mean) for end in (stats.low, stats.high)]
     first = max(np.nanmin(ends[0]), middle + _STRAY * (low.min() - middle))
     last = min(np.nanmax(ends[1]), middle + _STRAY * (high.max() - middle))
+    if state >= len(system.names):
+        return within_range(system, stats, state, (float(first), float(last)))
     line = CoordinateLine(system, stats, state)
     return line.edge(middle, float(first)), line.edge(middle, float(last))

@@ -30,7 +30,7 @@ class CoordinateLine:
         places = stats.mean[records] + sides * stats.std[records]
         places = (places.clip(stats.low[records], stats.high[records]) + stats.mean[records]) / 2
         self._times = torch.tensor(stats.times[records, None], device="cpu")
-        self._others = torch.tensor(places.T[:, :, None], device="cpu")
+        self._others = torch.tensor(places.T[: len(system.names), :, None], device="cpu")
 
     def edge(self, inside: float, wish: float) -> float:
         """`wish`, or the first wall or end of the domain on the way to it."""
