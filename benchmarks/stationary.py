@@ -11,7 +11,7 @@ from scipy.integrate import quad
 from scipy.special import erf
 
 from benchmarks.bench import Bench
-from torchfpk import AccuracyWarning, Model, Result, solve
+from torchfpk import AccuracyWarning, InputError, Model, Result, solve
 from torchfpk.comparison.table import Row
 
 # The damping, sigma, and the factors of x and x^3 in the spring.
@@ -79,6 +79,10 @@ def oscillator_variance(c: float, k: float, hurst: float) -> float:
     return level * (slow + quad(lambda w: gain(w) * w**power, top, math.inf)[0])
 
 
+def _row(case: str, error: float, run: Row) -> Row:
+    return {"case": case, "error": error, **run}
+
+
 def _run(model: Model, **settings: Any) -> tuple[Result, Row]:
     start = process_time()
     with warnings.catch_warnings():
@@ -101,11 +105,44 @@ def stationary(bench: Bench) -> Iterator[Row]:
         for name, numbers in DUFFING.items():
             exact, own = Boltzmann(*numbers), {"seed": seed, "tolerance": 0.02}
             result, row = _run(duffing(*numbers), **own)
-            yield {"case": f"{name}: x, v", "error": joint_error(result, exact)} | row
-            yield {"case": f"{name}: energy, read", "error": energy_error(result, exact)} | row
+            yield _row(f"{name}: x, v", joint_error(result, exact), row)
+            yield _row(f"{name}: energy, read", energy_error(result, exact), row)
             result, row = _run(duffing(*numbers, observe=["energy"]), **own)
-            yield {"case": f"{name}: energy, observed", "error": energy_error(result, exact)} | row
+            yield _row(f"{name}: energy, observed", energy_error(result, exact), row)
         linear = Model.bundled("linear").replace(hurst=0.9, bounds=None)
         result, row = _run(linear, seed=seed)
         ratio = float(result.moments("x")["std"][-1]) ** 2 / oscillator_variance(0.4, 1.0, 0.9)
-        yield {"case": "linear, H = 0.9: variance", "error": abs(ratio - 1)} | row
+        yield _row("linear, H = 0.9: variance", abs(ratio - 1), row)
+
+
+def stationary_drawn(bench: Bench) -> Iterator[Row]:
+    """Four tilted wells for each seed, in drawn units, from a start in the shallower well.
+
+    The barrier is 1 to 12 times the noise's temperature, so some settle and some cannot. An error
+    above the tolerance must come with a warning.
+    """
+    for seed in bench.seeds:
+        rng = np.random.default_rng(seed)
+        for barrier in rng.uniform([1, 3, 5, 8], [3, 5, 8, 12]):
+            length, rate = 10 ** rng.uniform(-3, 3, 2)
+            tilt, heat = rng.uniform(0.2, 1), 1 / (4 * barrier)
+            model = Model(
+                state=["x"],
+                params={"L": length, "r": rate, "f": tilt * heat, "D": heat},
+                drift=["r*L*(x/L - (x/L)^3 + f)"],
+                sigma=[["L*sqrt(2*D*r)"]],
+                hurst=0.5,
+                initial={"mean": ["-L"]},
+                snapshots=[1 / rate],
+            )
+            case = f"barrier {barrier:.1f}"
+            try:
+                result, row = _run(model, seed=seed, tolerance=0.02)
+            except InputError:
+                yield {"case": case, "refused": 1}
+                continue
+            found = result.density()[0]
+            y = found["x"].values / length
+            exact = np.exp((y**2 / 2 - y**4 / 4) / heat + tilt * y)
+            error = np.abs(found.values * length * (y[1] - y[0]) - exact / exact.sum()).sum()
+            yield _row(case, float(error), row)

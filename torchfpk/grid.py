@@ -20,6 +20,7 @@ class Grid:
     bounds: tuple[Interval, ...]
     points: tuple[int, ...]
     periodic: tuple[int, ...] = ()  # the axes that are
+    closed: tuple[tuple[int, int], ...] = ()  # (axis, 0 or 1): where a quantity's range ends
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from torchfpk.accuracy.checks import suspecting
-from torchfpk.accuracy.counted import UNRESOLVED
+from torchfpk.accuracy.counted import UNRESOLVED, edge_key
 from torchfpk.accuracy.distance import l1_distance
 from torchfpk.accuracy.resolution import fine_errors, narrow_check, unresolved_errors
 from torchfpk.accuracy.tally import Tally
@@ -70,6 +71,7 @@ def audited(solution: Solution, tally: Tally, view: int, step_error: float) -> S
     check = suspecting(check, solution.suspicion)
     depths = unless_narrow(tail_depths(evolution, cells, tally, view), unresolved, solution)
     estimates = {"l1": errors.tolist(), "tail_depth": depths, **unresolved}
+    estimates |= edge_depths(evolution, cells, tally, view)
     return replace(solution, estimated_errors=estimates, checks=(check, *checks))
 
 
@@ -105,22 +107,37 @@ def tail_depths(evolution: Evolution, cells: np.ndarray, tally: Tally, view: int
     """At each snapshot, the least probability down to which every tail is shown to be right.
 
     `cells` are the density's probabilities in the tally's bins. A periodic state has no tails, and
-    is judged only if nothing else is observed.
+    is judged only if nothing else is observed. The same goes for an end of a quantity's range.
     """
-    grid, depths = tally.grids[view], []
-    every = range(len(grid.points))
-    axes = [axis for axis in every if axis not in grid.periodic] or every
+    grid = tally.grids[view]
+    every = list(product(range(len(grid.points)), (0, 1)))
+    tails = [end for end in every if end[0] not in grid.periodic and end not in grid.closed]
+    return _depths(evolution, cells, tally, view, tails or every)
+
+
+def edge_depths(
+    evolution: Evolution, cells: np.ndarray, tally: Tally, view: int
+) -> dict[str, list[float]]:
+    """The same for each end of a quantity's range, by the keys of the estimated errors."""
+    closed = tally.grids[view].closed
+    return {edge_key(*end): _depths(evolution, cells, tally, view, [end]) for end in closed}
+
+
+def _depths(
+    evolution: Evolution, cells: np.ndarray, tally: Tally, view: int, ends: list[tuple[int, int]]
+) -> list[float]:
+    depths = []
     for time, found in zip(evolution.times, cells, strict=True):
         counts = tally.counts[view][tally.paths.rows([time])[0]]
-        escaped = np.zeros((len(every), 2))
+        escaped = np.zeros((found.ndim, 2))
         if evolution.escaped is not None:
             escaped = evolution.escaped[np.searchsorted(evolution.moments.times, time)]
         depth = 0.0
-        for axis in axes:
+        for axis, side in ends:
             ours = np.r_[escaped[axis, 0], marginal(found, axis), escaped[axis, 1]]
-            for way in (1, -1):
-                theirs = marginal(counts, axis)[::way].cumsum()
-                depth = max(depth, _depth(ours[::way].cumsum(), theirs, tally.samples))
+            way = -1 if side else 1
+            theirs = marginal(counts, axis)[::way].cumsum()
+            depth = max(depth, _depth(ours[::way].cumsum(), theirs, tally.samples))
         depths.append(depth)
     return depths
 

@@ -7,6 +7,11 @@ SHARES = expit(np.linspace(-12, 12, 481))  # close together in both tails, and s
 UNRESOLVED = ("unresolved_1", "unresolved_2", "unresolved_joint")  # keys of estimated errors
 
 
+def edge_key(axis: int, side: int) -> str:
+    """That of the least probability which is verified next to an end of a quantity's range."""
+    return f"{('lower', 'upper')[side]}_end_depth_{axis + 1}"
+
+
 def quantiles_of(values: np.ndarray) -> np.ndarray:
     return np.quantile(values, SHARES, method="hazen")
 

@@ -78,8 +78,8 @@ def measure_settling(
     ends = torch.cat(parts, dim=-1).double().cpu().numpy()
     lost = ~np.isfinite(ends).all(1)
     staying = ~lost.any(0)
-    starts = wrap(system, heated[None].clone(), range(len(heated)))[0].cpu().numpy()
-    groups = [group[origins][staying] for group in _thirds(starts)]
+    places = wrap(system, heated[None].clone(), range(len(heated)))[0].cpu().numpy()
+    groups = [group[origins][staying] for group in _thirds(places)]
     earlier, apart = [], []
     for view in problem.views:
         cells = _cells(ends[:, [shown.index(label) for label in view.observed]][..., staying])

@@ -109,7 +109,9 @@ def solve_pairs(model: Model | str, **settings: Any) -> list[Result]:
     return _results(single=False, **arguments.arguments)
 
 
-solve_pairs.__signature__ = signature(solve).replace(return_annotation=list[Result])  # type: ignore[attr-defined]
+# The inner wrapper rewords messages for the keywords in its own signature.
+for _wrapper in (solve_pairs, solve_pairs.__wrapped__):  # type: ignore[attr-defined]
+    _wrapper.__signature__ = signature(solve).replace(return_annotation=list[Result])  # type: ignore[union-attr]
 
 
 def _results(

@@ -24,6 +24,7 @@ from torchfpk.sampling.draws import Stream
 from torchfpk.solution import Solution, interrupted
 
 _FIRST = 60.0  # paths times tolerance^2, with which a right density is shown to be so
+_ROUGH = 4  # times those, for a quantity: its density has jumps and peaks that coarse cells hide
 _MOST_FIRST = 10**6
 _INSTEAD = 100_000  # paths, in place of an equation that has failed
 _AIM = 0.9  # of the tolerance; the rest allows for the estimate's own error
@@ -86,7 +87,8 @@ def _first_batch(plan: Plan) -> int:
     # After a fallback, `samples` was meant for the equation.
     paths = max(settings.samples, _INSTEAD) if plan.fallback else settings.samples
     if settings.tolerance:
-        return max(paths, int(min(_FIRST / settings.tolerance**2, _MOST_FIRST)))
+        first = _FIRST * (_ROUGH if plan.problem.system.quantities else 1)
+        return max(paths, int(min(first / settings.tolerance**2, _MOST_FIRST)))
     return paths
 
 

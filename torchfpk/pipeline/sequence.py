@@ -12,7 +12,7 @@ from torchfpk.pipeline.plan import Plan, fallback_for, make_plan
 from torchfpk.pipeline.refinement import refined, solve_by_paths
 from torchfpk.pipeline.sample import Sample, draw_sample, with_box
 from torchfpk.pipeline.sensitivity import add_sensitivities
-from torchfpk.pipeline.stationary import settle, with_settling
+from torchfpk.pipeline.stationary import once_settled, settle, with_settling
 from torchfpk.pipeline.tail import correct_tails, with_tails
 from torchfpk.problem import Parameter, Problem
 from torchfpk.runtime import monitor
@@ -43,7 +43,7 @@ def run(
     problem.require_views()
     with torch_modes(), monitor.watching(progress) as log:
         if settled := settle(problem, settings) if settings.stationary else None:
-            problem = replace(problem, snapshots=(settled.time,))
+            problem, settings = once_settled(problem, settings, settled)
         plan = make_plan(problem, settings, frames)
         sample = draw_sample(plan)
         plan = with_box(plan, sample)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.accuracy.audit import NARROW, WARNING_L1, tail_depths, unless_narrow
+from torchfpk.accuracy.audit import NARROW, WARNING_L1, edge_depths, tail_depths, unless_narrow
 from torchfpk.accuracy.checks import outflow_check
 from torchfpk.accuracy.correction import (
     CORRECTED,
@@ -156,7 +156,8 @@ def to_solution(
     depths = unless_narrow(tail_depths(evolution, cells, tally, view), unresolved, solution)
     return replace(
         solution,
-        estimated_errors={"l1": errors, "tail_depth": depths, **unresolved},
+        estimated_errors={"l1": errors, "tail_depth": depths, **unresolved}
+        | edge_depths(evolution, cells, tally, view),
         checks=(_verdict(plan, smoothed, estimates[0].samples, stopped), *solution.checks),
     )
 

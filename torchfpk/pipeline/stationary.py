@@ -61,6 +61,17 @@ def settle(problem: Problem, settings: Settings) -> Settled:
     return Settled(time, found.time, _check(found, time, error, limit))
 
 
+def once_settled(
+    problem: Problem, settings: Settings, settled: Settled
+) -> tuple[Problem, Settings]:
+    """What is then to be solved. Its tolerance is what the settling has left of the user's."""
+    if settings.tolerance and settled.check.passed:
+        left = math.sqrt(settings.tolerance**2 - settled.check.value**2)
+        unit = 10.0 ** (math.floor(math.log10(left)) - 2)
+        settings = replace(settings, tolerance=round(left // unit * unit, 15))
+    return replace(problem, snapshots=(settled.time,)), settings
+
+
 def with_settling(solution: Solution, settled: Settled, settings: Settings) -> Solution:
     """Its errors are then those against the stationary law."""
     error, stated = settled.check.value, dict(solution.estimated_errors)

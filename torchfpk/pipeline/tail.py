@@ -56,6 +56,7 @@ def _widened(grid: Grid, reach: Reach) -> Grid:
         (low, high), step = bounds[axis], grid.spacing[axis]
         most = max(_MOST_POINTS[len(points) - 1], points[axis]) - 1
         more = np.array([low - reach.low[axis], reach.high[axis] - high]).clip(0)
+        more[[side for closed, side in grid.closed if closed == axis]] = 0
         room = _COARSEST * most * step - (high - low)
         if more.sum() > room:  # the check will fail, but the bulk of the density is not lost
             more = more.clip(max=max(room / 2, room - more.min()))
@@ -102,7 +103,10 @@ def _corrected(
         each = [
             verified_depths(evolution, i, grid.axes[i], a, factor, depth) for i, a in axes.items()
         ]
-        return np.array(each).clip(undefined / (factor - 1), 1)
+        found = np.array(each).clip(undefined / (factor - 1), 1)
+        for axis, side in grid.closed if len(grid.closed) < 2 * len(axes) else ():
+            found[list(axes).index(axis), :, side] = 0  # an end of a range is no tail
+        return found
 
     right = depths(RIGHT)
     right[:, evolution.times == 0] = 0  # the start is given, and may be a point
@@ -131,6 +135,10 @@ def _corrected(
         statistics=solution.statistics | statistics,
     )
     message += "." + _changes(view, grid, solution.names)
+    message += "".join(
+        f" The range of {solution.names[i]} ends at {grid.bounds[i][end]:.4g}."
+        for i, end in grid.closed
+    )
     return with_check(solution, Check("tail", worst <= depth, worst, depth, message))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from torchfpk.accuracy.counted import UNRESOLVED
+from torchfpk.accuracy.counted import UNRESOLVED, edge_key
 from torchfpk.result.layout import COUNTED, ESTIMATE_PREFIX
 from torchfpk.result.run import stored
 
@@ -60,6 +60,20 @@ def unresolved(
         f"At t = {named} the density has detail too narrow for the grid, and an L1 error of up "
         f"to {np.nanmax(errors):.2g}, so this answer may be far off there. The result's `warnings` "
         "name the remedy."
+    )
+
+
+def near_an_end(
+    dataset: xr.Dataset, axis: int, side: int, labels: np.ndarray, probabilities: np.ndarray
+) -> str:
+    """As `unverified`, for the mass between some levels and an end of a quantity's range."""
+    depths = stored(dataset, ESTIMATE_PREFIX + edge_key(axis, side))
+    if depths is None or not (beyond := probabilities.max(0) < depths.min(initial=1)).any():
+        return ""
+    return (
+        f"Next to the end of a quantity's range, probabilities are verified only down to "
+        f"{depths.min():.2g}, so {labels[beyond][0]} may be wrong by more than a factor of 2. "
+        "Observe the logarithm of the distance from that end."
     )
 
 

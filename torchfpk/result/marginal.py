@@ -10,7 +10,7 @@ import xarray as xr
 from torchfpk.accuracy.counted import SHARES, share_below
 from torchfpk.accuracy.cumulative import LowerTail
 from torchfpk.result.layout import COUNTED, ESCAPED
-from torchfpk.result.run import record, snapshot_rows, stored
+from torchfpk.result.run import model_quantities, record, snapshot_rows, stored
 
 Side = Literal["both", "above", "below"]
 
@@ -26,12 +26,15 @@ class Marginal:
     upward: np.ndarray | None  # (T, n), the crossing rates at the nodes
     replicates: tuple["Marginal", ...] = ()
     counted: dict[int, np.ndarray] = field(default_factory=dict)  # paths' quantiles, by row
+    halved: bool = False  # whether an end node's cell lies half beyond the range, as a quantity's
 
     @classmethod
     def of(cls, dataset: xr.Dataset, axis: int) -> "Marginal":
         """That of a result's first state, 0, or of its second."""
         nodes = dataset.variables[dataset.variables["pdf"].dims[axis + 1]].values
         periodic = record(dataset, "states")[axis] in (record(dataset, "periodic") or ())
+
+        halved = record(dataset, "states")[axis] in model_quantities(dataset)
 
         def read(replicate: int | None) -> Marginal:
             def part(name: str) -> np.ndarray | None:
@@ -43,7 +46,8 @@ class Marginal:
             densities = np.asarray(part(f"marginal_{axis + 1}"))
             none = np.zeros((len(densities), 1))
             escaped = [none if side is None else side[:, [axis]] for side in map(part, ESCAPED)]
-            return cls(nodes, periodic, densities, np.array(escaped), part(f"upward_{axis + 1}"))
+            upward = part(f"upward_{axis + 1}")
+            return cls(nodes, periodic, densities, np.array(escaped), upward, halved=halved)
 
         means = stored(dataset, "replicate_mean")
         count = 0 if means is None else len(means)
@@ -128,8 +132,13 @@ class Marginal:
 
     @cached_property
     def _lower(self) -> LowerTail:
-        return LowerTail(self.nodes, self.densities, self.periodic)
+        return LowerTail(self.nodes, self._at_nodes, self.periodic)
 
     @cached_property
     def _upper(self) -> LowerTail:
-        return LowerTail(-self.nodes[::-1], self.densities[:, ::-1], self.periodic)
+        return LowerTail(-self.nodes[::-1], self._at_nodes[:, ::-1], self.periodic)
+
+    @property
+    def _at_nodes(self) -> np.ndarray:
+        ends = 1 + self.halved
+        return self.densities * np.r_[ends, np.ones(len(self.nodes) - 2), ends]

@@ -1,7 +1,6 @@
 """paths.nc, and the tensors that are read from it. docs/paths.md describes the file."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions.algebra import Variable, term
 from torchfpk.model.quantities import recorded_quantities
 from torchfpk.result.layout import free_names, records, to_json
-from torchfpk.result.run import Run, model_name, record
+from torchfpk.result.run import Run, model_name, model_quantities, record
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -38,7 +37,7 @@ def unpack(dataset: xr.Dataset) -> tuple[xr.Dataset, "Tensor", "Tensor", "Tensor
     import torch
 
     states = record(dataset, "states")
-    names = free_names([*states, *_quantities(dataset)], _TAKEN)[: len(states)]
+    names = free_names([*states, *model_quantities(dataset)], _TAKEN)[: len(states)]
     if absent := [name for name in names if name not in dataset.data_vars]:
         raise InputError(f"The paths lack {', '.join(absent)}. Open the file with xarray.")
     return (
@@ -48,10 +47,6 @@ def unpack(dataset: xr.Dataset) -> tuple[xr.Dataset, "Tensor", "Tensor", "Tensor
         torch.from_numpy(dataset["tangents"].values) if "tangents" in dataset else None,
         torch.from_numpy(dataset["lost"].values),
     )
-
-
-def _quantities(dataset: xr.Dataset) -> tuple[str, ...]:
-    return tuple(record(dataset, "model").get("quantities", ()))
 
 
 class StoredPaths(Run):
@@ -78,10 +73,10 @@ class StoredPaths(Run):
         """The names of the states, in their order."""
         return tuple(record(self._dataset, "states"))
 
-    @cached_property
+    @property
     def quantities(self) -> tuple[str, ...]:
         """The names of the model's quantities."""
-        return _quantities(self._dataset)
+        return model_quantities(self._dataset)
 
     @property
     def times(self) -> "Tensor":

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -12,12 +11,20 @@ from numpy.typing import ArrayLike
 
 from torchfpk.errors import AccuracyWarning, InputError, suggestion
 from torchfpk.result.band import student_band
-from torchfpk.result.depth import unresolved, unverified
+from torchfpk.result.depth import near_an_end, unresolved, unverified
 from torchfpk.result.derivative import Derivative, parameters
 from torchfpk.result.layout import ERROR_PREFIX, ESTIMATE_PREFIX, SENSITIVITY, to_json
 from torchfpk.result.marginal import Marginal, Side
 from torchfpk.result.pushforward import Pushforward
-from torchfpk.result.run import Run, escaped, model_name, record, snapshot_rows, stored
+from torchfpk.result.run import (
+    Run,
+    escaped,
+    model_name,
+    model_quantities,
+    record,
+    snapshot_rows,
+    stored,
+)
 from torchfpk.solution import MOMENTS
 
 _SIDES = get_args(Side)
@@ -122,6 +129,17 @@ class Quantities(Run):
             _beyond_the_grid(state, marginal, "probability") if outside.any() else "",
             unverified(self._dataset, labels[~outside], tail_probability[:, ~outside]),
             unresolved(self._dataset, self._index(state) - 1, counted=not (band or wrt)),
+            *(
+                near_an_end(
+                    self._dataset,
+                    self._index(state) - 1,
+                    end,
+                    labels[~outside],
+                    values[:, ~outside],
+                )
+                for end, towards in enumerate(("below", "above"))
+                if side == towards or (side == "both" and end)
+            ),
         )
         if wrt is not None:
             derivative = Derivative.of(self._dataset, wrt)
@@ -164,6 +182,8 @@ class Quantities(Run):
         _warn(
             unverified(self._dataset, labels, depths),
             unresolved(self._dataset, axis, counted=not wrt),
+            near_an_end(self._dataset, axis, 0, labels, flat[None]),
+            near_an_end(self._dataset, axis, 1, labels, 1 - flat[None]),
         )
         if wrt is not None:
             derivative = Derivative.of(self._dataset, wrt)
@@ -232,11 +252,10 @@ class Quantities(Run):
         names = [name for name in map(str, self._dataset.data_vars) if name.startswith(prefix)]
         return {name.removeprefix(prefix): self._dataset.variables[name].values for name in names}
 
-    @cached_property
+    @property
     def _unobserved(self) -> list[str]:
         """The model's quantities that are no axis of the density."""
-        quantities = record(self._dataset, "model").get("quantities", ())
-        return [name for name in quantities if name not in self.names]
+        return [name for name in model_quantities(self._dataset) if name not in self.names]
 
     def _pushforward(self, name: str, band: bool = False) -> Pushforward | None:
         if name in self.names or name not in self._unobserved:

@@ -85,6 +85,16 @@ def _name(model: str) -> str:
     return str(json.loads(model).get("name"))
 
 
+def model_quantities(dataset: xr.Dataset) -> tuple[str, ...]:
+    """The names of the model's quantities."""
+    return _quantities(dataset.attrs["model"])
+
+
+@lru_cache(maxsize=1)
+def _quantities(model: str) -> tuple[str, ...]:
+    return tuple(json.loads(model).get("quantities", ()))
+
+
 def stored(dataset: xr.Dataset, name: str) -> np.ndarray | None:
     """The values of a variable that not every result has. A state of that name is not it."""
     return dataset.variables[name].values if name in dataset.data_vars else None

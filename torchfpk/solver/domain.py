@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from scipy.special import erfinv, ndtri
 
+from torchfpk import limits
 from torchfpk.errors import InputError
 from torchfpk.grid import Grid, pair_block
 from torchfpk.problem import Interval, Problem, System, View
 from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.ensemble import Ensemble
 from torchfpk.sampling.statistics import PathStatistics
-from torchfpk.solver.ranges import within_range
+from torchfpk.solver.ranges import quantity_range
 from torchfpk.solver.walls import CoordinateLine
 
 TAIL_SIGMAS = 5.4  # how far out a Gaussian's box would reach
@@ -43,8 +44,11 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
         for axis, (given, state) in enumerate(zip(view.bounds, view.observed, strict=True))
     )
     periodic = tuple(i for i, state in enumerate(view.observed) if state in system.circles)
+    bounds, closed = _within_ranges(system, stats, view, bounds)
     if view.points:
-        return Grid(bounds, view.points, periodic)
+        return Grid(bounds, view.points, periodic, closed)
+    if closed and len(bounds) == 1:  # the error at a jump is of first order in the cell
+        return Grid(bounds, (limits.MAX_POINTS,), periodic, closed)
 
     fewest, most = AUTO_POINTS[len(bounds)]
     coarse = Grid(bounds, (fewest,) * len(bounds), periodic)
@@ -60,7 +64,25 @@ def choose_grid(problem: Problem, view: View, stats: PathStatistics, ensemble: E
             factors = np.maximum(factors, start)
     factors *= max(stats.samples / 2000, 1) ** _FINER
     points = (20 * np.ceil((fewest - 1) * factors / 20) + 1).clip(fewest, most)
-    return Grid(bounds, tuple(int(n) for n in points), periodic)
+    return Grid(bounds, tuple(int(n) for n in points), periodic, closed)
+
+
+def _within_ranges(
+    system: System, stats: PathStatistics, view: View, bounds: tuple[Interval, ...]
+) -> tuple[tuple[Interval, ...], tuple[tuple[int, int], ...]]:
+    """The bounds of each quantity, given ones too, cut to its range; and the ends that meet it."""
+    cut, closed = list(bounds), []
+    for axis, (label, (low, high)) in enumerate(zip(view.observed, bounds, strict=True)):
+        if label >= len(system.names):
+            least, most = quantity_range(system, stats, label)
+            if max(low, least) >= min(high, most):
+                raise InputError(
+                    f"'{system.labels[label]}' lies between {least:.4g} and {most:.4g}, which is "
+                    "outside its bounds. Correct them, or leave them out."
+                )
+            cut[axis] = max(low, least), min(high, most)
+            closed += [(axis, side) for side, met in enumerate((least >= low, most <= high)) if met]
+    return tuple(cut), tuple(closed)
 
 
 class _TrialPaths:
@@ -140,6 +162,6 @@ def _bounds(system: System, stats: PathStatistics, state: int, places: np.ndarra
     first = max(np.nanmin(ends[0]), middle + _STRAY * (low.min() - middle))
     last = min(np.nanmax(ends[1]), middle + _STRAY * (high.max() - middle))
     if state >= len(system.names):
-        return within_range(system, stats, state, (float(first), float(last)))
+        return float(first), float(last)
     line = CoordinateLine(system, stats, state)
     return line.edge(middle, float(first)), line.edge(middle, float(last))
