@@ -38,6 +38,11 @@ class Grid:
     def cell_area(self) -> float:
         return float(self.spacing.prod())
 
+    @property
+    def without_tails(self) -> tuple[tuple[int, int], ...]:
+        """The closed ends. Where no other end is left to judge, they are taken for tails."""
+        return self.closed if len(self.closed) < 2 * (len(self.points) - len(self.periodic)) else ()
+
     def edges(self, cells: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """The edges of equal cells that tile the box."""
         return Grid(self.bounds, tuple(count + 1 for count in cells)).axes

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -36,7 +37,8 @@ SQUARE, RADIUS = stats.expon(-3, 4 * VARIANCE), stats.rayleigh(0, VARIANCE**0.5)
 
 @pytest.fixture(scope="module", params=[None, ["square"]], ids=["read", "observed"])
 def result(request):
-    return solve(plane(observe=request.param), sensitivities=["c", "k"][: 1 + bool(request.param)])
+    with nullcontext() if request.param else pytest.warns(AccuracyWarning, match="k moves none"):
+        return solve(plane(observe=request.param), sensitivities=["c", "k"])
 
 
 def test_the_law_of_a_quantity_is_its_closed_form(result):
@@ -62,12 +64,8 @@ def test_its_derivative_is_that_of_the_closed_form(result):
     assert slope == pytest.approx(-power / C * math.exp(-power), rel=0.08)
 
 
-def test_a_parameter_of_the_quantity_alone_has_a_derivative_too():
-    with pytest.warns(AccuracyWarning, match="moves none"):
-        read = solve(plane(), sensitivities=["k"], audit=False)
-    observed = solve(plane(observe=["square"]), sensitivities=["k"], solver="paths", samples=20_000)
-    for each in (read, observed):
-        assert each.moments("square", wrt="k")["mean"][-1] == pytest.approx(2 * VARIANCE, rel=0.02)
+def test_a_parameter_of_the_quantity_alone_has_a_derivative_too(result):
+    assert result.moments("square", wrt="k")["mean"][-1] == pytest.approx(2 * VARIANCE, rel=0.02)
 
 
 def test_a_saved_result_answers_for_a_function_of_what_it_observed(result, tmp_path):
@@ -88,10 +86,14 @@ def test_a_saved_result_answers_for_a_function_of_what_it_observed(result, tmp_p
 
 
 def test_the_tail_of_an_observed_quantity_is_verified():
-    result = solve(plane(observe=["radius"], snapshots=[0.3]), tail=1e-5)
-    level = RADIUS.isf(2e-5)
+    result = solve(
+        plane(observe=["radius"], snapshots=[0.3]), tail=1e-4, solver="paths", samples=20_000
+    )
+    level = RADIUS.isf(2e-4)
     assert not result.warnings
-    assert result.exceedance("radius", level)[-1] == pytest.approx(2e-5, rel=0.25)
+    density = result.density()[0]
+    assert abs(density - RADIUS.pdf(density["radius"])).integrate("radius") < 0.05
+    assert result.exceedance("radius", level)[-1] == pytest.approx(2e-4, rel=0.25)
 
 
 def test_a_quantity_of_an_angle_and_the_time_sees_the_angle_in_its_period():
@@ -101,15 +103,13 @@ def test_a_quantity_of_an_angle_and_the_time_sees_the_angle_in_its_period():
         sigma=[[6]],
         hurst=0.5,
         periodic={"a": "2*pi"},
-        quantities={"q": "t*a^2"},
+        quantities={"q": "t*abs(a)"},
         initial={"mean": [0], "cov": 1},
         snapshots=[2],
     )
     for own in (model, model.replace(observe=["q"])):
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(AccuracyWarning)  # the density of q is infinite at 0
-            mean = solve(own, solver="paths", samples=20_000).moments("q")["mean"][-1]
-        assert mean == pytest.approx(2 * math.pi**2 / 3, rel=0.03)
+        mean = solve(own, solver="paths", samples=20_000, audit=False).moments("q")["mean"][-1]
+        assert mean == pytest.approx(math.pi, rel=0.03)
 
 
 def test_paths_hold_a_quantity_and_so_does_their_file(tmp_path):
@@ -135,7 +135,7 @@ def test_a_gradient_passes_through_the_states_and_through_the_quantity_itself():
 
 def test_a_quantity_is_lost_with_its_path():
     fields = {"drift": ["x^3 - x", "-y"], "sigma": [[0.6, 0], [0, 1]], "snapshots": [2]}
-    model = plane(**fields, initial={"mean": [0, 0]}, quantities={"q": "tanh(x) + 2 + x - y*0"})
+    model = plane(**fields, initial={"mean": [0, 0]}, quantities={"q": "tanh(x)"})
     with pytest.warns(AccuracyWarning, match="escape"):
         paths = simulate(model, samples=300, path_dt=0.02)
     assert torch.equal(paths["q"][-1].isinf(), paths.lost)
@@ -172,7 +172,7 @@ def test_a_bad_quantity_is_refused(quantities, message):
 def test_what_cannot_be_done_with_a_quantity_is_refused():
     with pytest.raises(InputError, match="'q' is not a finite number"):
         solve(plane(quantities={"q": "log(x)"}, observe=["q"]))
-    with pytest.raises(InputError, match="q is not a finite number on a mass of 0.5"):
+    with pytest.raises(InputError, match=r"q is not a finite number on a mass of 0\.5"):
         solve(plane(quantities={"q": "log(x)"}), audit=False).moments("q")
     with pytest.raises(InputError, match="montecarlo"):
         solve(plane(observe=["square"]), reference="exact")

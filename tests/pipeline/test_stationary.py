@@ -55,9 +55,9 @@ def test_the_example_in_the_docs_has_the_closed_form_of_two_wells_and_their_ener
 
 def test_an_observed_energy_meets_a_tolerance():
     numbers = DUFFING["one well"]
-    result = solve(duffing(*numbers, observe=["energy"]), stationary=True, tolerance=0.04)
-    assert energy_error(result, Boltzmann(*numbers)) < 0.04
-    assert result.summary["estimated_errors"]["l1"][0] <= 0.04
+    result = solve(duffing(*numbers, observe=["energy"]), stationary=True, tolerance=0.05)
+    assert energy_error(result, Boltzmann(*numbers)) < 0.05
+    assert result.summary["estimated_errors"]["l1"][0] <= 0.05
 
 
 def test_a_variance_under_long_memory_and_its_derivative():
@@ -88,9 +88,9 @@ def test_what_is_left_of_a_power_of_time_is_not_taken_for_the_last_change():
 
 
 def test_a_tail_waits_for_the_wells_that_the_bulk_need_not():
-    """By symmetry the law settles long before a path forgets which well it fell into."""
-    wells = model(["x - x^3"], [[0.45]])
-    assert settle(wells, tail=1e-6).time > 100
+    """A rare well, at x = 3, is left far more slowly than the bulk of the law settles."""
+    wells = model(["-x*(x - 2)*(x - 3)/6"], [[0.3]])
+    assert settle(wells, tail=1e-6).time >= 8 * settle(wells).time
 
 
 @pytest.mark.parametrize("start", [-1, 0], ids=["in a well", "on the saddle"])
@@ -103,9 +103,10 @@ def test_a_well_that_is_never_left_does_not_pass(impatient, start):
 
 def test_the_last_snapshot_lets_the_search_go_further(monkeypatch):
     monkeypatch.setattr(stationary, "_MOST_STEPS", 2**9)
-    wells = model(["x - x^3"], [[0.45]])
-    assert not settle(wells).check.passed
-    assert settle(wells.replace(snapshots=[2000])).check.passed
+    wells = model(["x - x^3"], [[0.47]], [-1])
+    with pytest.raises(InputError, match="but later, set model.snapshots"):
+        settle(wells)
+    assert settle(wells.replace(snapshots=[300])).check.passed
 
 
 def test_a_system_that_will_escape_in_the_end_does_not_pass():

@@ -30,6 +30,8 @@ class TailCorrection:
             axis: smooth_densities(a.edges, a.masses[:, 2:-2], a.squares[:, 2:-2], grid.axes[axis])
             for axis, a in axes.items()
         }
+        for axis, side in grid.closed:  # half of that node's cell is beyond the range
+            self._densities[axis][:, -side] /= 2
         masses = [a.masses for a in axes.values()]
         self._escaped = masses[0][:, [0, -1]].sum(1)
         self._outside = np.max([m[:, [1, -2]].sum(1) for m in masses], axis=0)
@@ -43,7 +45,8 @@ class TailCorrection:
             paths, kept, alike = own.clip(0), np.ones_like(own), np.ones_like(own)
             if axis in self._axes:
                 paths = np.where(np.isnan(self._densities[axis]), paths, self._densities[axis])
-                kept, alike = (_kept(own, paths, limit) for limit in (_AGREEMENT, _LIKENESS))
+                sides = [side for side in (0, 1) if (axis, side) not in grid.without_tails]
+                kept, alike = (_kept(own, paths, limit, sides) for limit in (_AGREEMENT, _LIKENESS))
                 if group is not None:
                     paths = paths * self._group_factor(self._axes[axis], group)
             corrected = kept * own.clip(0) + (1 - kept) * paths
@@ -152,14 +155,14 @@ class TailCorrection:
         return Moments(before.times, values, before.correlation + np.interp(before.times, *known))
 
 
-def _kept(own: np.ndarray, paths: np.ndarray, limit: float) -> np.ndarray:
-    """The weight of a marginal's own values, (rows, nodes).
+def _kept(own: np.ndarray, paths: np.ndarray, limit: float, sides: list[int]) -> np.ndarray:
+    """The weight of a marginal's own values, (rows, nodes). `sides` are those with a tail.
 
     Going outwards, it falls from 1 to 0 over the decade of probability before the first node at
     which the marginal is not positive, or its exceedance is off by more than `limit`.
     """
     weight = np.ones_like(own)
-    for order in (slice(None), slice(None, None, -1)):
+    for order in (slice(None, None, -1 if side else 1) for side in sides):
         mine, theirs = (density[:, order].cumsum(1) for density in (own, paths))
         total = theirs[:, -1:] + _TINY
         agrees = (own[:, order] > 0) & (np.abs(mine - theirs) <= limit * theirs)

@@ -156,7 +156,8 @@ def _refuse_moving(problem: Problem, found: Settling) -> None:
     if last.low > _MOVING and last.high > 0.4 * both.high:
         change = stationarity.what_changes(_names(problem), found.ends)
         raise InputError(
-            f"The system shows no stationary law: from t = {found.time / 2:g} to {found.time:g}, "
+            "The system has no stationary law, or is far from it: "
+            f"from t = {found.time / 2:g} to {found.time:g}, "
             f"{change}. If it does settle, but later, {_further(found)}. {stationarity.INSTEAD}"
         )
 

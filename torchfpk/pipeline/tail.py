@@ -104,8 +104,8 @@ def _corrected(
             verified_depths(evolution, i, grid.axes[i], a, factor, depth) for i, a in axes.items()
         ]
         found = np.array(each).clip(undefined / (factor - 1), 1)
-        for axis, side in grid.closed if len(grid.closed) < 2 * len(axes) else ():
-            found[list(axes).index(axis), :, side] = 0  # an end of a range is no tail
+        for axis, side in grid.without_tails:
+            found[list(axes).index(axis), :, side] = 0
         return found
 
     right = depths(RIGHT)

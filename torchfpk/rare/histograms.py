@@ -81,6 +81,9 @@ class Histograms(Ends):
         """The ends with the larger errors are given more of the paths from now on."""
         wanted = (estimate.value >= self._depth / 2) & (self._snapshots > 0)[:, None, None]
         firsts = np.cumsum([0, *map(len, self._edges.values())])[:-1]
+        for (axis, edges), first in zip(self._edges.items(), firsts, strict=True):
+            sides = [side for closed, side in self._grid.without_tails if closed == axis]
+            wanted[:, sides, first : first + len(edges)] = False
         worst = np.maximum.reduceat(estimate.error * wanted, firsts, axis=2)
         self.favour(worst[:, ::-1].reshape(len(worst), -1))
         return wanted

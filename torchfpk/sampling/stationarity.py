@@ -85,6 +85,4 @@ def what_changes(names: list[str], ends: np.ndarray) -> str:
         if own.max() < 1 / _GROWN:
             return f"the spread of '{name}' still shrinks {1 / own[0]:.3g} times, towards a point"
     name = names[int((np.abs(middle[0] - middle[1]) / spreads[0]).argmax())]
-    return (
-        f"the law of '{name}' still moves, as in a drift or in an oscillation that keeps its phase"
-    )
+    return f"the law of '{name}' still moves, as in a drift, a lasting oscillation or a slow well"
