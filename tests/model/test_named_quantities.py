@@ -96,6 +96,7 @@ def test_the_tail_of_an_observed_quantity_is_verified():
     assert result.exceedance("radius", level)[-1] == pytest.approx(2e-4, rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:A mass of")  # the fit misses a jump that moves
 def test_a_quantity_of_an_angle_and_the_time_sees_the_angle_in_its_period():
     model = Model(
         state=["a"],

@@ -104,7 +104,7 @@ def test_a_well_that_is_never_left_does_not_pass(impatient, start):
 def test_the_last_snapshot_lets_the_search_go_further(monkeypatch):
     monkeypatch.setattr(stationary, "_MOST_STEPS", 2**9)
     wells = model(["x - x^3"], [[0.47]], [-1])
-    with pytest.raises(InputError, match="but later, set model.snapshots"):
+    with pytest.raises(InputError, match=r"but later, set model\.snapshots"):
         settle(wells)
     assert settle(wells.replace(snapshots=[300])).check.passed
 

@@ -18,6 +18,7 @@ from torchfpk.solver.history import marginal_moments
 _AGREEMENT = 0.07  # of the logarithm of an exceedance, within which the density's own is kept
 _LIKENESS = 0.7  # the same, within which it still gives the dependence between the states
 _RAKINGS = 300
+_FITTED_BINS = 400
 _TINY = 1e-300
 
 
@@ -26,10 +27,7 @@ class TailCorrection:
 
     def __init__(self, grid: Grid, joint: np.ndarray, axes: dict[int, WeightedMarginal]) -> None:
         self._grid, self._joint, self._axes = grid, joint, axes
-        self._densities = {
-            axis: smooth_densities(a.edges, a.masses[:, 2:-2], a.squares[:, 2:-2], grid.axes[axis])
-            for axis, a in axes.items()
-        }
+        self._densities = {axis: _smoothed(a, grid, axis) for axis, a in axes.items()}
         for axis, side in grid.closed:  # half of that node's cell is beyond the range
             self._densities[axis][:, -side] /= 2
         masses = [a.masses for a in axes.values()]
@@ -153,6 +151,15 @@ class TailCorrection:
         change = np.nan_to_num(found - before.correlation[rows])
         known = np.r_[0, before.times[rows]], np.r_[0, change]
         return Moments(before.times, values, before.correlation + np.interp(before.times, *known))
+
+
+def _smoothed(paths: WeightedMarginal, grid: Grid, axis: int) -> np.ndarray:
+    """A grid that is fine for a jump at its end has bins too small for any penalty: pool them."""
+    bins = len(paths.edges) - 1
+    most = max(bins // _FITTED_BINS, 1) if grid.closed else 1
+    size = max(k for k in range(1, most + 1) if bins % k == 0)
+    sums = (s[:, 2:-2].reshape(len(s), -1, size).sum(2) for s in (paths.masses, paths.squares))
+    return smooth_densities(paths.edges[::size], next(sums), next(sums), grid.axes[axis])
 
 
 def _kept(own: np.ndarray, paths: np.ndarray, limit: float, sides: list[int]) -> np.ndarray:
