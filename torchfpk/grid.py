@@ -20,6 +20,7 @@ class Grid:
     bounds: tuple[Interval, ...]
     points: tuple[int, ...]
     periodic: tuple[int, ...] = ()  # the axes that are
+    closed: tuple[tuple[int, int], ...] = ()  # (axis, 0 or 1): where a quantity's range ends
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
@@ -36,6 +37,11 @@ class Grid:
     @property
     def cell_area(self) -> float:
         return float(self.spacing.prod())
+
+    @property
+    def without_tails(self) -> tuple[tuple[int, int], ...]:
+        """The closed ends. Where no other end is left to judge, they are taken for tails."""
+        return self.closed if len(self.closed) < 2 * (len(self.points) - len(self.periodic)) else ()
 
     def edges(self, cells: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """The edges of equal cells that tile the box."""

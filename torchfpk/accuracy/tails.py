@@ -18,6 +18,7 @@ from torchfpk.solver.history import marginal_moments
 _AGREEMENT = 0.07  # of the logarithm of an exceedance, within which the density's own is kept
 _LIKENESS = 0.7  # the same, within which it still gives the dependence between the states
 _RAKINGS = 300
+_FITTED_BINS = 400
 _TINY = 1e-300
 
 
@@ -26,10 +27,9 @@ class TailCorrection:
 
     def __init__(self, grid: Grid, joint: np.ndarray, axes: dict[int, WeightedMarginal]) -> None:
         self._grid, self._joint, self._axes = grid, joint, axes
-        self._densities = {
-            axis: smooth_densities(a.edges, a.masses[:, 2:-2], a.squares[:, 2:-2], grid.axes[axis])
-            for axis, a in axes.items()
-        }
+        self._densities = {axis: _smoothed(a, grid, axis) for axis, a in axes.items()}
+        for axis, side in grid.closed:  # half of that node's cell is beyond the range
+            self._densities[axis][:, -side] /= 2
         masses = [a.masses for a in axes.values()]
         self._escaped = masses[0][:, [0, -1]].sum(1)
         self._outside = np.max([m[:, [1, -2]].sum(1) for m in masses], axis=0)
@@ -43,7 +43,8 @@ class TailCorrection:
             paths, kept, alike = own.clip(0), np.ones_like(own), np.ones_like(own)
             if axis in self._axes:
                 paths = np.where(np.isnan(self._densities[axis]), paths, self._densities[axis])
-                kept, alike = (_kept(own, paths, limit) for limit in (_AGREEMENT, _LIKENESS))
+                sides = [side for side in (0, 1) if (axis, side) not in grid.without_tails]
+                kept, alike = (_kept(own, paths, limit, sides) for limit in (_AGREEMENT, _LIKENESS))
                 if group is not None:
                     paths = paths * self._group_factor(self._axes[axis], group)
             corrected = kept * own.clip(0) + (1 - kept) * paths
@@ -152,14 +153,23 @@ class TailCorrection:
         return Moments(before.times, values, before.correlation + np.interp(before.times, *known))
 
 
-def _kept(own: np.ndarray, paths: np.ndarray, limit: float) -> np.ndarray:
-    """The weight of a marginal's own values, (rows, nodes).
+def _smoothed(paths: WeightedMarginal, grid: Grid, axis: int) -> np.ndarray:
+    """A grid that is fine for a jump at its end has bins too small for any penalty: pool them."""
+    bins = len(paths.edges) - 1
+    most = max(bins // _FITTED_BINS, 1) if grid.closed else 1
+    size = max(k for k in range(1, most + 1) if bins % k == 0)
+    sums = (s[:, 2:-2].reshape(len(s), -1, size).sum(2) for s in (paths.masses, paths.squares))
+    return smooth_densities(paths.edges[::size], next(sums), next(sums), grid.axes[axis])
+
+
+def _kept(own: np.ndarray, paths: np.ndarray, limit: float, sides: list[int]) -> np.ndarray:
+    """The weight of a marginal's own values, (rows, nodes). `sides` are those with a tail.
 
     Going outwards, it falls from 1 to 0 over the decade of probability before the first node at
     which the marginal is not positive, or its exceedance is off by more than `limit`.
     """
     weight = np.ones_like(own)
-    for order in (slice(None), slice(None, None, -1)):
+    for order in (slice(None, None, -1 if side else 1) for side in sides):
         mine, theirs = (density[:, order].cumsum(1) for density in (own, paths))
         total = theirs[:, -1:] + _TINY
         agrees = (own[:, order] > 0) & (np.abs(mine - theirs) <= limit * theirs)
