@@ -11,6 +11,7 @@ __all__ = [
     "AccuracyWarning",
     "DivergenceError",
     "EscapeError",
+    "Fit",
     "InputError",
     "Interrupted",
     "Model",
@@ -21,6 +22,7 @@ __all__ = [
     "__version__",
     "compare",
     "first_passage",
+    "fit",
     "load",
     "simulate",
     "solve",
@@ -28,6 +30,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchfpk.api.fitting import Fit, fit
     from torchfpk.api.loading import load
     from torchfpk.api.passage import Passage, first_passage
     from torchfpk.api.result import Result
@@ -39,6 +42,7 @@ else:
     # Imported on first use: reading a result needs no torch, and the core needs no xarray.
     _HOMES = {
         "DivergenceError": "api.solving",
+        "Fit": "api.fitting",
         "Interrupted": "api.solving",
         "Model": "model",
         "Passage": "api.passage",
@@ -46,6 +50,7 @@ else:
         "Result": "api.result",
         "compare": "comparison.comparing",
         "first_passage": "api.passage",
+        "fit": "api.fitting",
         "load": "api.loading",
         "simulate": "api.simulation",
         "solve": "api.solving",

@@ -3,6 +3,7 @@
 from os import PathLike
 from pathlib import Path
 
+from torchfpk.api.fitting import Fit
 from torchfpk.api.passage import Passage
 from torchfpk.api.result import Result
 from torchfpk.api.simulation import Paths
@@ -13,8 +14,8 @@ from torchfpk.result.layout import content, missing
 from torchfpk.result.paths import unpack
 
 
-def load(path: str | PathLike[str]) -> Result | Passage | Paths:
-    """The result, the first passage or the paths in a netCDF file or in a run's folder.
+def load(path: str | PathLike[str]) -> Result | Passage | Paths | Fit:
+    """The result, the first passage, the paths or the fit in a netCDF file or in a run's folder.
 
     Raises:
         InputError: If the file is missing, is not a result, or has a newer format.
@@ -28,6 +29,8 @@ def load(path: str | PathLike[str]) -> Result | Passage | Paths:
             f"{file} is only part of a result: it lacks {', '.join(absent)}. "
             "Load the original, or open this one with xarray."
         )
+    if content(dataset) == "fit":
+        return Fit(dataset)
     if content(dataset) == "paths":
         return Paths(*unpack(dataset))
     return Passage(dataset) if content(dataset) == "passage" else Result(dataset)

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 FILE_NAME = "result.nc"
 PASSAGE = "passage.nc"
 PATHS = "paths.nc"
+FIT = "fit.nc"
+FITTED_MODEL = "model.yaml"
 SUMMARY = "summary.json"
 REPORT = "report.html"
 ANIMATION = "density.gif"
-FILES = {"density": FILE_NAME, "passage": PASSAGE, "paths": PATHS}  # by what they hold
+FILES = {"density": FILE_NAME, "passage": PASSAGE, "paths": PATHS, "fit": FIT}  # by content
 
 _LONGEST = 100  # bytes; file systems allow from 143 (eCryptfs) to 255
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # Windows keeps these names for itself

@@ -56,9 +56,12 @@ class _Row(NamedTuple):
 
 
 def read_columns(
-    path: Path, columns: Sequence[int | str] | None, decimal: str | None
+    path: Path, columns: Sequence[int | str] | None, decimal: str | None, gaps: bool = False
 ) -> tuple[np.ndarray, list[int]]:
-    """The numbers (rows, 2), and the line of each row. Columns are named, or counted from 1."""
+    """The numbers (rows, 2), and the line of each row. Columns are named, or counted from 1.
+
+    With `gaps`, a cell of the second column that is empty or marked as missing is NaN.
+    """
     lines, comments = _lines(_decode(read_bytes(path, LARGEST_FILE, "text")))
     delimiter = _delimiter(lines)
     rows = [_Row(line, _split(text, delimiter)) for line, text in lines]
@@ -85,7 +88,11 @@ def read_columns(
             )
     cells = [row.cells[k] if k < len(row.cells) else "" for row in rows for k in chosen]
     places = [row.line for row in rows]
+    absent = [k for k in range(1, len(cells), 2) if _is_gap(cells[k])] if gaps else []
+    for k in absent:
+        cells[k] = "0"
     numbers = _numbers(cells, places, delimiter, decimal).reshape(-1, 2)
+    numbers.flat[absent] = np.nan
     # pandas heads columns that have no names with 0 and 1. A row of data continues its neighbours.
     steps = np.abs(np.diff(numbers[:3, 1]))
     apart = len(steps) == 2 and steps[0] > 0.2 + 3 * steps[1]
@@ -95,6 +102,10 @@ def read_columns(
             "so, and write 0.0 and 1.0 if not."
         )
     return numbers, places
+
+
+def _is_gap(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell)) and "inf" not in cell.lower()
 
 
 def _decode(data: bytes) -> str:

@@ -19,10 +19,7 @@ def read_signals(signals: Any, end: float) -> tuple[dict[str, Table], dict[str, 
     tables, written = {}, {}
     for key, given in entries.items():
         name = unicodedata.normalize("NFC", str(key)).strip()
-        if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
-            fields = values.mapping(given, f"signals.{name}", _KEYS)
-        else:
-            fields = {"file" if isinstance(given, str | PathLike) else "values": given}
+        fields = _fields(given, f"signals.{name}")
         try:
             tables[name], source = read_table(fields, _COLUMNS)
             _require_cover(tables[name], end)
@@ -30,6 +27,21 @@ def read_signals(signals: Any, end: float) -> tuple[dict[str, Table], dict[str, 
             raise InputError(f"signals.{name}: {error}") from None
         written[name] = describe_table(tables[name], source, _COLUMNS)
     return tables, written
+
+
+def read_record(given: Any, where: str) -> Table:
+    """Observations, in any form that a signal takes. Those that are missing are left out."""
+    fields = _fields(given, where)
+    try:
+        return read_table(fields, _COLUMNS, observed=True)[0]
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _fields(given: Any, where: str) -> dict[str, Any]:
+    if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
+        return values.mapping(given, where, _KEYS)
+    return {"file" if isinstance(given, str | PathLike) else "values": given}
 
 
 def _require_cover(table: Table, end: float) -> None:

@@ -1,6 +1,7 @@
 """A function given by its values: in a file, as arrays, or as a pandas or xarray object."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,9 +23,13 @@ class Table(NamedTuple):
 
 
 def read_table(
-    fields: Mapping[str, Any], names: Names, signed: bool = True
+    fields: Mapping[str, Any], names: Names, signed: bool = True, observed: bool = False
 ) -> tuple[Table, str | None]:
-    """The table that `fields` give under `file` or under `names`, and the name of its file."""
+    """The table that `fields` give under `file` or under `names`, and the name of its file.
+
+    `observed` values may be missing, and their rows must be in order and stand once.
+    """
+    clean = _observed if observed else partial(_clean, signed=signed)
     given = [key for key in ("file", *names) if key in fields]
     if given not in (["file"], [names[1]], list(names)):
         raise InputError(f"give either file, or {names[0]} and {names[1]}.")
@@ -36,7 +41,7 @@ def read_table(
             pair = _unpack(fields[names[1]], names, columns)
         rows = _stack(pair, names)
         source = fields.get("source")
-        return _clean(rows, lambda row: f"entry {row}", names, signed), source and str(source)
+        return clean(rows, lambda row: f"entry {row}", names), source and str(source)
     if not isinstance(fields["file"], str | PathLike):
         raise InputError(f"file must be a path, but it is {values.shown(fields['file'])}.")
     if fields.get("decimal") not in (None, ".", ","):
@@ -45,8 +50,8 @@ def read_table(
     if not path.parent.is_dir() or "\\" in path.name:
         path = Path(str(path).replace("\\", "/"))  # a model that was written on Windows
     try:
-        rows, lines = read_columns(path, columns, fields.get("decimal"))
-        return _clean(rows, lambda row: f"line {lines[row]}", names, signed), path.name
+        rows, lines = read_columns(path, columns, fields.get("decimal"), gaps=observed)
+        return clean(rows, lambda row: f"line {lines[row]}", names), path.name
     except InputError as error:
         raise InputError(f"{fields['file']}: {error}") from None
 
@@ -133,6 +138,23 @@ def _stack(pair: list[Any], names: Names) -> np.ndarray:
             f"{first.shape} and {second.shape}."
         )
     return np.c_[first, second]
+
+
+def _observed(rows: np.ndarray, place: Callable[[int], str], names: Names) -> Table:
+    """The rows that have a value."""
+    kept = np.flatnonzero(~np.isnan(rows[:, 1]))
+    for row in kept[~np.isfinite(rows[kept]).all(1)][:1]:
+        raise InputError(f"{place(row)} is not finite: {rows[row].tolist()}. Mend or remove it.")
+    if len(kept) < 2:
+        raise InputError(f"it has too few points: {len(kept)}. A table needs at least two values.")
+    for index in np.flatnonzero(np.diff(rows[kept, 0]) <= 0)[:1]:
+        before, row = kept[index], kept[index + 1]
+        raise InputError(
+            f"the {names[0]} must rise, but at {place(row)} {rows[row, 0]:.10g} follows "
+            f"{rows[before, 0]:.10g}. Sort the rows, and keep one value at each. If the columns are "
+            f"not {names[0]} and then {names[1]}, set columns."
+        )
+    return Table(*np.ascontiguousarray(rows[kept].T))
 
 
 def _clean(rows: np.ndarray, place: Callable[[int], str], names: Names, signed: bool) -> Table:
