@@ -42,8 +42,8 @@ class Fit(FittedValues):
         fields = stored(self._dataset, "model")
         if not self._model and any(isinstance(fields[key], str) for key in ("drift", "sigma")):
             raise InputError(
-                "This model has a callable, which a file cannot hold. Make the model again with the "
-                "values in `params`, and call fit with params=[]."
+                "This model has a callable, which a file cannot hold. Make the model again with "
+                "the values in `params`, and call fit with params=[]."
             )
         return self._model or Model.from_dict(fields)
 
@@ -75,7 +75,8 @@ class Fit(FittedValues):
             observe: The state or the two states whose density is wanted. By default the model's
                 choice, or else those of the record.
             record: Which of several records to go on from.
-            settings: Those of `solve`.
+            settings: Those of `solve`. If a noise has memory, and neither `solver` nor `estimator`
+                is given, the density is made from 65,536 paths.
         """
         from torchfpk.api.solving import solve
         from torchfpk.fitting.forecast import Continuation, continued
@@ -86,17 +87,17 @@ class Fit(FittedValues):
             observe = list(stored(self._dataset, "sensors"))[:2]
         changes = {"observe": observe, "points": points}
         changes = {key: value for key, value in changes.items() if value is not None}
-        # The model's own bounds were chosen for its own start.
+        # The model's own bounds were chosen for its own start, but for those of an angle.
+        system = model.problem.system
+        circles = {system.names[state]: circle for state, circle in system.circles.items()}
         described = model.replace(
-            snapshots=times, name=f"{model.name}, forecast", bounds=None, **changes
+            snapshots=times, name=f"{model.name}, forecast", bounds=circles or None, **changes
         )
-        horizon, (now, prediction) = described.problem.snapshots[-1], self._filtered(record)
-        system = lasting(model, now + horizon, "The forecast").problem.system
+        ahead, (now, prediction) = described.problem.snapshots, self._filtered(record)
+        system = lasting(model, now + ahead[-1], "The forecast").problem.system
         if len(prediction.bank.rates) and not {"solver", "estimator"} & set(settings):
             settings = {"solver": "paths", "samples": _FORECAST_PATHS} | settings
-        return solve(
-            Continuation(described, continued(system, prediction, now, horizon)), **settings
-        )
+        return solve(Continuation(described, continued(system, prediction, now, ahead)), **settings)
 
     def _filtered(self, which: int) -> tuple[float, "Prediction"]:
         """The end of one record, and the filter's pass through it."""

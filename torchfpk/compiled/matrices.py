@@ -85,7 +85,7 @@ class Workspace:
         return Matrix(self, shape, lambda i, j: place[(i * shape[1] + j) * self.lanes], True)
 
     def write(self, place: Pointer, matrix: Matrix, width: int | None = None) -> None:
-        """Put a matrix in memory, in rows of `width`. It may read only the element that it writes."""
+        """Store a matrix in rows of `width`. It may read only the element that it replaces."""
         rows, columns = matrix.shape
         for i in self.program.range(0, rows):
             for j in self.program.range(0, columns):

@@ -45,7 +45,7 @@ def innovation_checks(prediction: Prediction, seen: Record, names: Sequence[str]
             ),
             "state": (
                 _dependence(z, foreseen),
-                "depend on the state",
+                "change with its level",
                 "A term may be missing from the drift, or sigma may depend on the state.",
             ),
             "normality": (

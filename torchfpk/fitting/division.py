@@ -37,11 +37,9 @@ def stable(likelihood: Likelihood, values: Values) -> Likelihood:
         (fine,) = finer([values])
         if (fine.variances == 0).any() and (coarse.variances == 0).any():
             break
-        if math.isfinite(apart := separation(coarse, fine)):
-            if apart <= _ROUGH * math.sqrt(
-                len(fine.variances) + np.square(fine.standardised).sum()
-            ):
-                break
+        apart = separation(coarse, fine)
+        if apart < math.inf and apart**2 <= _ROUGH**2 * (1 + fine.standardised**2).sum():
+            break
         piece, coarse = finer, fine
     for more in (1, 2, 4, 8) if math.isfinite(coarse.log_likelihood) else ():
         whole = piece.other(likelihood.records, more * piece.division)

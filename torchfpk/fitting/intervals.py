@@ -1,4 +1,4 @@
-"""Standard errors, 95% intervals from the profile of the likelihood, and when they cannot be had."""
+"""Standard errors, 95% intervals from the likelihood's profile, and when they cannot be had."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -50,7 +50,7 @@ def _groups(best: Score, least: float) -> list[list[str]]:
 def profile_limit(
     likelihood: Likelihood, best: Score, name: str, side: int, seen: Callable[[Score], None]
 ) -> float:
-    """The value to one side at which the best that the other parameters can do is rejected at 5%."""
+    """The value to one side at which the best that the others can do is rejected at 5%."""
     own, centre, k = best.ranges[name], best.values[name], list(best.ranges).index(name)
     edge, error = own.high if side > 0 else own.low, standard_errors(best)[name]
     if error == math.inf or (best.pinned[k] and side * best.gradient[k] > 0):

@@ -1,4 +1,4 @@
-"""What a pass of the filter is given. It takes several sets of parameters at once, one to a lane."""
+"""What a pass of the filter is given. It takes several sets of parameters, one to a lane."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

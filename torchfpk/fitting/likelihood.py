@@ -55,7 +55,7 @@ def with_values(model: Model, values: Values) -> Model:
 
 
 class Likelihood:
-    """`division` cuts each of the filter's steps in so many. `model` must last as the records do."""
+    """`division` cuts each of the filter's steps in so many. `model` must last to their end."""
 
     def __init__(
         self,

@@ -119,7 +119,7 @@ def _limit(accepted: Callable[[float], bool], start: float, side: int) -> float:
 def with_signs_kept(
     likelihood: Likelihood, start: Values, ranges: Mapping[str, Range]
 ) -> dict[str, Range]:
-    """A parameter whose sign makes no difference, such as a noise's factor, keeps that of its start."""
+    """A parameter whose sign makes no difference, as a noise's factor's does, keeps it."""
     found = dict(ranges)
     for name, value in start.items():
         if value and ranges[name].low < -abs(value) and abs(value) < ranges[name].high:

@@ -43,7 +43,7 @@ def read_records(data: Any, names: Sequence[str]) -> list[Record]:
     listed = list(data) if several else [data]
     if not listed or not all(isinstance(each, Mapping) and each for each in listed):
         raise InputError(
-            f"data must map each observed state to its table, as in {{'{names[0]}': 'record.csv'}}, "
+            f"data must map each observed state to its table, as in {{{names[0]}: record.csv}}, "
             f"or be a list of such mappings, one per record. It is {values.shown(data)}."
         )
     return [
@@ -58,7 +58,8 @@ def _read(tables: Mapping[Any, Any], where: str, names: Sequence[str]) -> Record
         times, observed = read_record(given, f"{where}.{key}")
         if times[0] < 0:
             raise InputError(
-                f"{where}.{key} begins at t = {times[0]:g}, but the model starts at 0. Shift its times."
+                f"{where}.{key} begins at t = {times[0]:g}, but the model starts at 0. "
+                "Shift its times."
             )
         if len(times) > 2 and observed.min() == observed.max():
             raise InputError(
@@ -91,7 +92,7 @@ def read_sensors(error: Any, records: Sequence[Record], names: Sequence[str]) ->
 
 
 def without_known_start(record: Record, system: System, exact: Sequence[int]) -> Record:
-    """Less the exact observations at t = 0 of states that start at a point: they have no density."""
+    """Less exact observations at t = 0 of a state that starts at a point: they have no density."""
     start, kept = system.initial, np.ones(len(record.times), bool)
     for index in np.flatnonzero(record.times == 0):
         state, value = record.states[index], record.values[index]

@@ -104,8 +104,9 @@ def bias_check(
     message = "Records simulated from the fitted model give its values back."
     if findings:
         message = (
-            "The sampling is too coarse for the nonlinearity: records simulated from the fitted model "
-            f"give {'; '.join(findings)}. Sample more often or with less error, or observe more states."
+            "The sampling is too coarse for the nonlinearity: records simulated from the fitted "
+            f"model give {'; '.join(findings)}. Sample more often or with less error, or observe "
+            "more states."
         )
     found = dict(zip(errors, bias.tolist(), strict=True))
     return found, Check("sampling", not findings, float(worst), _BIAS, message)
@@ -130,7 +131,7 @@ def _profile(abscissae: np.ndarray, curves: np.ndarray) -> Profile:
 
 
 def _spectra(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One-sided, in cycles per unit of time, by bands. Uneven times are joined by straight lines."""
+    """One-sided, in cycles per unit of time. Uneven times are joined by straight lines."""
     even, dt = np.linspace(times[0], times[-1], len(times), retstep=True)
     values, window = (
         np.array([np.interp(even, times, own) for own in series]),

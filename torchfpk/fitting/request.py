@@ -110,6 +110,6 @@ def _require_defined(model: Model, records: list[Record]) -> None:
     entries = [entry for f in functions(system) for entry in on_arrays(f, record.times, states)]
     if (share := np.isnan(entries).any(0).mean()) > 0.25:
         raise InputError(
-            f"The equations are undefined at {share:.0%} of the record, as a root or a logarithm of "
-            "a negative number is. Check the record's sign and offset."
+            f"The equations are undefined at {share:.0%} of the record, as a root or a logarithm "
+            "of a negative number is. Check the record's sign and offset."
         )

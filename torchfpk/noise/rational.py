@@ -1,7 +1,7 @@
 """The modes of a noise that is known by its spectrum, by vector fitting (Gustavsen and Semlyen).
 
 The spectrum of `Modes` is rational in omega^2, with a pole at -rate^2 for each mode. The error is
-relative, as a likelihood feels it. A rational spectrum, such as Kanai and Tajimi's, is found exactly.
+relative, as a likelihood feels it. A rational spectrum, such as Kanai and Tajimi's, is exact.
 """
 
 import math

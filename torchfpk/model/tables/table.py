@@ -151,8 +151,8 @@ def _observed(rows: np.ndarray, place: Callable[[int], str], names: Names) -> Ta
         before, row = kept[index], kept[index + 1]
         raise InputError(
             f"the {names[0]} must rise, but at {place(row)} {rows[row, 0]:.10g} follows "
-            f"{rows[before, 0]:.10g}. Sort the rows, and keep one value at each. If the columns are "
-            f"not {names[0]} and then {names[1]}, set columns."
+            f"{rows[before, 0]:.10g}. Sort the rows, and keep one value at each. If the columns "
+            f"are not {names[0]} and then {names[1]}, set columns."
         )
     return Table(*np.ascontiguousarray(rows[kept].T))
 
