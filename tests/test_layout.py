@@ -61,7 +61,7 @@ def test_imports_run_one_way():
 def test_the_numerical_core_knows_nothing_of_files_figures_or_hydra():
     outer = {"hydra", "omegaconf", "xarray", "netCDF4", "matplotlib", "benchmarks"}
     for module in MODULES:
-        if "." in module and stage(module) <= MAP.index("pipeline"):
+        if "." in module and stage(module) < MAP.index("result"):
             assert not outer & {name.split(".")[0] for name in imported(module)}, module
 
 

@@ -82,6 +82,11 @@ class Fit(FittedValues):
         from torchfpk.fitting.forecast import Continuation, continued
         from torchfpk.fitting.request import lasting
 
+        if settings.get("sensitivities"):
+            raise InputError(
+                "A forecast has no sensitivities, since its start depends on the parameters too. "
+                "Call fit with params=[] at other values, and compare the forecasts."
+            )
         model, points = self.model, settings.pop("points", None)
         if observe is None and not model.problem.views:
             observe = list(stored(self._dataset, "sensors"))[:2]
@@ -186,8 +191,8 @@ def run(
 ) -> Fit:
     """`config` is for the record. The caller reads `status` and `warnings`: neither is raised."""
     from torchfpk.fitting import sequence
-    from torchfpk.fitting.likelihood import with_values
     from torchfpk.fitting.request import read_request
+    from torchfpk.model.variation import with_values
 
     request = read_request(model, data, **arguments)
     found = sequence.run(request, options.seed, options.audit, progress)

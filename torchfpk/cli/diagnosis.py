@@ -8,7 +8,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 
-from torchfpk.cli.overrides import EDITS_KEY, as_typed, decoded
+from torchfpk.cli.overrides import EDITS_KEY, OPEN_KEYS, as_typed, decoded
 from torchfpk.errors import InputError, suggestion
 from torchfpk.model.catalogue import CONF, choices
 from torchfpk.model.model import FIELDS
@@ -46,8 +46,10 @@ def refuse_added_keys(arguments: Sequence[str], config_name: str) -> None:
     exempt = rf"(hydra|model|{EDITS_KEY}|experiment|{'|'.join(_GROUPS)})\b"
     for argument in arguments:
         added = re.match(rf"\++(?!\+|{exempt})(?P<key>[^=]*)=", argument)
-        if added and added["key"] not in _settings(config_name):
-            raise InputError(_unknown_key(decoded(added["key"]), config_name))
+        if added:
+            key = opened[1] if (opened := OPEN_KEYS.fullmatch(added["key"])) else added["key"]
+            if key not in _settings(config_name):
+                raise InputError(_unknown_key(decoded(key), config_name))
 
 
 def _unknown_key(key: str, config_name: str) -> str:

@@ -98,6 +98,9 @@ def _outcome(summary: Row) -> Row:
     for probabilities in summary.get("probability", [])[-1:]:  # of a first passage, at its end
         levels = zip(summary["levels"], probabilities, strict=True)
         outcome |= {f"probability({level})": value for level, value in levels}
+    if summary.get("content") == "fit":
+        outcome |= {key: summary[key] for key in ("log_likelihood", "aic")}
+        outcome |= {f"fitted({name})": value for name, value in summary["params"].items()}
     return outcome
 
 
@@ -121,8 +124,10 @@ def _print(runs: list[tuple[Row, Row]]) -> None:
     overrides, outcomes = _columns(runs)
     varying = [key for key in overrides[1:] if len({row.get(key) for row in rows}) > 1]
     header = ["folder", *varying, *outcomes]
-    print_table(header, ([_cell(row.get(key)) for key in header] for row in rows))
+    print_table(header, ([_cell(key, row.get(key)) for key in header] for row in rows))
 
 
-def _cell(value: Any) -> str:
+def _cell(key: str, value: Any) -> str:
+    if key in ("log_likelihood", "aic") and value is not None:  # only their differences count
+        return f"{value:.2f}"
     return "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -23,10 +23,13 @@ from torchfpk.errors import InputError
 EDITS_KEY = "model_edits"
 """The key under which Hydra keeps the edits that OmegaConf could not merge into the model."""
 
+OPEN_KEYS = re.compile(r"(data|error|ranges)(\..*)?")
+"""The settings of a fit whose keys the user chooses, so that Hydra must be told to add them."""
+
 _MERGEABLE = re.compile(r"model\.(name|hurst|snapshots|points|params\.\w+)")
 _EXPRESSIONS = re.compile(r"model\.(drift|sigma)\b.*|of")
-_STRUCTURED = re.compile(r"model\..*|of|levels")
-_FILES = re.compile(r"model_file|model\.(signals|noise)\.[^.]+\.file")
+_STRUCTURED = re.compile(r"model\..*|of|levels|params|(data|error|ranges)\b.*")
+_FILES = re.compile(r"model_file|model\.(signals|noise)\.[^.]+\.file|data\.[^.]+(\.file)?")
 _FOLDERS = ("cache", "hydra.run.dir", "hydra.sweep.dir")
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^-+~=][^=]*)=(?P<value>.*)", re.DOTALL)
 _QUOTED = re.compile(r"""'(\\.|[^'\\])*'|"(\\.|[^"\\])*\"""", re.DOTALL)
@@ -58,6 +61,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 def as_typed(override: str) -> str:
     """An override from Hydra as the user would type it."""
     typed = decoded(re.sub(rf"^\+\+({EDITS_KEY}|model)\.", "model.", override))
+    typed = re.sub(rf"^\+\+(?={OPEN_KEYS.pattern}=)", "", typed)
     match = _OVERRIDE.fullmatch(typed)
     if match is None:
         return typed
@@ -78,13 +82,14 @@ def model_edits(overrides: Sequence[str]) -> list[Edit]:
 
 
 def _value(override: str) -> Any:
-    return _with_decoded_keys(OverridesParser.create().parse_override(override).value())
+    return with_decoded_keys(OverridesParser.create().parse_override(override).value())
 
 
-def _with_decoded_keys(value: Any) -> Any:
+def with_decoded_keys(value: Any) -> Any:
+    """A value from Hydra, with the letters of its keys restored."""
     if isinstance(value, dict):
-        return {decoded(str(key)): _with_decoded_keys(item) for key, item in value.items()}
-    return [_with_decoded_keys(item) for item in value] if isinstance(value, list) else value
+        return {decoded(str(key)): with_decoded_keys(item) for key, item in value.items()}
+    return [with_decoded_keys(item) for item in value] if isinstance(value, list) else value
 
 
 def _rewrite(prefix: str, key: str, value: str) -> str:
@@ -95,14 +100,19 @@ def _rewrite(prefix: str, key: str, value: str) -> str:
         )
     if key in _FOLDERS:
         value = _path(value)
-    elif _FILES.fullmatch(key) and not _calls_hydra(value):
+    elif _FILES.fullmatch(key) and not (_calls_hydra(value) or _is_table(key, value)):
         value = ",".join("null" if path == "null" else _path(path) for path in _files(value))
     elif _STRUCTURED.fullmatch(key):
         value = "".join(_pieces(value, expressions=bool(_EXPRESSIONS.fullmatch(key))))
     if key.startswith("model."):
         mergeable = _MERGEABLE.fullmatch(key) and "{" not in value
         return f"++{key if mergeable else EDITS_KEY + key.removeprefix('model')}={value}"
-    return f"{prefix}{key}={value}"
+    return f"{'++' if OPEN_KEYS.fullmatch(key) else prefix}{key}={value}"
+
+
+def _is_table(key: str, value: str) -> bool:
+    """Whether a record is given as a mapping or a list, and not by its file alone."""
+    return key.startswith("data.") and value.lstrip().startswith(("{", "[")) and not _is_file(value)
 
 
 def _checked(override: str, typed: str) -> str:

@@ -268,6 +268,11 @@ class Program:
         self._head.append(f"%a{len(self._head)} = alloca {whole}")
         return f"%a{len(self._head) - 1}"
 
+    @property
+    def text(self) -> str:
+        """What has been recorded so far."""
+        return "\n".join(self._lines)
+
     def compile(self) -> CompiledFunction:
         start = f"define void @{native.ENTRY}(ptr %words) nounwind {{"
         text = "\n".join([*sorted(self.declared), start, *self._head, *self._lines, "ret void }"])

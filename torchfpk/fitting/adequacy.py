@@ -13,7 +13,7 @@ from torchfpk.solution import Check
 LEVEL = 1e-3  # of each test
 _FEWEST = 20  # observations of a state, for a test
 _LAGS = 20
-_KURTOSIS = 1.0  # in excess; a nonlinear system's own innovations have a little
+_KURTOSIS = (-0.5, 1.0)  # in excess; a nonlinear system's own innovations have a little
 
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
@@ -50,8 +50,8 @@ def innovation_checks(prediction: Prediction, seen: Record, names: Sequence[str]
             ),
             "normality": (
                 _tails(z),
-                "have heavier tails than a Gaussian",
-                "Look for outliers or jumps in the record.",
+                "are not Gaussian",
+                "Look for outliers or jumps in the record, or sample it more often.",
             ),
         }
         for test, (p, finding, remedy) in tests.items():
@@ -96,7 +96,7 @@ def _dependence(z: np.ndarray, foreseen: np.ndarray) -> float:
 
 
 def _tails(z: np.ndarray) -> float:
-    """That the kurtosis is no more than `_KURTOSIS` above a Gaussian's."""
+    """That the kurtosis is a Gaussian's, unless it is so near to that as to do no harm."""
     from scipy.stats import kurtosis, kurtosistest
 
-    return float(kurtosistest(z, alternative="greater").pvalue) if kurtosis(z) > _KURTOSIS else 1.0
+    return 1.0 if _KURTOSIS[0] < kurtosis(z) < _KURTOSIS[1] else float(kurtosistest(z).pvalue)

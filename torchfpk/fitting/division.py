@@ -6,15 +6,18 @@ import numpy as np
 
 from torchfpk.errors import InputError
 from torchfpk.fitting.likelihood import Likelihood, Prediction, Values
+from torchfpk.fitting.search import Score, score
 from torchfpk.fitting.steps import MOST_STEPS
 from torchfpk.solution import Check
 
 _PIECE = 64  # observations, on which the first steps are tried
 _FINEST = 2**14
 _ROUGH = 0.05  # of the innovations, which is close enough to begin a search
-_LINEAR, _NONLINEAR = 0.03, 0.2  # on `separation`, for up to `_USUAL` observations
+_LINEAR, _NONLINEAR = 0.03, 0.5  # on `separation`, for up to `_USUAL` observations
+_SHIFT = 0.1  # standard errors, for as many
+_WARNING = 5  # times the aims for a nonlinear model
 _USUAL = 5000
-_HALVINGS = 6  # beyond those with which the search began
+_HALVINGS = 5  # beyond those with which the search began
 
 
 def separation(first: Prediction, second: Prediction) -> float:
@@ -64,23 +67,32 @@ def _breakdown(likelihood: Likelihood, found: Prediction) -> InputError:
 
 
 def settled(
-    likelihood: Likelihood, values: Values, linear: bool, first: int
+    likelihood: Likelihood, best: Score, linear: bool, first: int
 ) -> tuple[Likelihood, Check]:
-    """Steps whose halving changes the likelihood little. `first` is the search's first division."""
-    (coarse,) = likelihood([values])
-    limit = (_LINEAR if linear else _NONLINEAR) * math.sqrt(max(1, len(coarse.variances) / _USUAL))
-    change = math.inf
+    """Steps whose halving changes the fit little. `first` is the search's first division."""
+    size = math.sqrt(max(1, len(best.prediction.variances) / _USUAL))
+    limit, coarse, excess = (_LINEAR if linear else _NONLINEAR) * size, best, math.inf
+    # A fall of only the first order is not the integrator's error. It comes from making the belief
+    # Gaussian again after each step, and finer steps would not make that any truer.
+    slow, change, shift = 0.8 if linear else 0.4, math.inf, math.inf
     while 2 * len(likelihood.steps.times) < MOST_STEPS:
         finer = likelihood.other(division=2 * likelihood.division)
-        (fine,) = finer([values])
-        before, change = change, separation(coarse, fine)
-        stalled = 0.8 * before < change or not math.isfinite(fine.log_likelihood)
-        if change <= limit or stalled or finer.division > first * 2**_HALVINGS:
+        if (fine := score(finer, best.values, best.ranges)) is None:
+            break
+        moved = fine.gradient - coarse.gradient
+        change = separation(coarse.prediction, fine.prediction)
+        shift = min(change, math.sqrt(abs(moved @ best.covariance @ moved)))
+        before, excess = excess, max(change / limit, shift / (_SHIFT * size))
+        if excess <= 1 or excess > slow * before or finer.division > first * 2**_HALVINGS:
             break
         likelihood, coarse = finer, fine
-    passed = change <= 3 * limit
-    message = f"Halving the filter's steps changes the log-likelihood by about {change:.2g}."
-    remedy = " The values may be off by as many standard errors. Smooth any jump in the equations."
+    passed = max(change / _NONLINEAR, shift / _SHIFT) <= _WARNING * size
+    message = (
+        f"Halving the filter's steps changes the log-likelihood by about {change:.2g}, and the "
+        f"values by up to {shift:.2g} standard errors."
+    )
+    remedy = " The sampling may be too coarse for the nonlinearity, or a jump needs smoothing."
+    remedy *= not passed
     return likelihood, Check(
-        "filter_step", passed, change, 3 * limit, message + remedy * (not passed)
+        "filter_step", passed, shift, _WARNING * _SHIFT * size, message + remedy
     )

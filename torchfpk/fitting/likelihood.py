@@ -22,6 +22,7 @@ from torchfpk.fitting.vectorised import vectorised_pass
 from torchfpk.model import Model
 from torchfpk.model.callables.adapter import on_arrays
 from torchfpk.model.initial import points_about
+from torchfpk.model.variation import with_values
 from torchfpk.noise import rational
 from torchfpk.noise.base import Noise
 from torchfpk.noise.coloured import Coloured
@@ -47,11 +48,6 @@ class Prediction:
     @property
     def standardised(self) -> np.ndarray:
         return self.innovations / np.sqrt(self.variances)
-
-
-def with_values(model: Model, values: Values) -> Model:
-    """Unlike `Model.replace`, it takes a parameter that only a sensor uses."""
-    return Model.from_dict(model._fields | {"params": model._fields["params"] | dict(values)})
 
 
 class Likelihood:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.fitting.likelihood import Likelihood, Values, with_values
+from torchfpk.fitting.likelihood import Likelihood, Values
 from torchfpk.model import Model, values
+from torchfpk.model.variation import with_values
 
-_DIFFERENCE = 1e-6  # relative, for derivatives
 _FURTHEST = 30.0  # in the coordinate
 
 
@@ -20,6 +20,7 @@ class Range:
     low: float = -math.inf
     high: float = math.inf
     scale: float = 1.0
+    step: float = 1e-6  # relative, for derivatives
 
     def coordinate(self, value: float) -> float:
         """A logarithm of the distance from each limit, or without limits an inverse sinh."""
@@ -48,7 +49,7 @@ class Range:
     def difference(self, value: float) -> float:
         """A small step, away from the nearer limit."""
         size = max(self.slope(value), 1e-3 * min(self.scale, self.high - self.low))
-        return _DIFFERENCE * size * (1 if self.high - value >= value - self.low else -1)
+        return self.step * size * (1 if self.high - value >= value - self.low else -1)
 
 
 def read_ranges(given: Any, names: Sequence[str]) -> dict[str, Range]:

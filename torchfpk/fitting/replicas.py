@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfpk.errors import InputError
-from torchfpk.fitting.likelihood import Likelihood, with_values
+from torchfpk.fitting.likelihood import Likelihood
 from torchfpk.fitting.records import Record
 from torchfpk.fitting.search import Score, inverse, score
+from torchfpk.model.variation import with_values
 from torchfpk.pipeline import simulation
 from torchfpk.runtime import monitor
 from torchfpk.settings import Settings

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.fitting.likelihood import with_values
 from torchfpk.fitting.ranges import Range, find_ranges, read_ranges
 from torchfpk.fitting.records import (
     Record,
@@ -19,6 +18,7 @@ from torchfpk.fitting.records import (
 from torchfpk.model import Model, values
 from torchfpk.model.callables.adapter import on_arrays
 from torchfpk.model.equations import refuse_idle
+from torchfpk.model.variation import with_values
 from torchfpk.paths.derivatives import functions
 
 _POINTS_EACH = 3  # observations per parameter, at least

@@ -60,6 +60,7 @@ def inverse(information: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(information * scale, SINGULAR, hermitian=True) * scale
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def score(likelihood: Likelihood, values: Values, ranges: Mapping[str, Range]) -> Score | None:
     """By differences of the innovations, in one pass. None where the model or the filter fails."""
     moved = [

@@ -4,15 +4,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.fitting import replicas
 from torchfpk.fitting.adequacy import innovation_checks
 from torchfpk.fitting.division import settled, stable
 from torchfpk.fitting.intervals import profile_limit, search_checks, standard_errors
-from torchfpk.fitting.likelihood import Likelihood, is_linear, with_values
+from torchfpk.fitting.likelihood import Likelihood, is_linear
 from torchfpk.fitting.ranges import Range, with_signs_kept
 from torchfpk.fitting.request import FitRequest
 from torchfpk.fitting.search import Score, climb, score
+from torchfpk.model.variation import with_values
 from torchfpk.noise import rational
 from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress, silent
@@ -21,6 +24,7 @@ from torchfpk.solution import Check, Status
 _TOLERANCE = 1e-4  # on the log-likelihood
 _BETTER = 0.1  # than the maximum, at a point of a profile, for the search to go on from there
 _ROUNDS = 3
+_STEPS = (1e-4, 0.03)  # of differences: to look for jumps, and to span them
 _NUDGE = 1e-9
 
 
@@ -90,11 +94,16 @@ def begin(request: FitRequest) -> Findings:
 def find_maximum(found: Findings, linear: bool) -> None:
     """Climb, settle the filter's steps, and take the profiles. These may find higher ground."""
     first = found.likelihood.division
+    with monitor.timed("search"):
+        if not found.likelihood.model.problem.system.jump:
+            _climb(found)
+        if not linear:
+            _widen_if_rough(found)
     for _ in range(_ROUNDS):
         with monitor.timed("search"):
             while True:
                 _climb(found)
-                likelihood, check = settled(found.likelihood, found.best.values, linear, first)
+                likelihood, check = settled(found.likelihood, found.best, linear, first)
                 found.checks = [check]
                 if likelihood is found.likelihood:
                     break
@@ -109,6 +118,21 @@ def find_maximum(found: Findings, linear: bool) -> None:
         "The search did not converge: it keeps finding higher maxima. Fit again from these values."
     )
     found.checks.append(Check("maximum", False, _ROUNDS, _ROUNDS, message))
+
+
+def _widen_if_rough(found: Findings) -> None:
+    """A jump in the equations makes the likelihood a fine staircase, which a difference must span.
+
+    Each stair that a short difference meets adds to the information, which gives the jump away.
+    """
+    likelihood, best = found.likelihood, found.best
+    trial, wide = ({n: replace(r, step=step) for n, r in best.ranges.items()} for step in _STEPS)
+    if not likelihood.model.problem.system.jump:
+        other = score(likelihood, best.values, trial)
+        own = np.diagonal(best.information)
+        if not other or (np.diagonal(other.information) <= 1.5 * own)[~best.pinned].all():
+            return
+    found.best = score(likelihood, best.values, wide) or best
 
 
 def _scored(likelihood: Likelihood, values: dict[str, float], ranges: Mapping[str, Range]) -> Score:

@@ -81,7 +81,7 @@ def _traced(system: System) -> tuple[str, Lowering]:
     lowering = _LaneLowering(system, array)
     drift, sigma = lowering.field([array[i] for i in range(len(system.names))], array)
     entries = [str(entry) for row in (drift, *sigma) for entry in row]
-    return "\n".join([*program._lines, *entries]), lowering
+    return "\n".join([program.text, *entries]), lowering
 
 
 def _run(

@@ -34,6 +34,11 @@ def named_parameters(model: Model, names: Sequence[str], of: str | None = None) 
     return [_movable(Parameter(n, fields["params"][n], cache(partial(at, n)))) for n in names]
 
 
+def with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """Unlike `Model.replace`, it takes a parameter that no equation uses, such as a sensor's."""
+    return Model.from_dict(overlaid(model._fields, {"params": dict(values)}))
+
+
 def tensor_parameters(model: Model) -> list[tuple[Any, list[Parameter]]]:
     """Each tensor in the model that requires a gradient, with a parameter for each element."""
     held = tensors.tensors_in(model._tracked)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchfpk.output.kinds import title
 from torchfpk.output.sheet import Panels
+from torchfpk.result.layout import content
 from torchfpk.result.quantities import Quantities
 from torchfpk.result.run import Run, escaped, model_name
 
@@ -57,6 +58,8 @@ def escape_notes(result: Quantities, consequence: str) -> list[str]:
 
 
 def _alert(result: Run) -> str:
+    if result.status != "complete" and content(result.dataset) == "fit":
+        return "Interrupted: this is the best fit that the search had reached."
     if result.status != "complete":
         return f"Incomplete ({result.status}): only the times that the run reached are shown."
     return "A self-check failed: read the warnings of this run." if result.warnings else ""

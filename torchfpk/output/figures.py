@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from torchfpk.errors import InputError, suggestion
-from torchfpk.output import curves, derivatives, fields, passage, paths, profiles, spectra, surface
+from torchfpk.output import (
+    curves,
+    derivatives,
+    fields,
+    fit,
+    passage,
+    paths,
+    profiles,
+    spectra,
+    surface,
+)
 from torchfpk.output.kinds import TITLES, why_unavailable
 from torchfpk.output.sheet import Sheet
 from torchfpk.result.layout import content
@@ -17,6 +27,8 @@ _WHOLE_RUN: dict[str, Callable[[Any], Sheet]] = {
     "noise": spectra.spectra,
     "passage": passage.figure,
     "paths": paths.figure,
+    "fit": fit.comparison,
+    "innovations": fit.innovations,
 }
 _AT_SNAPSHOTS = {  # for one state, for two, and the most snapshots that are shown unasked
     "density": (profiles.density, fields.density, 6),

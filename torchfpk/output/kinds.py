@@ -20,6 +20,11 @@ TITLES = {  # by what a result holds
     "density": KINDS,
     "passage": {"passage": "First passage", "noise": KINDS["noise"]},
     "paths": {"paths": "Sample paths", "noise": KINDS["noise"]},
+    "fit": {
+        "fit": "Record and fitted model",
+        "innovations": "Innovations",
+        "noise": KINDS["noise"],
+    },
 }
 _OF_ONE_STATE = {
     "density": "Density",

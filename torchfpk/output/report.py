@@ -7,6 +7,7 @@ from torchfpk.output.equations import equations
 from torchfpk.output.html import Html, flat, image, page, rounded, section, table, tag
 from torchfpk.output.kinds import title
 from torchfpk.result.derivative import derivative_table
+from torchfpk.result.fit import FittedValues
 from torchfpk.result.layout import content
 from torchfpk.result.marginal import Marginal
 from torchfpk.result.passage import Probabilities
@@ -33,6 +34,7 @@ def report(run: Any, images: Mapping[str, bytes], faults: Sequence[str] = ()) ->
         "density": _density,
         "passage": _passage,
         "paths": _paths,
+        "fit": _fit,
     }
     notices = _notices(run, faults)
     subject, body = bodies[content(run.dataset)](run, notices, list(figures.values()), spectra)
@@ -93,6 +95,28 @@ def _paths(
         ),
         *notices,
         section("Paths", *figures),
+        section("Equations", *equations(model), *spectra),
+        _checks(summary),
+    ]
+
+
+def _fit(
+    fit: FittedValues, notices: list[Html], figures: list[Html], spectra: list[Html]
+) -> tuple[str, list[Html]]:
+    summary, model = fit.summary, record(fit.dataset, "model")
+    measures = (
+        f"The log-likelihood is {fit.log_likelihood:.2f}, and AIC is {fit.aic:.2f}. Of two models "
+        "of the same observations, that with the lower AIC is the better."
+    )
+    return "fit", [
+        tag(
+            "p",
+            f"Fitted to {summary['observations']:,} observations of "
+            f"{', '.join(summary['states'])}, by torchfpk {summary['torchfpk_version']}.",
+        ),
+        *notices,
+        section("Parameters", table(*fit.table()), tag("p", measures, style="note")),
+        section("Does the model fit?", *figures),
         section("Equations", *equations(model), *spectra),
         _checks(summary),
     ]

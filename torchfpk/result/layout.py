@@ -31,6 +31,7 @@ _TABULAR = ("noise", "signals")  # the fields of a model that may hold tables
 _LONGEST_COLUMN = 12  # that is repeated in full
 _ATTRIBUTES = ("status", "failure", "model", "config", "checks", "seconds", "statistics")
 _VARIABLES = ("pdf", "marginal_1", "mean", "mass", "negative_mass", "outflow")
+_OF_A_FIT = ("time", "estimate", "standard_error", "lower", "upper", "observed", "innovation")
 _Variables = dict[str, xr.Variable]
 
 
@@ -96,7 +97,7 @@ def records(
 
 
 def content(dataset: xr.Dataset) -> str:
-    """What a dataset holds: "density", "passage" or "paths"."""
+    """What a dataset holds: "density", "passage", "paths" or "fit"."""
     return dataset.attrs.get("content", "density")
 
 
@@ -105,6 +106,9 @@ def missing(dataset: xr.Dataset) -> list[str]:
     attributes, variables = list(_ATTRIBUTES), ["probability", "lower", "upper"]
     if content(dataset) == "paths":
         attributes, variables = [*attributes, "states"], ["time", "noise", "lost"]
+    elif content(dataset) == "fit":
+        attributes += ["states", "parameters", "sensors", "log_likelihood"]
+        variables = [*_OF_A_FIT, *(f"observation_{key}" for key in ("time", "state", "record"))]
     elif content(dataset) != "passage":
         pair = len(json.loads(dataset.attrs.get("states", "[]"))) == 2
         attributes, variables = [*attributes, "states"], [*_VARIABLES, *["marginal_2"] * pair]

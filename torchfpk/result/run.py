@@ -16,7 +16,7 @@ from torchfpk.solution import Status
 
 
 class Run:
-    """What every stored run says of itself, be it a density, a first passage or paths."""
+    """What every stored run says of itself, be it a density, a first passage, paths or a fit."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
