@@ -60,6 +60,11 @@ def _breakdown(likelihood: Likelihood, found: Prediction) -> InputError:
             f"The model leaves no doubt about {place}, so an exact record of it has no likelihood. "
             "Give its sensor an error, or start with a sigma that is not 0."
         )
+    if not index and seen.times[0] > 100 * likelihood.scales.usual:
+        return InputError(
+            f"The model starts at t = 0, and cannot be followed as far as {place}, where the "
+            "record begins. Shift the record's times to begin near 0."
+        )
     return InputError(
         f"With the starting values, the forecast of {place} is not finite. Start nearer to the "
         "record, check the signs in the drift, or narrow the cov of initial."
@@ -68,8 +73,11 @@ def _breakdown(likelihood: Likelihood, found: Prediction) -> InputError:
 
 def settled(
     likelihood: Likelihood, best: Score, linear: bool, first: int
-) -> tuple[Likelihood, Check]:
-    """Steps whose halving changes the fit little. `first` is the search's first division."""
+) -> tuple[Likelihood, Check, bool]:
+    """Steps whose halving changes the fit little, and whether halving was given up short of that.
+
+    `first` is the division with which the search began.
+    """
     size = math.sqrt(max(1, len(best.prediction.variances) / _USUAL))
     limit, coarse, excess = (_LINEAR if linear else _NONLINEAR) * size, best, math.inf
     # A fall of only the first order is not the integrator's error. It comes from making the belief
@@ -93,6 +101,5 @@ def settled(
     )
     remedy = " The sampling may be too coarse for the nonlinearity, or a jump needs smoothing."
     remedy *= not passed
-    return likelihood, Check(
-        "filter_step", passed, shift, _WARNING * _SHIFT * size, message + remedy
-    )
+    check = Check("filter_step", passed, shift, _WARNING * _SHIFT * size, message + remedy)
+    return likelihood, check, excess > 1

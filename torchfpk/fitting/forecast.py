@@ -117,7 +117,7 @@ def _from_callables(
     size, direct = len(system.names), shaping.direct.tolist()
 
     def of_modes(matrix: np.ndarray, y: Sequence[Any]) -> list[Any]:
-        return [sum(float(row[j]) * y[size + j] for j in np.flatnonzero(row)) for row in matrix]
+        return [advanced(0.0, row, y[size:]) for row in matrix.tolist()]
 
     def drift(t: Any, y: Sequence[Any]) -> list[Any]:
         rows = zip(system.drift(t + now, y[:size]), system.sigma(t + now, y[:size]), strict=True)

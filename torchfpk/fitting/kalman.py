@@ -69,7 +69,9 @@ def predict(
     root, inverse = algebra.root(joint, _LEAST_PIVOT)
     centre = algebra.block([[belief.mean], [noise.forecast @ belief.modes]])
     points = algebra.block([[centre, centre + root * _REACH, centre - root * _REACH]])
-    ends = algebra.by_column(lambda at: _runge_kutta(at[:size], at[size:], field, dt), points, size)
+    ends = algebra.by_column(
+        lambda at: _runge_kutta(at[:size], _at_nodes(at[size:], varying), field, dt), points, size
+    )
 
     middle, first = ends[..., :, :1], algebra.block([[slopes(ends)]])
     sides = ends[..., :, 1 : 1 + width] + ends[..., :, 1 + width :]
@@ -118,14 +120,31 @@ def update(
     return updated, innovation, variance
 
 
+def _at_nodes(kicks: Sequence[Any], varying: Sequence[int]) -> list[Sequence[Any]]:
+    """For each node, each noise there times the step, such that Simpson's rule gives the kicks.
+
+    Under a sigma that depends on the state the noise is a straight line instead, since only then
+    is the method's term in the square of the noise that of Stratonovich.
+    """
+    columns = []
+    for k in range(len(kicks) // NODES):
+        own = kicks[NODES * k : NODES * (k + 1)]
+        if k in varying:
+            mean, rise = own[0] + own[1] + own[2], (own[2] - own[0]) * 3.0
+            columns.append([mean - rise, mean, mean + rise])
+        else:
+            columns.append([kick * (1 / share) for kick, share in zip(own, _SIMPSON, strict=True)])
+    return list(zip(*columns, strict=True))
+
+
 def _runge_kutta(
-    state: Sequence[Any], kicks: Sequence[Any], field: Callable[[int, Any], Field], dt: Any
+    state: Sequence[Any], pushes: Sequence[Any], field: Callable[[int, Any], Field], dt: Any
 ) -> list[Any]:
-    """The classical method, with each noise at a node such that Simpson's rule gives its kick."""
+    """The classical method."""
 
     def change(node: int, at: Sequence[Any]) -> list[Any]:
-        pushes = [kick * (1 / _SIMPSON[node]) for kick in kicks[node::NODES]]
-        return [advanced(dt * f, row, pushes) for f, row in zip(*field(node, at), strict=True)]
+        rows = zip(*field(node, at), strict=True)
+        return [advanced(dt * f, row, pushes[node]) for f, row in rows]
 
     stages = [change(0, state)]
     for node, share in ((1, 0.5), (1, 0.5), (2, 1.0)):

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from torchfpk.fitting.kalman import NODES, NoiseStep
-from torchfpk.noise.modes import Modes
+from torchfpk.noise.modes import ModeSum
 
 _PARABOLAS = np.array([[1.0, -3, 2], [0, 4, -4], [0, -1, 2]])  # Lagrange's, by powers
 _POWERS = 2 * NODES
@@ -30,7 +30,7 @@ class ModeBank:
     imaginary: np.ndarray  # whether it is an imaginary part, which is not added to the noise
 
     @classmethod
-    def of(cls, noises: Sequence[Modes]) -> "ModeBank":
+    def of(cls, noises: Sequence[ModeSum]) -> "ModeBank":
         pairs, singles = [], []
         for k, modes in enumerate(noises):
             for rate, weight in zip(modes.rates, modes.weights, strict=True):

@@ -27,7 +27,7 @@ from torchfpk.noise import rational
 from torchfpk.noise.base import Noise
 from torchfpk.noise.coloured import Coloured
 from torchfpk.noise.fractional import Fractional
-from torchfpk.noise.modes import RATIO, Modes, fractional_modes
+from torchfpk.noise.modes import RATIO, ModeSum, fractional_modes
 from torchfpk.paths.derivatives import functions
 from torchfpk.problem import System
 
@@ -110,7 +110,7 @@ class Likelihood:
             found[state] = params[error] if isinstance(error, str) else error
         return found
 
-    def _modes(self, column: int, noise: Noise, leading: bool) -> Modes:
+    def _modes(self, column: int, noise: Noise, leading: bool) -> ModeSum:
         scales = self.scales
         # Finer steps add modes, and leave the rates of the others as they are.
         finer = math.log(scales.shortest * self.division / scales.usual, RATIO)

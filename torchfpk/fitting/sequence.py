@@ -93,7 +93,7 @@ def begin(request: FitRequest) -> Findings:
 
 def find_maximum(found: Findings, linear: bool) -> None:
     """Climb, settle the filter's steps, and take the profiles. These may find higher ground."""
-    first = found.likelihood.division
+    first, exhausted = found.likelihood.division, False
     with monitor.timed("search"):
         if not found.likelihood.model.problem.system.jump:
             _climb(found)
@@ -101,14 +101,17 @@ def find_maximum(found: Findings, linear: bool) -> None:
             _widen_if_rough(found)
     for _ in range(_ROUNDS):
         with monitor.timed("search"):
-            while True:
-                _climb(found)
-                likelihood, check = settled(found.likelihood, found.best, linear, first)
+            _climb(found)
+            while not exhausted:
+                finer, check, exhausted = settled(found.likelihood, found.best, linear, first)
                 found.checks = [check]
-                if likelihood is found.likelihood:
+                if finer is found.likelihood:
                     break
-                found.best = _scored(likelihood, found.best.values, found.best.ranges)
-                found.likelihood = likelihood
+                found.likelihood, found.best = (
+                    finer,
+                    _scored(finer, found.best.values, found.best.ranges),
+                )
+                _climb(found)
         with monitor.timed("intervals"):
             higher = _take_profiles(found)
         if not higher:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from torchfpk.fitting.kicks import ModeBank
-from torchfpk.noise.modes import Modes
+from torchfpk.noise.modes import ModeSum
 
 
 class Shaping(NamedTuple):
@@ -40,7 +40,7 @@ def shaping_of(bank: ModeBank) -> Shaping:
             rates, logs = bank.rates[own], np.log(np.abs(bank.rates[own]))
             spacing = np.clip((rates.real / np.abs(rates)).min() / 4, 1e-4, 0.02)
             omega = np.exp(np.arange(logs.min() - 25, logs.max() + 25, spacing))
-            density = Modes(white[k], bank.rates[sums[k]], bank.weights[sums[k]]).density(omega)
+            density = ModeSum(white[k], bank.rates[sums[k]], bank.weights[sums[k]]).density(omega)
             levels = np.log(math.pi * np.abs(density) + 1e-300) * omega * spacing / math.pi
             factor = np.exp([levels @ (rate / (rate**2 + omega**2)) for rate in rates])
             gains[own, k] = (bank.weights[own] / factor).real

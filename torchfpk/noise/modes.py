@@ -17,7 +17,7 @@ _SLOWEST = 0.3  # the first such rate, times the longest time
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class ModeSum:
     """The autocovariance is white * delta(u) + the real part of sum(weights * exp(-rates |u|)).
 
     Weights may be negative. A complex rate stands for a conjugate pair, and complex rates come
@@ -34,14 +34,14 @@ class Modes:
         return (self.white + 2 * terms.real.sum(-1)) / math.pi
 
 
-def fractional_modes(noise: Fractional, shortest: float, longest: float) -> Modes:
+def fractional_modes(noise: Fractional, shortest: float, longest: float) -> ModeSum:
     """Modes that are right at lags between two times. Their rates do not depend on H.
 
     u^(2H - 2) is an integral of exponentials over the logarithm of their rate, which is taken by
     the trapezoid rule. Its two tails are geometric series, and one more mode stands for each.
     """
     if noise.white:
-        return Modes(1.0, np.empty(0), np.empty(0))
+        return ModeSum(1.0, np.empty(0), np.empty(0))
     power, spacing = 2 * noise.hurst, math.log(RATIO)
     count = 1 + math.ceil(math.log(_FASTEST * longest / (_SLOWEST * shortest)) / spacing)
     rates = _FASTEST / shortest * RATIO ** np.arange(-count, 2.0)
@@ -56,4 +56,4 @@ def fractional_modes(noise: Fractional, shortest: float, longest: float) -> Mode
     slowest = rates[0] / RATIO**2
     moved = (slope * rates[0] - total * slowest) / (rates[1] - slowest)
     rates[0], weights[0], weights[1] = slowest, total - moved, weights[1] + moved
-    return Modes(white, rates, weights)
+    return ModeSum(white, rates, weights)

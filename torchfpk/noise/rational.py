@@ -1,6 +1,6 @@
 """The modes of a noise that is known by its spectrum, by vector fitting (Gustavsen and Semlyen).
 
-The spectrum of `Modes` is rational in omega^2, with a pole at -rate^2 for each mode. The error is
+The spectrum of `ModeSum` is rational in omega^2, with a pole at -rate^2 for each mode. The error is
 relative, as a likelihood feels it. A rational spectrum, such as Kanai and Tajimi's, is exact.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfpk.noise.coloured import Coloured
-from torchfpk.noise.modes import Modes
+from torchfpk.noise.modes import ModeSum
 
 TOLERANCE = 1e-3  # on the root mean square of the relative error
 USABLE = 1e-2  # the same, where the most poles do not meet that
@@ -31,13 +31,13 @@ class RationalFit:
     misfit: float = math.inf
     lift: float = 0.0  # white noise that keeps the fit positive, as a share of the peak
 
-    def follow(self, noise: Coloured) -> tuple[Modes, float]:
+    def follow(self, noise: Coloured) -> tuple[ModeSum, float]:
         """The modes of a noise near the fitted one, and their misfit."""
         moved, modes = self.refined(noise, 2)
         white = modes.white + math.pi * self.lift * noise.density(self.omega).max()
         return replace(modes, white=white), moved.misfit
 
-    def refined(self, noise: Coloured, passes: int) -> tuple["RationalFit", Modes]:
+    def refined(self, noise: Coloured, passes: int) -> tuple["RationalFit", ModeSum]:
         """The fit after its poles have been moved so many times."""
         omega, poles, density = self.omega, self.poles, noise.density(self.omega)
         peak = density.max() or 1.0
@@ -55,7 +55,7 @@ class RationalFit:
         residues = found[1 : 1 + len(poles)].astype(complex)
         residues[poles.imag != 0] += 1j * found[1 + len(poles) :]
         rates = np.sqrt(-poles)
-        modes = Modes(math.pi * found[0], rates, math.pi / 2 * residues / rates)
+        modes = ModeSum(math.pi * found[0], rates, math.pi / 2 * residues / rates)
         return replace(self, poles=poles, misfit=misfit), modes
 
 

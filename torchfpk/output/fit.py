@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -22,7 +23,7 @@ def comparison(fit: FittedValues) -> Sheet:
     dataset, states = fit.dataset, _observed(fit)
     compared = any(f"spectrum_{state}" in dataset for state in states)
     notes = ["No record was simulated from the fitted model, so its curves are left out."]
-    legend = [Line2D([], [], color=COLOURS[0], label="record")]
+    legend: list[Artist] = [Line2D([], [], color=COLOURS[0], label="record")]
     if compared:
         notes = [
             "The curves are of the longest record's beginning, and of records simulated at its "
@@ -31,7 +32,7 @@ def comparison(fit: FittedValues) -> Sheet:
         legend += [
             Line2D([], [], color="black", label="fitted model"),
             Patch(color=_BAND, label="90%"),
-        ]  # type: ignore[list-item]
+        ]
     shape, size = (len(states), 3 if compared else 1), _SIZE if compared else (6.4, 2.1)
     panels = panels_for(fit, "fit", shape, size, notes=notes, legend=legend)
     longest = np.bincount(dataset["observation_record"].values).argmax()

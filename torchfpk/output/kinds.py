@@ -44,7 +44,7 @@ def title(run: Run, kind: str) -> str:
 def why_unavailable(run: Run, kind: str) -> str:
     """Why the result cannot show this kind, or nothing if it can."""
     dataset = run.dataset
-    if kind == "noise":
+    if kind in ("noise", "fit", "innovations"):
         return ""
     if kind in ("moments", "exceedance"):
         started = dataset.sizes["dense_time"] > 1
