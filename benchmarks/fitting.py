@@ -77,6 +77,19 @@ EXPERIMENTS = [
         ),
         0.15,
     ),
+    Experiment(
+        Model(
+            name="predator_and_prey",
+            state=["prey", "predator"],
+            drift=["prey*(r*(1 - prey/3) - predator)", "predator*(b*prey - d)"],
+            sigma=[["sigma*prey"], [0]],
+            noise={"kind": "ou", "tau": "tau", "std": 1},
+            params={"r": 1.2, "b": 0.8, "d": 0.7, "sigma": 0.25, "tau": 0.6, "eps": 0.03},
+            initial={"mean": [1, 0.8], "cov": 0.01},
+            snapshots=1,
+        ),
+        0.2,
+    ),
 ]
 _MOTION = Model(
     name="fractional Brownian motion",

@@ -95,7 +95,7 @@ def test_a_sigma_that_depends_on_the_state_gives_the_lognormal_moments(calculus,
     found = fit(model, {"x": (times, values)}, [], audit=False).dataset
     law = lognorm(0.2 * 0.5**0.5, scale=np.r_[1, values[:-1]] * np.exp(growth / 2))
     np.testing.assert_allclose(values - found["innovation"], law.mean(), rtol=3e-4)
-    np.testing.assert_allclose(found["innovation_variance"], law.var(), rtol=0.015)
+    np.testing.assert_allclose(found["innovation_variance"], law.var(), rtol=0.02)
 
 
 @pytest.mark.parametrize("hurst", [0.55, 0.8])

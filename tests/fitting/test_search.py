@@ -104,7 +104,8 @@ def test_coarse_sampling_of_a_double_well_warns_and_fine_sampling_does_not():
     times = np.arange(1, 8001) / 10
     path = torchfpk.simulate(WELL, 1, times, path_dt=0.02)["x"][:, 0].numpy()
     start = WELL.replace(params={"mu": 2.5, "sigma": 0.3})
-    fitted = quietly(start, {"x": (times[:600], path[:600])}, ["mu", "sigma"])
+    unknown = start.replace(initial={"mean": 0, "cov": 100})
+    fitted = quietly(unknown, {"x": (times[:600] - 0.1, path[:600])}, ["mu", "sigma"])
     assert fitted.lower["mu"] < 1 < fitted.upper["mu"] < 1.6
     assert fitted.lower["sigma"] < 0.7 < fitted.upper["sigma"] < 0.8
     with pytest.warns(AccuracyWarning) as caught:
@@ -144,6 +145,7 @@ RECORD = {"x": (TIMES, BROWNIAN)}
         ({"model": WHITE.replace(drift=[0]), "params": ["mu"]}, "no expression uses"),
         ({"model": WHITE.replace(drift=["sqrt(-1 - x^2)"])}, "undefined at 100%"),
         ({"model": WHITE.replace(params={"sigma": 0}), "params": ["mu"]}, "leaves no doubt"),
+        ({"model": WELL.replace(initial={"mean": 0, "cov": 1e4})}, "start is so wide"),
         ({"error": {"x": -1}}, "0 or more"),
         ({"error": 0.1}, "error must map"),
         ({"ranges": {"sigma": [2, 3]}}, "inside that range"),

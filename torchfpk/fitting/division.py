@@ -1,6 +1,7 @@
 """How finely the filter must step, measured by halving its steps."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,9 +9,11 @@ from torchfpk.errors import InputError
 from torchfpk.fitting.likelihood import Likelihood, Prediction, Values
 from torchfpk.fitting.search import Score, score
 from torchfpk.fitting.steps import MOST_STEPS
+from torchfpk.model.initial import describe_initial
 from torchfpk.solution import Check
 
 _PIECE = 64  # observations, on which the first steps are tried
+_COSTLY = 64  # a division
 _FINEST = 2**14
 _ROUGH = 0.05  # of the innovations, which is close enough to begin a search
 _LINEAR, _NONLINEAR = 0.03, 0.5  # on `separation`, for up to `_USUAL` observations
@@ -33,7 +36,25 @@ def separation(first: Prediction, second: Prediction) -> float:
 
 def stable(likelihood: Likelihood, values: Values) -> Likelihood:
     """The coarsest steps that are roughly right at the start of a search."""
-    piece = likelihood.other([likelihood.records[0].part(slice(_PIECE))])
+    first = likelihood.records[0].part(slice(_PIECE))
+    division, found = _roughly(likelihood.other([first]), values)
+    law = likelihood.model.problem.system.initial
+    if division >= _COSTLY and law.covariances.any():
+        narrow, start = likelihood.other([first]), replace(law, covariances=law.covariances / 1e4)
+        narrow.model = likelihood.model.replace(initial=describe_initial(start))
+        if _COSTLY * _roughly(narrow, values)[0] <= 4 * division:
+            raise InputError(
+                "The start is so wide that it reaches states at which the model is far faster than "
+                "in the record. Narrow the cov of initial to about the record's own variance."
+            )
+    for more in (1, 2, 4, 8) if math.isfinite(found.log_likelihood) else ():
+        whole = likelihood.other(division=more * division)
+        if math.isfinite((found := whole([values])[0]).log_likelihood):
+            return whole
+    raise _breakdown(likelihood, found)
+
+
+def _roughly(piece: Likelihood, values: Values) -> tuple[int, Prediction]:
     (coarse,) = piece([values])
     while piece.division < _FINEST and len(piece.steps.times) < MOST_STEPS / 100:
         finer = piece.other(division=2 * piece.division)
@@ -44,11 +65,7 @@ def stable(likelihood: Likelihood, values: Values) -> Likelihood:
         if apart < math.inf and apart**2 <= _ROUGH**2 * (1 + fine.standardised**2).sum():
             break
         piece, coarse = finer, fine
-    for more in (1, 2, 4, 8) if math.isfinite(coarse.log_likelihood) else ():
-        whole = piece.other(likelihood.records, more * piece.division)
-        if math.isfinite((coarse := whole([values])[0]).log_likelihood):
-            return whole
-    raise _breakdown(likelihood, coarse)
+    return piece.division, coarse
 
 
 def _breakdown(likelihood: Likelihood, found: Prediction) -> InputError:

@@ -10,6 +10,7 @@ from torchfpk.errors import InputError
 from torchfpk.fitting.likelihood import Likelihood
 from torchfpk.fitting.records import Record
 from torchfpk.fitting.search import Score, inverse, score
+from torchfpk.model.equations import mentioned
 from torchfpk.model.variation import with_values
 from torchfpk.pipeline import simulation
 from torchfpk.runtime import monitor
@@ -19,6 +20,8 @@ from torchfpk.solution import Check
 REPLICAS = 24
 _LONGEST = 5000  # observations in a simulated record; a longer one is matched by several
 _MOST_STEPS = 2e5
+_FORGETTING = 100  # observations, in a record that says more of the model than of its start
+_EARLY = 8
 _BATCH = 128  # paths
 _BIAS = 0.5  # in standard errors, beyond what chance explains
 _SCATTER = 1.7  # over the standard error; chance gives it once in 100,000 times
@@ -39,13 +42,35 @@ def path_step(likelihood: Likelihood) -> float:
     return min(likelihood.scales.usual / 16, likelihood.scales.mean / likelihood.division / 8)
 
 
+def _longest(likelihood: Likelihood) -> Record:
+    return max(likelihood.records, key=lambda record: len(record.times))
+
+
 def template(likelihood: Likelihood) -> Record:
-    """The beginning of the longest record."""
-    record = max(likelihood.records, key=lambda record: len(record.times)).part(slice(_LONGEST))
-    record = record.part(record.times <= _MOST_STEPS * path_step(likelihood))
+    """The beginning of the longest record, after t = 0."""
+    record = _longest(likelihood).part(slice(_LONGEST))
+    record = record.part((record.times > 0) & (record.times <= _MOST_STEPS * path_step(likelihood)))
     if len(np.unique(record.times)) < 2:
-        raise InputError("The record begins too long after t = 0. Shift its times.")
+        raise InputError("The record is too short, or begins too long after t = 0.")
     return record
+
+
+def started_like(likelihood: Likelihood, best: Score, like: Record) -> Likelihood:
+    """With a model that starts where the record was after its first few observations.
+
+    A wide start often only says that the user does not know it, and paths from there would be
+    wilder than the record.
+    """
+    model, made = likelihood.model, likelihood.other()
+    law, fitted = (
+        model.problem.system.initial,
+        mentioned(model._fields["initial"]) & set(best.ranges),
+    )
+    if not fitted and len(like.times) >= _FORGETTING and law.covariances.any():
+        (early,) = likelihood.other([_longest(likelihood).part(slice(_EARLY))])([best.values])
+        belief = early.last[early.weights.argmax()]
+        made.model = model.replace(initial={"mean": belief.mean[:, 0]})
+    return made
 
 
 def replicas(

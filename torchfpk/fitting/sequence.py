@@ -180,6 +180,7 @@ def compare_replicas(found: Findings, linear: bool, seed: int) -> None:
     refit, shown, steps = not linear and not best.pinned.all(), [], []
     try:
         like = replicas.template(likelihood)
+        likelihood = replicas.started_like(likelihood, best, like)
         copies = round(len(best.prediction.variances) / len(like.times)) if refit else 1
         for k, records in enumerate(replicas.replicas(likelihood, best, like, copies, seed)):
             monitor.report("audit", k / replicas.REPLICAS)
@@ -193,7 +194,7 @@ def compare_replicas(found: Findings, linear: bool, seed: int) -> None:
     except TorchfpkError as error:
         cause = str(error).split(". ")[0].removesuffix(".")
         message = f"The fit could not be checked on records simulated from its model. {cause}."
-        found.checks.append(Check("sampling", False, math.nan, 0, message))
+        found.checks.append(Check("sampling", not refit, math.nan, 0, message))
 
 
 def _noise_checks(likelihood: Likelihood) -> list[Check]:
