@@ -48,6 +48,7 @@ def test_long_memory_is_found_and_white_noise_is_told_that_it_does_not_fit():
     with pytest.warns(AccuracyWarning) as caught:
         white = fit(WHITE, data, ["mu", "sigma"], audit=False)
     assert any("correlated in time" in str(each.message) for each in caught)
+    assert any("H above 1/2" in str(each.message) for each in caught)
     fitted = quietly(WHITE, data, ["mu", "sigma", "H"], audit=False)
     assert 0.65 < fitted.lower["H"] < 0.8 < fitted.upper["H"] < 0.92
     assert fitted.aic < white.aic - 50

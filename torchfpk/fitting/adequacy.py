@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
-from torchfpk.fitting.likelihood import Prediction
+from torchfpk.fitting.likelihood import MEMORY, Likelihood, Prediction
+from torchfpk.fitting.ranges import Range
 from torchfpk.fitting.records import Record
+from torchfpk.fitting.search import Score, score
+from torchfpk.model.variation import with_values
 from torchfpk.solution import Check
 
 LEVEL = 1e-3  # of each test
@@ -63,6 +66,30 @@ def innovation_checks(prediction: Prediction, seen: Record, names: Sequence[str]
                 )
             checks.append(Check(f"innovation_{test}({name})", p >= LEVEL, p, LEVEL, message))
     return checks
+
+
+def memory_checks(likelihood: Likelihood, best: Score) -> list[Check]:
+    """Rao's score test of white noise against fractional noise.
+
+    The other parameters can hide most of a memory from the innovations, and this allows for that.
+    """
+    noises = with_values(likelihood.model, best.values).problem.system.noises
+    if len(best.prediction.variances) < _FEWEST or not any(noise.white for noise in noises):
+        return []
+    step = max((own.step for own in best.ranges.values()), default=Range.step)
+    ranges = {**best.ranges, MEMORY: Range(scale=0.25, step=step)}
+    if (wider := score(likelihood, best.values | {MEMORY: 1e-9}, ranges)) is None:
+        return []
+    p = float(chdtrc(1, 2 * max(wider.shortfall - best.shortfall, 0)))
+    message = f"The record agrees with white noise (p = {p:.2g})."
+    if p < LEVEL:
+        side = "above" if (wider.covariance @ wider.gradient)[-1] > 0 else "below"
+        message = (
+            "The model does not fit the record, and its intervals cannot be trusted: its noise is "
+            f"white, but the record points to a memory, with H {side} 1/2 (p = {p:.1g}). Fit H, "
+            "or try another kind of noise, and compare the AIC."
+        )
+    return [Check("memory", p >= LEVEL, p, LEVEL, message)]
 
 
 def _ljung_box(z: np.ndarray) -> float:

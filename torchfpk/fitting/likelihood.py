@@ -33,6 +33,9 @@ from torchfpk.problem import System
 
 Values = Mapping[str, float]
 
+MEMORY = "H - 1/2"
+"""A key of `Values` that gives every white noise a memory, and can be no parameter's name."""
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
@@ -83,11 +86,13 @@ class Likelihood:
 
     def __call__(self, sets: Sequence[Values]) -> list[Prediction]:
         """The other sets must be near the first, or else have its noises."""
-        models = [with_values(self.model, values) for values in sets]
+        named = ({name: x for name, x in values.items() if name != MEMORY} for values in sets)
+        models = [with_values(self.model, values) for values in named]
         systems = [model.problem.system for model in models]
         lanes = []
         for index, (model, system) in enumerate(zip(models, systems, strict=True)):
-            noises = enumerate(system.noises)
+            white = Fractional(0.5 + sets[index].get(MEMORY, 0.0))
+            noises = enumerate(white if noise.white else noise for noise in system.noises)
             bank = ModeBank.of([self._modes(k, noise, not index) for k, noise in noises])
             errors = self.deviations(model._fields["params"]) ** 2
             lanes += [Lane(system, bank, errors, c) for c in range(len(system.initial.weights))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.fitting import replicas
-from torchfpk.fitting.adequacy import innovation_checks
+from torchfpk.fitting.adequacy import innovation_checks, memory_checks
 from torchfpk.fitting.division import settled, stable
 from torchfpk.fitting.intervals import profile_limit, search_checks, standard_errors
 from torchfpk.fitting.likelihood import Likelihood, is_linear
@@ -56,6 +56,8 @@ def run(
         )
         try:
             find_maximum(found, linear)
+            with monitor.timed("checks"):
+                found.checks += memory_checks(found.likelihood, found.best)
             if audit:
                 with monitor.timed("audit"):
                     compare_replicas(found, linear, seed)
