@@ -39,7 +39,7 @@ class Experiment:
         errors = self.truth["eps"] * np.random.default_rng(seed).standard_normal((count, points))
         return [{name: (times, values)} for values in paths[name].numpy().T + errors]
 
-    def fitted(self, data: Any, seed: int) -> Fit:
+    def fitted(self, data: Any, seed: int, audit: bool = True) -> Fit:
         """Each parameter starts 2 to 3 times too large or too small."""
         rng, start = np.random.default_rng(seed), {}
         for name, value in self.truth.items():
@@ -47,7 +47,9 @@ class Experiment:
             if name == "H" and start[name] >= 1:
                 start[name] = value**2 / start[name]
         model = Model.from_dict(self.model.to_dict() | {"params": start})
-        return _fit(model, data, list(start), {model.problem.system.names[0]: "eps"}, seed=seed)
+        return _fit(
+            model, data, list(start), {model.problem.system.names[0]: "eps"}, audit=audit, seed=seed
+        )
 
 
 EXPERIMENTS = [
@@ -90,6 +92,19 @@ EXPERIMENTS = [
         ),
         0.2,
     ),
+    Experiment(
+        Model(
+            name="spiking_neuron",
+            state=["u", "w"],
+            drift=["u - u^3/3 - w + 0.5", "rate*(u + a - g*w)"],
+            sigma=[["sigma"], [0]],
+            hurst="H",
+            params={"rate": 0.12, "a": 0.7, "g": 0.8, "sigma": 0.25, "H": 0.65, "eps": 0.05},
+            initial={"mean": [-1, 0], "cov": 0.05},
+            snapshots=1,
+        ),
+        0.2,
+    ),
 ]
 _MOTION = Model(
     name="fractional Brownian motion",
@@ -110,7 +125,10 @@ def _fit(*arguments: Any, **keywords: Any) -> Fit:
 
 
 def coverage(bench: Bench) -> Iterator[Row]:
-    """How often each 95% interval holds the truth, and the bias over the scatter."""
+    """How often each 95% interval holds the truth, and the bias over the scatter.
+
+    The audit changes neither, so it is left out.
+    """
     seed = bench.settings.seed
     for experiment in EXPERIMENTS:
         yield from _coverage(experiment, seed)
@@ -118,7 +136,10 @@ def coverage(bench: Bench) -> Iterator[Row]:
 
 def _coverage(experiment: Experiment, seed: int) -> Iterator[Row]:
     records = experiment.records(_RECORDS, seed)
-    fits = [experiment.fitted(data, seed * _RECORDS + k).summary for k, data in enumerate(records)]
+    fits = [
+        experiment.fitted(data, seed * _RECORDS + k, False).summary
+        for k, data in enumerate(records)
+    ]
     for name, true in experiment.truth.items():
         values, errors, lower, upper = (
             np.array([own[key][name] for own in fits], float)

@@ -39,7 +39,7 @@ hydra:
       sensitivities   wrt= of a result, against exact derivatives
       passage_gradient  the gradient of first passage, against closed forms and separate runs
       derivative_cost   the time and memory of all three
-      fit_coverage    how often the intervals of fit hold, on three systems
+      fit_coverage    how often the intervals of fit hold, on four systems
       fit_exact       its likelihood, H and forecast, against dense Gaussian algebra
       fit_published   the Nile and GRIP records, from the folder `cache`
       fit_speed       six parameters on 5000 points, beside a neural solve

@@ -157,3 +157,13 @@ def test_bad_input_is_refused_before_any_search(changes, message):
     arguments = {"model": WHITE, "data": RECORD, "params": ["sigma"]} | changes
     with pytest.raises(InputError, match=message):
         fit(**arguments, progress=lambda *_: pytest.fail("the search began"))
+
+
+def test_a_local_maximum_is_left():
+    """A force's frequency has many, and the start is at another."""
+    times = TIMES[:60] / 4
+    mean, covariance = motion_law(times, 0.5, 0, 0.3)
+    values = drawn(mean + 2 * np.sin(times), covariance)[0]
+    model = WHITE.replace(drift=["2*cos(mu*t)"], params={"mu": 2.6, "sigma": 0.3})
+    fitted = quietly(model, {"x": (times, values)}, ["mu", "sigma"], audit=False)
+    assert fitted.params["mu"] == pytest.approx(1, abs=0.02)

@@ -15,6 +15,7 @@ from torchfpk.fitting.ranges import Range
 
 SINGULAR = 1e-8  # an eigenvalue of the information with a unit diagonal, as differences can tell
 _MOST_STEPS = 200
+_WILD = 1e60  # a curvature, of a filter that has lost the record
 _PATIENCE = 8  # steps without a gain
 
 
@@ -101,6 +102,8 @@ def climb(
     origin = np.array([r.coordinate(first.values[name]) for name, r in ranges.items()])
     known: dict[bytes, Score | None] = {origin.tobytes(): first}
 
+    failed = 1e300, np.zeros(len(origin)), np.eye(len(origin))
+
     def at(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         nonlocal best, idle
         if (key := point.tobytes()) not in known:
@@ -117,9 +120,11 @@ def climb(
             if found and gain > 0:
                 seen(best := found)
         if (found := known[key]) is None:
-            return math.inf, np.zeros(len(point)), np.eye(len(point))
+            return failed
         slopes = np.array([r.slope(found.values[name]) for name, r in ranges.items()])
         curvature = found.information * np.outer(slopes, slopes)
+        if not np.abs(curvature).max() < _WILD:
+            return failed
         # The ridge keeps a step out of the directions that the record does not determine.
         curvature += np.diag(SINGULAR * np.diagonal(curvature) + 1e-9)
         return first.log_likelihood - found.log_likelihood, -found.gradient * slopes, curvature
@@ -128,6 +133,8 @@ def climb(
         if best.shortfall <= tolerance or idle >= _PATIENCE:
             raise StopIteration
 
+    if at(origin) is failed:
+        return first
     minimize(
         lambda point: at(point)[:2],
         origin,
