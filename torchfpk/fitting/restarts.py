@@ -17,6 +17,7 @@ _SCREENED, _CLIMBED = 128, 8
 _REACH = math.log(4)
 _ROUGHLY = 0.3  # in the log-likelihood
 _BETTER = 2.0
+_ELSEWHERE = 20.0  # gained from the whole record's maximum, by a search that has left it
 
 
 def better_starts(likelihood: Likelihood, start: Values, best: Score) -> Iterator[Score]:
@@ -33,7 +34,7 @@ def better_starts(likelihood: Likelihood, start: Values, best: Score) -> Iterato
             found = climb(piece, first, _ROUGHLY, lambda _: None)
             if found.log_likelihood > top + _BETTER:
                 top = found.log_likelihood
-                if k:
+                if k or top > first.log_likelihood + _ELSEWHERE:
                     yield found
 
 
