@@ -255,18 +255,31 @@ def speed(bench: Bench) -> Iterator[Row]:
 def scaling(bench: Bench) -> Iterator[Row]:
     """Processor seconds and the peak memory of a whole fit, each in a new process."""
     experiment, seed = EXPERIMENTS[0], bench.settings.seed
-    # No simulation takes so many steps, so the record's paths take 2 to an interval.
-    times = experiment.interval * np.arange(1, 100 * _POINTS + 1)
-    path = simulate(
-        experiment.model, 1, times, seed, path_dt=experiment.interval / 2, dtype="float64"
-    )
-    errors = experiment.truth["eps"] * np.random.default_rng(seed).standard_normal(len(times))
-    values = path["x"].numpy()[:, 0] + errors
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # a child inherits this one's peak
+        rng = np.random.default_rng(seed)
+        times, values = pool.submit(_long_record, experiment, 100 * _POINTS, rng).result()
     for points in (_POINTS, 10 * _POINTS, 100 * _POINTS):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             seconds, grown = pool.submit(_cost, times[:points], values[:points], seed).result()
         per_point = {"ms per point": 1e3 * seconds / points, "kB per point": 1e3 * grown / points}
         yield {"points": points, "seconds": seconds, "MB added to the peak": grown, **per_point}
+
+
+def _long_record(well: Experiment, points: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Of the double well, with more steps than `simulate` takes, by the leapfrog method."""
+    (c, k, b, sigma, _, eps), parts = well.truth.values(), 8
+    steps, dt = points * parts, well.interval / parts
+    lags = well.model.problem.system.noises[0].covariance(steps, dt)
+    levels = np.fft.rfft(np.r_[lags, lags[-2:0:-1]]).real
+    kicks = np.fft.irfft(np.sqrt(levels) * np.fft.rfft(rng.standard_normal(2 * steps)))[:steps]
+    x, v, path = 1.0, 0.0, []
+    for kick in (sigma * kicks).tolist():
+        x += v * dt / 2
+        v = (v * (1 - c * dt / 2) - (k * x + b * x**3) * dt + kick) / (1 + c * dt / 2)
+        x += v * dt / 2
+        path.append(x)
+    values = np.array(path[parts - 1 :: parts]) + eps * rng.standard_normal(points)
+    return well.interval * np.arange(1, points + 1), values
 
 
 def _cost(times: np.ndarray, values: np.ndarray, seed: int) -> tuple[float, float]:
