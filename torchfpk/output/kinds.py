@@ -20,6 +20,11 @@ TITLES = {  # by what a result holds
     "density": KINDS,
     "passage": {"passage": "First passage", "noise": KINDS["noise"]},
     "paths": {"paths": "Sample paths", "noise": KINDS["noise"]},
+    "fit": {
+        "fit": "Record and fitted model",
+        "innovations": "Innovations",
+        "noise": KINDS["noise"],
+    },
 }
 _OF_ONE_STATE = {
     "density": "Density",
@@ -39,7 +44,7 @@ def title(run: Run, kind: str) -> str:
 def why_unavailable(run: Run, kind: str) -> str:
     """Why the result cannot show this kind, or nothing if it can."""
     dataset = run.dataset
-    if kind == "noise":
+    if kind in ("noise", "fit", "innovations"):
         return ""
     if kind in ("moments", "exceedance"):
         started = dataset.sizes["dense_time"] > 1
