@@ -73,11 +73,26 @@ class System:
     ito: ItoForm | None = None  # if the model was written in Ito's calculus
     origin: System | None = None  # of a `Variant`: it shares the origin's normals and moves
     quantities: Mapping[str, Sum] = field(default_factory=dict)  # those that some view observes
+    hidden: HiddenStates | None = None  # if the drift was written with terms in the past
+
+    @property
+    def size(self) -> int:
+        """The number of the model's own states, which come first."""
+        return self.hidden.lift.shape[1] if self.hidden else len(self.names)
 
     @property
     def labels(self) -> tuple[str, ...]:
         """All that can be observed, as a `View` numbers it: the states, then the quantities."""
         return (*self.names, *self.quantities)
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenStates:
+    """The linear states that stand for a system's fractional derivatives and delays."""
+
+    lift: np.ndarray  # (states, own states): all the states at the start, from the model's own
+    horizon: float  # up to which they do
+    error: float | None  # in L1, once it has been measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +145,7 @@ class Problem:
     def require_views(self) -> None:
         """Refuse to look for a density without knowing of what."""
         if not self.views:
-            names = self.system.names
+            names = self.system.names[: self.system.size]
             raise InputError(
                 f"The model has {len(names)} states. Name the one or two whose density is wanted, "
                 f"as in observe: [{', '.join(names[:2])}]."

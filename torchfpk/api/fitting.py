@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchfpk.api.result import Result
     from torchfpk.fitting.likelihood import Prediction
     from torchfpk.model import Model
+    from torchfpk.problem import System
 
 _FORECAST_PATHS = 2**16
 
@@ -80,7 +81,6 @@ class Fit(FittedValues):
         """
         from torchfpk.api.solving import solve
         from torchfpk.fitting.forecast import Continuation, continued
-        from torchfpk.fitting.request import lasting
 
         if settings.get("sensitivities"):
             raise InputError(
@@ -98,14 +98,15 @@ class Fit(FittedValues):
         described = model.replace(
             snapshots=times, name=f"{model.name}, forecast", bounds=circles or None, **changes
         )
-        ahead, (now, prediction) = described.problem.snapshots, self._filtered(record)
-        system = lasting(model, now + ahead[-1], "The forecast").problem.system
+        ahead = described.problem.snapshots
+        now, system, prediction = self._filtered(record, ahead[-1])
         if len(prediction.bank.rates) and not {"solver", "estimator"} & set(settings):
             settings = {"solver": "paths", "samples": _FORECAST_PATHS} | settings
         return solve(Continuation(described, continued(system, prediction, now, ahead)), **settings)
 
-    def _filtered(self, which: int) -> tuple[float, "Prediction"]:
-        """The end of one record, and the filter's pass through it."""
+    def _filtered(self, which: int, ahead: float) -> tuple[float, "System", "Prediction"]:
+        """The end of one record, a system that lasts beyond it, and the filter's pass."""
+        from torchfpk.accuracy.hidden import TAILS, resolved
         from torchfpk.fitting.likelihood import Likelihood
         from torchfpk.fitting.records import Record
         from torchfpk.fitting.request import lasting
@@ -120,8 +121,8 @@ class Fit(FittedValues):
         names, now = stored(dataset, "states"), float(own.times[-1])
         sensors = {names.index(name): error for name, error in stored(dataset, "sensors").items()}
         division = stored(dataset, "statistics")["filter_division"]
-        likelihood = Likelihood(lasting(self.model, now, "The record"), [own], sensors, division)
-        return now, likelihood([{}])[0]
+        model = resolved(lasting(self.model, now + ahead, "The forecast"), TAILS)
+        return now, model.problem.system, Likelihood(model, [own], sensors, division)([{}])[0]
 
 
 @dataclass(frozen=True)

@@ -157,17 +157,19 @@ def run(
     config: Mapping[str, Any],
 ) -> Passage:
     """`config` is for the record. The caller reads `status` and `warnings`: neither is raised."""
+    from torchfpk.accuracy.hidden import TAILS, resolved
     from torchfpk.expressions.trees import states_in
     from torchfpk.model.model import read_expression
     from torchfpk.model.variation import named_parameters, read_unless
     from torchfpk.pipeline import passage
     from torchfpk.pipeline.horizon import Question
 
+    model = resolved(model, TAILS, request.mean_time)
     problem, quantity = model.problem, read_expression(model, request.of, "of")
     if not states_in(quantity):
         raise InputError(
             f"of is '{request.of}', which depends on no state, so it is the same on every path. "
-            f"Use one of {', '.join(problem.system.names)}."
+            f"Use one of {', '.join(dict.fromkeys(problem.system.names))}."
         )
     levels, fields = np.array(request.levels), model.to_dict()
     parameters = named_parameters(model, settings.sensitivities, request.of, request.unless)

@@ -111,6 +111,7 @@ def run(
     config: Mapping[str, Any],
 ) -> Paths:
     """`config` is for the record. The caller reads `warnings`: they are not raised."""
+    from torchfpk.accuracy.hidden import resolved
     from torchfpk.model.equations import mentioned, moving
     from torchfpk.model.model import tracked_params
     from torchfpk.model.variation import tensor_parameters
@@ -124,6 +125,7 @@ def run(
             raise InputError(
                 f"times makes t = {times.max():g} the last snapshot. {error}"
             ) from None
+    model = resolved(model)
     used = mentioned(list(fields.get("quantities", {}).values()))
     # Copies, since a quantity is worked out when it is asked for, and an optimiser may step first.
     params = {key: p.clone().reshape(()) for key, p in tracked_params(model).items() if key in used}

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from torchfpk import pipeline
+from torchfpk.accuracy.hidden import for_solving
 from torchfpk.api.arguments import as_model
 from torchfpk.api.incomplete import DivergenceError, Interrupted
 from torchfpk.api.result import Result
@@ -148,6 +149,7 @@ def run(
     """A result per pair. The caller reads `status` and `warnings`: neither is raised here."""
     if not isinstance(frames, Integral) or not 0 <= frames <= _MAX_FRAMES or frames is True:
         raise InputError(f"frames must be a whole number from 0 to {_MAX_FRAMES}, not {frames!r}.")
+    model = for_solving(model, settings)
     fields, parameters = model.to_dict(), named_parameters(model, settings.sensitivities)
     config = {"model": fields, **settings.to_dict()}
     with shared(shard, model, settings.to_dict() | {"frames": int(frames)}):

@@ -34,9 +34,10 @@ def solve_job(job: Job, own_process: bool = False) -> None:
     folders = [job.folder / name for name in names]
     with lasting() if own_process and not job.swept else nullcontext():
         settings = job.settings
-        parameters = named_parameters(job.model, settings.sensitivities)
+        named_parameters(job.model, settings.sensitivities)
         # These take seconds to import, so they wait until nothing is left to refuse.
         from torchfpk import pipeline
+        from torchfpk.accuracy.hidden import for_solving
         from torchfpk.output.folder import further_pairs, remove_pair, write_numbers
         from torchfpk.result.layout import to_dataset
         from torchfpk.result.quantities import Quantities
@@ -44,7 +45,9 @@ def solve_job(job: Job, own_process: bool = False) -> None:
     frames = _FRAMES if pictures["animation"] else 0
     with job.sharded():
         with progress_bar(shown=not job.swept) as progress:
-            solutions = pipeline.run(job.model.problem, settings, progress, frames, parameters)
+            model = for_solving(job.model, settings)
+            parameters = named_parameters(model, settings.sensitivities)
+            solutions = pipeline.run(model.problem, settings, progress, frames, parameters)
         if not job.writes:
             return
         with signals_deferred():

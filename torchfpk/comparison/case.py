@@ -12,6 +12,7 @@ import numpy as np
 
 from torchfpk import __version__, pipeline
 from torchfpk.accuracy.correction import count_splines
+from torchfpk.accuracy.hidden import resolved
 from torchfpk.accuracy.logspline import fit_logspline
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.model import Model
@@ -81,7 +82,7 @@ class Case:
                 "The methods are compared on the equation of the states, at the model's snapshots. "
                 "Observe no quantity, and leave out stationary."
             )
-        problem = replace(model.problem, views=model.problem.views[:1])
+        problem = replace(resolved(model).problem, views=model.problem.views[:1])
         view = problem.views[0]
         fixed = replace(self.settings, seed=0, samples=_BOX_PATHS, tolerance=None, tail=None)
         plan = make_plan(problem, fixed)

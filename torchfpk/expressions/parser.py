@@ -10,14 +10,14 @@ atom    = number | name | name "(" chain ("," chain)* ")" | "(" chain ")"
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from torchfpk import limits
 from torchfpk.errors import InputError, suggestion
 from torchfpk.expressions import algebra, functions
-from torchfpk.expressions.algebra import Sum
+from torchfpk.expressions.algebra import Sum, Variable
 from torchfpk.expressions.cancellation import without_cancellation
-from torchfpk.expressions.trees import is_larger
+from torchfpk.expressions.trees import is_larger, is_timed
 
 NAME = re.compile(r"[^\W\d]\w*")
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -30,8 +30,16 @@ _SWITCH = "Write a switch as a product with a comparison, as in 3*(t > 1) or 3*(
 _END = ""
 
 
-def parse(text: str, symbols: Mapping[str, Sum], where: str) -> Sum:
-    """Parse `text`, in which `symbols` and pi are known. `where` names the field in errors."""
+Past = Callable[[str, int, float, bool], Sum]
+"""What stands for a term in a state's past: from its text, the state, its number, and whether that
+is a delay and not an order."""
+
+
+def parse(text: str, symbols: Mapping[str, Sum], where: str, past: Past | None = None) -> Sum:
+    """Parse `text`, in which `symbols` and pi are known. `where` names the field in errors.
+
+    With `past`, it may hold caputo(x, order) and x(t - tau).
+    """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"{where} has {len(text)} characters, and the limit is {limits.EXPRESSION_LENGTH}. "
@@ -39,7 +47,7 @@ def parse(text: str, symbols: Mapping[str, Sum], where: str) -> Sum:
         )
     tokens = _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
     try:
-        return without_cancellation(_Parser(tokens, {"pi": Sum(math.pi), **symbols}).whole())
+        return without_cancellation(_Parser(tokens, {"pi": Sum(math.pi), **symbols}, past).whole())
     except InputError as error:
         cause = str(error)
     except ZeroDivisionError:
@@ -56,7 +64,8 @@ def parse(text: str, symbols: Mapping[str, Sum], where: str) -> Sum:
 
 
 class _Parser:
-    def __init__(self, tokens: list[str], symbols: Mapping[str, Sum]) -> None:
+    def __init__(self, tokens: list[str], symbols: Mapping[str, Sum], past: Past | None) -> None:
+        self.past = past
         self.tokens = [*tokens, _END]
         self.symbols = symbols
         self.position = 0
@@ -131,6 +140,10 @@ class _Parser:
         raise InputError(f"unknown symbol '{name}'. {suggestion(name, self.symbols)}")
 
     def call(self, name: str) -> Sum:
+        if name == "caputo" and name not in self.symbols:
+            return self.fractional()
+        if (state := _state(self.symbols.get(name))) is not None and (found := self.delayed(state)):
+            return found
         if name in self.symbols:
             hidden = f" To use the function, rename this {name}." * (name in functions.ALLOWED)
             raise InputError(
@@ -154,6 +167,46 @@ class _Parser:
         if name in functions.EXTREMA and len(arguments) < 2:
             raise InputError(f"{name} takes two arguments or more, as in {name}(x, 0).")
         return (_derived if name in functions.DERIVED else algebra.call)(name, arguments)
+
+    def fractional(self) -> Sum:
+        first, state = self.position - 2, _state(self.chain())
+        order = self.chain() if self.accept(",") else None
+        if state is None or order is None or not self.accept(")"):
+            raise InputError(
+                "caputo takes a state and an order, as in caputo(x, 0.5). For the derivative of "
+                "anything else, make that a state."
+            )
+        if order.terms or not 0 < order.constant < 1:
+            raise InputError(
+                "the order of caputo must be a number or a parameter, above 0 and below 1. For an "
+                "order between 1 and 2, take that less 1 of the velocity."
+            )
+        return self.in_the_past(first, state, order.constant, False)
+
+    def delayed(self, state: int) -> Sum | None:
+        """None if what follows holds no time, and is more likely a product without its *."""
+        first, time = self.position - 2, self.chain()
+        if not is_timed(time):
+            return None
+        self.expect(")")
+        if time.terms != ((Variable(None), 1.0),) or time.constant > 0:
+            name = self.tokens[first]
+            raise InputError(
+                f"a delay must be constant and not negative, as in {name}(t - 1.5) or "
+                f"{name}(t - tau) with a parameter tau. For a product, write {name}*(...)."
+            )
+        return self.in_the_past(first, state, 0.0 - time.constant, True)
+
+    def in_the_past(self, first: int, state: int, value: float, is_delay: bool) -> Sum:
+        text = re.sub(
+            r"(,|(?<=t)-)",
+            lambda m: ", " if m[0] == "," else " - ",
+            "".join(self.tokens[first : self.position]),
+        )
+        if self.past is None:
+            hint = f" For a product, write {self.tokens[first]}*(...)." * is_delay
+            raise InputError(f"{text} depends on the past, and only the drift may do so.{hint}")
+        return self.past(text, state, value, is_delay)
 
     def accept(self, *tokens: str) -> str | None:
         token = self.tokens[self.position]
@@ -184,6 +237,14 @@ class _Parser:
         if token == "(" or NAME.fullmatch(token) or NUMBER.fullmatch(token):
             return f"an operator is missing before '{token}'. Write products with *, as in 2*x."
         return f"{token!r} is not allowed. Use numbers, names, + - * / ^, brackets and functions."
+
+
+def _state(part: Sum | None) -> int | None:
+    """The index of the state, if that is all there is."""
+    match part:
+        case Sum(0.0, ((Variable(int(index)), 1.0),)) if index < limits.STATES:
+            return index
+    return None
 
 
 def _repeatable(part: Sum) -> Sum:

@@ -38,10 +38,10 @@ def stable(likelihood: Likelihood, values: Values) -> Likelihood:
     """The coarsest steps that are roughly right at the start of a search."""
     first = likelihood.records[0].part(slice(_PIECE))
     division, found = _roughly(likelihood.other([first]), values)
-    law = likelihood.model.problem.system.initial
+    law = (system := likelihood.model.problem.system).initial
     if division >= _COSTLY and law.covariances.any():
         narrow, start = likelihood.other([first]), replace(law, covariances=law.covariances / 1e4)
-        narrow.model = likelihood.model.replace(initial=describe_initial(start))
+        narrow.model = likelihood.model.replace(initial=describe_initial(start, system.size))
         if _COSTLY * _roughly(narrow, values)[0] <= 4 * division:
             raise InputError(
                 "The start is so wide that it reaches states at which the model is far faster than "

@@ -69,7 +69,7 @@ def started_like(likelihood: Likelihood, best: Score, like: Record) -> Likelihoo
     if not fitted and len(like.times) >= _FORGETTING and law.covariances.any():
         (early,) = likelihood.other([_longest(likelihood).part(slice(_EARLY))])([best.values])
         belief = early.last[early.weights.argmax()]
-        made.model = model.replace(initial={"mean": belief.mean[:, 0]})
+        made.model = model.replace(initial={"mean": belief.mean[: model.problem.system.size, 0]})
     return made
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchfpk.accuracy.hidden import TAILS, resolved
 from torchfpk.errors import InputError, suggestion
 from torchfpk.fitting.ranges import Range, find_ranges, read_ranges
 from torchfpk.fitting.records import (
@@ -39,8 +40,8 @@ class FitRequest:
 def read_request(model: Model, data: Any, params: Any, error: Any, ranges: Any) -> FitRequest:
     """From the arguments of `torchfpk.fit`."""
     system, known = model.problem.system, dict(model._fields["params"])
-    records = read_records(data, system.names)
-    sensors = read_sensors(error, records, system.names)
+    records = read_records(data, system.names[: system.size])
+    sensors = read_sensors(error, records, system.names[: system.size])
     of_sensors = {name: state for state, name in sensors.items() if isinstance(name, str)}
     names = _read_names(params, model, list(of_sensors))
     exact = [
@@ -64,6 +65,7 @@ def read_request(model: Model, data: Any, params: Any, error: Any, ranges: Any) 
     model = lasting(
         with_values(model, known), max(float(r.times[-1]) for r in records), "The record"
     )
+    model = resolved(model, TAILS)
     _require_defined(model, records)
     limits = read_ranges(ranges, names)
     for name in of_sensors:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchfpk.accuracy.hidden import rechecked
 from torchfpk.errors import InputError, TorchfpkError
 from torchfpk.fitting import replicas
 from torchfpk.fitting.adequacy import innovation_checks, memory_checks
@@ -71,6 +72,7 @@ def run(
         *search_checks(found.best),
         *innovation_checks(found.best.prediction, seen, system.names),
         *_noise_checks(found.likelihood),
+        *rechecked(with_values(request.model, found.best.values)),
         *found.checks,
     ]
     found.seconds = {stage: spent for stage, spent in log.seconds.items() if spent}

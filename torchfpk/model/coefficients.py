@@ -17,7 +17,7 @@ from torchfpk import limits
 from torchfpk.expressions import arrays
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.jumps import state_jump
-from torchfpk.expressions.parser import parse
+from torchfpk.expressions.parser import Past, parse
 from torchfpk.expressions.trees import states_in
 from torchfpk.model import values
 from torchfpk.model.initial import points_about
@@ -74,7 +74,12 @@ def rows(entries: Sequence[Any], length: int) -> list[Any]:
 
 
 def read_drift(
-    value: Any, state: Sequence[str], known: Mapping[str, Sum], start: Mixture, end: float
+    value: Any,
+    state: Sequence[str],
+    known: Mapping[str, Sum],
+    start: Mixture,
+    end: float,
+    past: Past | None = None,
 ) -> tuple[Any, Coefficient]:
     """The drift as it is recorded, and as it is used."""
     fields = tuple(f"drift[{i}]" for i in range(len(state)))
@@ -83,7 +88,7 @@ def read_drift(
 
         return value, Coefficient(fields, probe.read_drift(value, state, start, end))
     given = values.items(value, "drift", f"{len(state)} expressions, one per state", len(state))
-    return _read_entries(given, fields, known)
+    return _read_entries(given, fields, known, past)
 
 
 def read_sigma(
@@ -112,14 +117,17 @@ def read_sigma(
 
 
 def _read_entries(
-    given: Sequence[Any], fields: tuple[str, ...], known: Mapping[str, Sum]
+    given: Sequence[Any],
+    fields: tuple[str, ...],
+    known: Mapping[str, Sum],
+    past: Past | None = None,
 ) -> tuple[list[str | float], Coefficient]:
     written: list[str | float] = []
     trees = []
     for item, field in zip(given, fields, strict=True):
         if isinstance(item, str):
             written.append(item.strip())
-            trees.append(parse(item, known, field))
+            trees.append(parse(item, known, field, past))
         else:
             constant = values.number(item, field)
             written.append(constant)

@@ -44,10 +44,10 @@ def read_initial(value: Any, states: int, params: Mapping[str, float] = {}) -> M
     return Mixture(relative / relative.sum(), np.array(means), np.array(covariances))
 
 
-def describe_initial(start: Mixture) -> dict[str, Any]:
-    """The distribution in the form that `read_initial` reads."""
+def describe_initial(start: Mixture, states: int | None = None) -> dict[str, Any]:
+    """The distribution of the first `states` in the form that `read_initial` reads."""
     parts = [
-        {"mean": mean.tolist(), "cov": covariance.tolist()}
+        {"mean": mean[:states].tolist(), "cov": covariance[:states, :states].tolist()}
         for mean, covariance in zip(start.means, start.covariances, strict=True)
     ]
     if len(parts) == 1:

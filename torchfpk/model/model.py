@@ -16,6 +16,8 @@ from torchfpk.model import coefficients, equations, tensors, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.circles import place_circles, read_periods
 from torchfpk.model.document import parse_document, read_text
+from torchfpk.model.hidden.rewriting import Equations, Resolution, first_resolution, rewritten
+from torchfpk.model.hidden.terms import PastTerms
 from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.ito import read_calculus
 from torchfpk.model.names import check_signals, read_params, read_state
@@ -51,7 +53,8 @@ class Model:
     Args:
         state: The names of the states.
         drift: An expression or a number per state, or a torch callable `drift(t, x, v)` that
-            returns one entry per state and acts element by element.
+            returns one entry per state and acts element by element. An expression may hold
+            `caputo(x, order)`, and a delay as in `x(t - tau)`.
         sigma: A row per state with an entry per independent noise, or a callable that returns them.
         noise: A mapping such as `{"kind": "ou", "tau": 0.5, "std": 1}` per noise, or one for all.
         hurst: In place of `noise`: the index of each fractional noise, or one for all; 0 < H < 1.
@@ -75,6 +78,8 @@ class Model:
     Raises:
         InputError: If any field cannot be used.
     """
+
+    _pinned: Resolution | None = None  # for the length of a run, which passes it on to each variant
 
     def __init__(
         self,
@@ -106,18 +111,33 @@ class Model:
         known = equations.symbols(names, constants, tables)
         quantity_record, trees = read_quantities(quantities, known)
         known = self._symbols = known | trees
-        drift_record, f = coefficients.read_drift(drift, names, known, start, times[-1])
+        periods = read_periods(periodic, names)
+        past = PastTerms(names, periods)
+        drift_record, f = coefficients.read_drift(drift, names, known, start, times[-1], past)
         sigma_record, g = coefficients.read_sigma(sigma, names, known, start, times[-1])
         noises, noise_record = read_noises(noise, hurst, len(g.fields) // len(names), constants)
         reading = read_calculus(calculus)
-        periods = read_periods(periodic, names)
         observed = read_observe(observe, names, trees)
         box = read_bounds(bounds, names, observed[0] if observed else (), start, periods, trees)
         circles = place_circles(periods, box)
         nodes = read_points(points, len(names))
 
+        whole, hidden = Equations(names, f, g, start), None
+        if past.found:
+            resolution = self._pinned or first_resolution(whole, past.found, times[-1])
+            whole, hidden, self._resolution = rewritten(whole, past.found, resolution)
         system = replace(
-            make_system(names, f, g, noises, reading, circles, start, times[-1]),
+            make_system(
+                whole.names,
+                whole.drift,
+                whole.sigma,
+                noises,
+                reading,
+                circles,
+                whole.start,
+                times[-1],
+            ),
+            hidden=hidden,
             quantities={key: trees[key] for seen in observed for key in seen if key in trees},
         )
         views = tuple(make_view(seen, system.labels, box | circles, nodes) for seen in observed)
@@ -184,7 +204,7 @@ class Model:
             equations.refuse_idle(fields["params"], changed)
         if "hurst" not in fields | self._tracked and len(set(changed.get("hurst", ()))) == 1:
             changed["hurst"] = changed["hurst"][0]  # so that a new sigma may add a noise
-        return self.from_dict(changed)
+        return rebuilt(self, changed)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON values, which `from_dict` reads. A callable is only named."""
@@ -203,6 +223,28 @@ def read_expression(model: Model, text: Any, where: str) -> Sum:
     if not isinstance(text, str):
         raise InputError(f"{where} must be an expression as text, but it is {values.shown(text)}.")
     return parse(text, model._symbols, where)
+
+
+def rebuilt(model: Model, fields: Mapping[str, Any], pinned: Resolution | None = None) -> Model:
+    """A model of these fields, with hidden states as they are `pinned` here or in `model`."""
+    if not (pinned := pinned or model._pinned):
+        return model.from_dict(fields)
+    made = Model.__new__(Model)
+    made._pinned = pinned
+    Model.__init__(made, **values.mapping(fields, "The model", FIELDS, _REQUIRED))
+    return made
+
+
+def resolution_of(model: Model) -> Resolution:
+    """That of a model with hidden states."""
+    return model._resolution
+
+
+def with_resolution(model: Model, resolution: Resolution) -> Model:
+    """The same model with other hidden states, which its variants will keep."""
+    made = rebuilt(model, model._fields, resolution)
+    made._pinned, made._tracked = made._resolution, model._tracked
+    return made
 
 
 def overlaid(fields: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.conditions import margin
 from torchfpk.expressions.trees import states_in
 from torchfpk.model import equations, tensors
-from torchfpk.model.model import Model, overlaid, read_expression
+from torchfpk.model.model import Model, overlaid, read_expression, rebuilt
 from torchfpk.problem import Parameter, Variant
 
 _NUDGE = 1e-6  # of a value, by which it must be free to move to one side
@@ -43,7 +43,7 @@ def named_parameters(
 
 def with_values(model: Model, values: Mapping[str, float]) -> Model:
     """Unlike `Model.replace`, it takes a parameter that no equation uses, such as a sensor's."""
-    return Model.from_dict(overlaid(model._fields, {"params": dict(values)}))
+    return rebuilt(model, overlaid(model._fields, {"params": dict(values)}))
 
 
 def tensor_parameters(model: Model) -> list[tuple[Any, list[Parameter]]]:
@@ -87,7 +87,7 @@ def _variant(
     model: Model, changed: Mapping[str, Any], of: str | None = None, unless: str | None = None
 ) -> Variant:
     """A noise that has not changed stays the same object, so that its draws are shared."""
-    other, origin = Model.from_dict(overlaid(model._fields, changed)), model.problem.system
+    other, origin = rebuilt(model, overlaid(model._fields, changed)), model.problem.system
     pairs = zip(origin.noises, other.problem.system.noises, strict=True)
     noises = tuple(
         old if _noise_numbers(model, k) == _noise_numbers(other, k) else new

@@ -216,7 +216,7 @@ def _of_held(replay: Replay, cotangent: Tensor) -> list[Any]:
     totals, dropped = [torch.zeros_like(each) for each in replay.held], 0
     for paths in replay.chunks(1024):
         own = like.new_zeros(len(recorded), len(system.names), len(paths))
-        own.index_add_(
+        own[:, : system.size].index_add_(
             0, torch.tensor(order, device=like.device), cotangent[:, paths.start : paths.stop].mT
         )
         parts, lost = backward_pass(task, *draws(system, paths), own, replay.held)

@@ -99,7 +99,8 @@ def _last_time(plan: Plan, problem: Problem, question: Question) -> float:
     with plan.stage("setup"):
         timed = not trees and changes_with_time(problem.system, plan.like("paths", 0))
     limited = timed or any(isinstance(node, Signal) for node in chain(*nodes))
-    return problem.snapshots[-1] if limited else math.inf
+    hidden = problem.system.hidden
+    return problem.snapshots[-1] if limited else hidden.horizon if hidden else math.inf
 
 
 def _ever_longer(plan: Plan, question: Question, limit: float) -> list[Leg]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchfpk.accuracy.hidden import hidden_check
 from torchfpk.pipeline.horizon import Leg, Question, reach
 from torchfpk.pipeline.mean_time import MeanTime, mean_time
 from torchfpk.pipeline.passage_gradient import Gradient, passage_gradient
@@ -84,7 +85,9 @@ def run(
         statistics |= {"method": method, "simulated_until": first.plan.problem.snapshots[-1]}
     cause = "the run was interrupted" if stopped else "the limit of work was reached"
     checks = _checks(table, snapshots, question, f"{cause} after {paths:,} paths")
-    checks += _horizon_check(first) + (gradient.checks if gradient else ())
+    checks += (
+        _horizon_check(first) + hidden_check(problem.system) + (gradient.checks if gradient else ())
+    )
     return Answer(
         table.times,
         table.value,

@@ -34,7 +34,8 @@ def add_sensitivities(
         like = plan.like("sensitivities", samples).to(torch.float64)
         seed = derive_seed(plan.settings.seed, Stream.SENSITIVITY)
         grids, balanced = [each.grid for each in solutions], plan.settings.paths.balanced
-        differencer = Differencer(plan.problem, grids, knots, seed, like, balanced)
+        escapes = any(each.evolution.escaped is not None for each in solutions)
+        differencer = Differencer(plan.problem, grids, knots, seed, like, balanced, escapes)
         chosen, failures = dict[str, Difference](), dict[str, str]()
         for parameter in parameters:
             try:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from torchfpk.accuracy.hidden import with_hidden_error
 from torchfpk.accuracy.replicates import combine
 from torchfpk.errors import EscapeError, InputError, TorchfpkError
 from torchfpk.pipeline.equation import solve_equations
@@ -61,6 +62,8 @@ def run(
             solutions = _judged("sensitivities", stage, plan, solutions)
         if settings.reference.name != "none" and complete(solutions):
             solutions = _judged("reference", compare_with_reference, plan, solutions)
+        if problem.system.hidden:
+            solutions = [with_hidden_error(each, problem.system) for each in solutions]
         if settled:
             solutions = [with_settling(each, settled, settings) for each in solutions]
         return [

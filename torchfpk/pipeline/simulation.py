@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfpk import limits
+from torchfpk.accuracy.hidden import hidden_check
 from torchfpk.errors import InputError
 from torchfpk.paths.clock import landing_clock, landings
 from torchfpk.paths.knots import Knots, clock_for, place_knots
@@ -77,7 +78,11 @@ def run(
             states, noise, tangents = sample_paths(plan, order, knots, like)
             last = states[int(times.argmax())]  # what is lost stays lost
             lost = ~reduce(and_, (state.isfinite() for state in last.unbind(1)))
-            checks = (*_step_check(plan), *_loss_checks(last, lost, float(times.max())))
+            checks = (
+                *_step_check(plan),
+                *hidden_check(system),
+                *_loss_checks(last, lost, float(times.max())),
+            )
             if traced and (replay := plan_replay(plan, knots, order.samples, like, order.tracked)):
                 checks += gradient_checks(replay)
     if replay:
@@ -104,7 +109,7 @@ def plan_paths(problem: Problem, order: Order, settings: Settings) -> Plan:
         later = np.unique(order.times[order.times > 0])
         chosen = np.linspace(0, len(later) - 1, min(len(later), limits.SNAPSHOTS)).round()
         snapshots = tuple(later[chosen.astype(int)].tolist())
-    views = tuple(View((state,)) for state in range(len(system.names)))
+    views = tuple(View((state,)) for state in range(system.size))
     fixed = replace(settings, solver=NoEquation(), seed=0)
     plan = make_plan(Problem(system, views, snapshots), fixed, losses=True)
     if order.tangents and plan.pilot.no_tangent:
@@ -146,7 +151,7 @@ def sample_paths(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The states, the noise and the tangents, which are filled a chunk of paths at a time."""
     system, samples, times = plan.problem.system, order.samples, len(knots.rows)
-    size, noises = len(system.names), len(system.noises)
+    size, noises = system.size, len(system.noises)
     remedy = "Lower samples, or end the run sooner."
     limits.require(samples * knots.spans * size, limits.PATH_WORK, "updates of a state", remedy)
     chunk = _require_room(system, order, times, knots.spans, like.dtype, like.device)
@@ -174,7 +179,7 @@ def _require_room(
 ) -> int:
     """Refuse what would not fit. Returns the paths in a chunk."""
     size, noises = len(system.names), len(system.noises)
-    kept = times * (size + noises + order.tangents * size * noises)
+    kept = times * (system.size + noises + order.tangents * system.size * noises)
     working = (2 * noises + 2) * spans + 2 * kept
     if order.tangents:
         records = min(3 * times, spans + 1)

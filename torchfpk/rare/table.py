@@ -55,6 +55,8 @@ def tabulate(outcome: Outcome[Crossings]) -> PassageTable:
     interpolated = outcome.target.interpolation_error(value) / safe
     unconverged = estimate.sure_bias > _CONVERGED
     bias = estimate.bias * np.where(unconverged, _SAFETY, 1) + interpolated
+    if hidden := outcome.target.system.hidden:  # as if its error were one in a Gaussian's spread
+        bias -= 2 * (hidden.error or 0.0) * np.log(safe)
     reach = stdtrit(estimate.freedom, 0.975) * estimate.error + bias
     lower, upper = (expit(logit(safe) + sign * reach / (1 - safe)) for sign in (-1, 1))
     # A bias that is as large as the probability, or that hardly falls, may be all of it.

@@ -11,7 +11,7 @@ from torchfpk.result.layout import SENSITIVITY
 from torchfpk.result.marginal import Marginal
 from torchfpk.result.run import record
 
-_NUDGE = 1e-4  # of the parameter's own step
+_NUDGE = 1e-7  # of the density
 _FEWEST = 10  # paths beyond a level, without which a derivative there is an extrapolation
 
 
@@ -44,6 +44,8 @@ class Derivative:
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str) -> "Derivative":
+        if not isinstance(name, str):
+            raise InputError(f"wrt must be the name of one parameter, not {name!r:.60}.")
         if name not in (known := parameters(dataset)):
             held = f"It has those for: {', '.join(known)}." if known else "It has none."
             raise InputError(
@@ -60,8 +62,8 @@ class Derivative:
     def through(self, axis: int, quantity: Callable[[Marginal], np.ndarray]) -> np.ndarray:
         """That of anything which follows from a state's marginal density."""
         law = replace(Marginal.of(self.dataset, axis), replicates=(), counted={})
-        step = _NUDGE * float(self.dataset[SENSITIVITY + "step"][self.index])
         densities = self.stored(f"marginal_{axis + 1}").values
+        step = _NUDGE * np.abs(law.densities).sum() / (np.abs(densities).mean(0).sum() or 1.0)
         escaped = np.moveaxis(self.stored("escaped").values[:, :, axis], -1, 1)[..., None]
         found = []
         for own, lost in zip(densities, escaped, strict=True):

@@ -31,7 +31,7 @@ def to_dataset(
 
     best, likelihood = found.best, found.likelihood
     names, errors, steps = list(best.ranges), standard_errors(best), likelihood.steps
-    states, seen = likelihood.model.problem.system.names, steps.observations
+    states, seen = likelihood.model.to_dict()["state"], steps.observations
     rows = [
         (
             best.values[n],

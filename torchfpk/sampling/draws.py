@@ -158,5 +158,5 @@ def covariance_roots(covariances: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(0))
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariances / safe[:, :, None] / safe[:, None, :])
-    root = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+    root = (vectors * np.sqrt(values * (values > 1e-14))[:, None, :]) @ vectors.transpose(0, 2, 1)
     return scale[:, :, None] * root

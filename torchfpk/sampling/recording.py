@@ -121,7 +121,13 @@ class Recorder:
         self._firsts = _indices(np.r_[0, recorded[:-1]], like)  # of the spans up to each record
         self._order = None if np.array_equal(recorded, knots.rows) else _indices(order, like)
         self._states = Integrator(
-            system, knots.clock, like, recorded.tolist(), samples=samples, splits=knots.splits
+            system,
+            knots.clock,
+            like,
+            recorded.tolist(),
+            range(system.size),
+            samples=samples,
+            splits=knots.splits,
         )
         self._tangents = [
             (_indices(own, like), _Tangents(system, level, like, samples))
@@ -139,9 +145,9 @@ class Recorder:
         if self._tangents:
             tangents = states.new_empty(*states.shape[:2], *noise.shape[1:])
             for rows, level in self._tangents:
-                tangents[rows] = level(starts, increments)
+                tangents[rows] = level(starts, increments)[:, : self._system.size]
             tangents.masked_fill_(~states.isfinite().all(1)[:, None, None], torch.nan)
-        return Recording(wrap(self._system, states, range(len(starts))), noise, tangents)
+        return Recording(wrap(self._system, states, range(self._system.size)), noise, tangents)
 
 
 class _Tangents:

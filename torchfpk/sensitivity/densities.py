@@ -28,6 +28,7 @@ from torchfpk.sensitivity.shares import node_shares
 
 GROUPS = 8  # of paths, whose scatter gives the error
 _CHANGE, _MOST_CHANGE = 0.004, 0.03  # of any probability, beyond its noise, that a step is to make
+_MOVE = 0.06  # of a typical path, in the paths' spread
 _FIRST, _LARGEST = 0.02, 0.1  # steps, in the parameter's value
 _TRIAL_PATHS, _TRIAL_TIMES = 2048, 5  # of the snapshots, and as many of the other times
 _TRIAL_POINTS = 25  # per axis of a joint density, which only has to show a change in dependence
@@ -55,8 +56,9 @@ class Differencer:
         seed: int,
         like: Tensor,
         balanced: bool,
+        escapes: bool,
     ) -> None:
-        self._system, self._like = problem.system, like
+        self._system, self._like, self._escapes = problem.system, like, escapes
         self._states = sorted({state for view in problem.views for state in view.observed})
         self._views = [
             ([self._states.index(state) for state in view.observed], grid)
@@ -80,14 +82,22 @@ class Differencer:
         """Its step, from a few paths that are the same on every rank. Raises InputError if none."""
 
         def effect(difference: Difference) -> float:
-            found = noisiest = 0.0
-            for moved, own in zip(self._below(difference.variants[0]), self._unmoved, strict=True):
+            (before, unmoved), found = self._unmoved, 0.0
+            after, tables = self._below(difference.variants[0])
+            for moved, own in zip(tables, unmoved, strict=True):
                 change = moved.sub_(own).mean(1, keepdim=True)
                 noise = (moved.sub_(change).square_().mean(1).amax(1) / (GROUPS - 1)).sqrt()
                 found = max(found, float((change.abs().amax((1, 2)) - 2 * noise).max()))
-                noisiest = max(noisiest, float(noise.max()))
+            spread = before.nan_to_num(0, 0, 0).std(2, keepdim=True)
+            moves = (
+                ((after - before) / spread.maximum(spread.median(0).values)).abs().nan_to_num(0, 0)
+            )
             # Where paths part, a longer step gains more in noise than it loses in bias.
-            return found / min(_CHANGE + 3 * noisiest, _MOST_CHANGE)
+            parted = float((moves > 1).double().mean(2).max())
+            found /= min(_CHANGE + 4 * math.sqrt(parted / _TRIAL_PATHS), _MOST_CHANGE)
+            # Where most keep together it gains nothing, even if the law hardly changes.
+            typical = float(moves.median(2).values.max())
+            return max(found, typical / _MOVE) if typical < 5 * _MOVE else found
 
         return choose_difference(parameter, effect, _FIRST, _LARGEST)
 
@@ -124,11 +134,11 @@ class Differencer:
         return found
 
     @cached_property
-    def _unmoved(self) -> list[Tensor]:
+    def _unmoved(self) -> tuple[Tensor, list[Tensor]]:
         return self._below(None)
 
-    def _below(self, variant: Variant | None) -> list[Tensor]:
-        """Each view's probability below every node at a few times, (times, groups, nodes)."""
+    def _below(self, variant: Variant | None) -> tuple[Tensor, list[Tensor]]:
+        """Paths at a few times, and each view's share below every node, (times, groups, nodes)."""
         last, count = len(self._times) - 1, _TRIAL_TIMES
         some = np.array(self._snapshots)[np.linspace(-1, -len(self._snapshots), count).astype(int)]
         rows = np.union1d(np.geomspace(1, last + 1, count).round().astype(int) - 1, some).tolist()
@@ -144,13 +154,23 @@ class Differencer:
             if len(columns) == 2:
                 coarse = replace(grid, points=(_TRIAL_POINTS,) * 2)
                 tables.append(node_shares(positions, coarse, [0, 1]).cumsum(1).cumsum(2))
-        return [table.reshape(len(rows), GROUPS, -1) for table in tables]
+        return found.flatten(2), [table.reshape(len(rows), GROUPS, -1) for table in tables]
 
     def _paths(self, variant: Variant | None, paths: range) -> Tensor:
         """(times, observed states, paths). A period stays where the model has it."""
         system = variant.system if variant else self._system
         found = self._integrator(system)(*self._draws(system, paths)).states[self._order]
         return wrap(self._system, found, self._states)
+
+    def _beyond(self, found: Tensor) -> Tensor:
+        """The shares below and above the box, (2, times, states), which count as escaped."""
+        shares = found.new_zeros(2, *found.shape[:2])
+        for columns, grid in self._views:
+            for axis, column in enumerate(columns):
+                for side, (end, sign) in enumerate(zip(grid.bounds[axis], (-1, 1), strict=True)):
+                    cells = (found[:, column] - end) * (sign / grid.spacing[axis])
+                    shares[side, :, column] = cells.clamp_(0, 1).mean(1)
+        return shares
 
     def _tables(self, found: Tensor, origin: Tensor) -> list[Tensor]:
         """The moments, the shares that have escaped, and each view's shares at its nodes."""
@@ -164,7 +184,9 @@ class Differencer:
         shape = [
             (m / variance**k).where(variance > 0, math.nan) for m, k in ((skew, 1.5), (peak, 2))
         ]
-        escaped = (lost[:2] / found.shape[2]).where(lost[2] == 0, math.nan)
+        escaped = (self._beyond(found) if self._escapes else 0 * lost[:2]).where(
+            lost[2] == 0, math.nan
+        )
         tables = [torch.stack([first, variance.sqrt(), *shape], -1), escaped.movedim(0, -1)]
         for columns, grid in self._views:
             tables += [node_shares(found[:, k : k + 1], grid, [i]) for i, k in enumerate(columns)]

@@ -41,7 +41,7 @@ _UNDEFINED = 0.02  # of a probability
 
 
 @dataclass(frozen=True, eq=False)
-class _KeptPaths:
+class _WeightedPaths:
     """This rank's, from all its strata."""
 
     inputs: Tensor  # (width, paths)
@@ -50,7 +50,7 @@ class _KeptPaths:
     replicas: int
 
     @classmethod
-    def of(cls, outcome: Outcome[Crossings]) -> "_KeptPaths":
+    def of(cls, outcome: Outcome[Crossings]) -> "_WeightedPaths":
         target, replicas = outcome.target, 0
         inputs = [target.like.new_empty(width(target.system, target.clock), 0)]
         weights, replica = [np.empty(0)], [np.empty(0, int)]
@@ -66,7 +66,7 @@ class SlopeFinder:
     """For one run of the sampler, at some rows of its times."""
 
     def __init__(self, outcome: Outcome[Crossings], rows: np.ndarray) -> None:
-        self._target, self._rows, self._kept = outcome.target, rows, _KeptPaths.of(outcome)
+        self._target, self._rows, self._kept = outcome.target, rows, _WeightedPaths.of(outcome)
         self._value = outcome.estimate.value[rows]
         kept, levels = self._kept, range(self._value.shape[1])
         self._weights = np.bincount(kept.replica, kept.weights, kept.replicas)

@@ -15,8 +15,6 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 from scipy.ndimage import maximum_filter
 
-from torchfpk.references.metrics import marginal
-
 _PIECES = {1: 40, 2: 20}  # per axis, by the number of axes
 _BEYOND = 1e-4  # of the mass on either side, over which the outer pieces run on
 _STEEPEST = 1e-3  # from one node to the next; a density one node wide must be able to move
@@ -32,7 +30,7 @@ def fit_derivative(masses: np.ndarray, changes: np.ndarray, periodic: Sequence[i
         return np.zeros_like(changes)
     table = weights.reshape(len(weights), -1)
     x, y = (
-        _basis(marginal(table, axis), _PIECES[masses.ndim], axis in periodic) for axis in range(2)
+        _basis(table.sum(1 - axis), _PIECES[masses.ndim], axis in periodic) for axis in range(2)
     )
     m, n = x.shape[1], y.shape[1]
     gram = _products(x).T @ table @ _products(y)

@@ -1,0 +1,1 @@
+"""Fractional derivatives and delays, rewritten as hidden linear states."""
