@@ -84,7 +84,10 @@ def _ladder(states: int) -> tuple[np.ndarray, float]:
     while lower:
         leading.append(lower[0])
         lower = [each / lower[0] for each in lower]
-        upper, lower = lower, [a - b for a, b in zip_longest(upper, lower, fillvalue=0)][1:]
+        upper, lower = (
+            lower,
+            [a - b for a, b in zip_longest(upper, lower, fillvalue=Fraction(0))][1:],
+        )
     damping, *links = map(float, leading)
     matrix = np.diag(np.sqrt(links), -1) - np.diag(np.sqrt(links), 1)
     matrix[0, 0] = -damping

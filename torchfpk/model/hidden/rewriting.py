@@ -61,7 +61,7 @@ def first_resolution(given: Equations, terms: Sequence[PastTerm], end: float) ->
             slopes = [
                 [evaluate(derivative(f, j), 0 * at[0], at) for j in range(size)] for f in trees
             ]
-        jacobians = np.nan_to_num(np.moveaxis(slopes, -1, 0), posinf=0, neginf=0)
+        jacobians = np.nan_to_num(np.moveaxis(np.array(slopes), -1, 0), posinf=0, neginf=0)
         frequency = max(float(np.abs(np.linalg.eigvals(jacobians)).max()), _FEWEST_SCALES / end)
     return Resolution(frequency, end)
 
