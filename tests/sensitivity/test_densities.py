@@ -149,6 +149,38 @@ def test_an_angle_and_the_weights_of_a_mixture():
     assert result.exceedance("x", 0, side="below", wrt="w")[0] == pytest.approx(1, abs=0.1)
 
 
+def test_a_value_that_is_next_to_nothing():
+    model = line(drift=["f - x"], params={"f": 1e-10}, snapshots=[1])
+    found = solve(model, sensitivities="f", audit=False).quantile("x", 0.9, wrt="f")[-1]
+    assert found == pytest.approx(1 - math.exp(-1), rel=0.02)
+
+
+def test_a_spectrum_whose_peak_moves_the_paths_more_than_their_law():
+    sea = {"kind": "jonswap", "hs": 4, "tp": "tp"}
+    model = line(drift=[0], hurst=None, noise=sea, params={"tp": 7}, snapshots=[17])
+
+    def spread(tp):
+        noise = model.replace(params={"tp": tp}).problem.system.noises[0]
+        return math.sqrt(0.1 + noise.covariance(1, 17.0)[0])
+
+    found = solve(model, sensitivities="tp", audit=False).moments("x", wrt="tp")["std"][-1]
+    assert found == pytest.approx(slope(spread, {"tp": 7}, "tp"), rel=0.2)
+
+
+def test_paths_on_their_way_to_infinity_count_as_escaped():
+    model = line(
+        drift=["a*x^2"],
+        sigma=[[1e-3]],
+        params={"a": 1},
+        snapshots=[1],
+        initial={"mean": [0], "cov": 0.25},
+    )
+    with pytest.warns(AccuracyWarning, match="escape"):
+        result = solve(model, sensitivities="a", solver="paths", samples=20_000)
+    found = result.exceedance("x", 1, side="above", wrt="a")[-1]
+    assert found == pytest.approx(norm.pdf(1) / 2, rel=0.08)
+
+
 def test_a_parameter_at_its_limit_or_without_effect_costs_no_other():
     model = line(
         drift=["-x^n - k*max(x - 30, 0)"],

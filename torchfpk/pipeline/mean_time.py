@@ -31,6 +31,7 @@ from torchfpk.solution import Check
 
 _RUNS = 12  # the most, towards longer times or towards shorter ones
 _LONGER, _SHORTER = 4.0, 8.0  # from one run to the next
+_FINER = 0.6  # of the accuracy, for the rate: the whole of a long mean time rests on it
 _EARLY = 0.4  # the share of the paths which, if they come within a shorter run, call for one
 _LAST = 10  # paths, down to which the survival shows its shape
 _HEAVY = 1.5  # a survival that falls more slowly than this power of time may have no mean
@@ -51,7 +52,7 @@ class MeanTime:
 def mean_time(problem: Problem, question: Question, settings: Settings) -> MeanTime:
     """It does not depend on the snapshots, unless the model holds only up to the last one."""
     question, plan = replace(question, parameters=()), first_plan(problem, settings)
-    found = by_rate(plan, question, math.inf)
+    found = by_rate(plan, replace(question, accuracy=_FINER * question.accuracy), math.inf)
     legs = (
         [found]
         if isinstance(found, Leg)
