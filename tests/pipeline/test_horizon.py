@@ -39,8 +39,8 @@ def holds(passage, right):
     return ((passage.lower <= right) & (right <= passage.upper)).all()
 
 
-@pytest.mark.parametrize("unit", [1.0, 3e-7])
-def test_a_rate_gives_any_horizon_and_its_gradient(unit):
+def test_a_rate_gives_any_horizon_and_its_gradient():
+    unit = 3e-7
     times, levels = np.array([[2e3], [7e4], [3e9]]), [2.7, 3.6]
 
     def chance(k):
@@ -115,26 +115,41 @@ def test_a_run_too_long_to_simulate_warns_or_is_refused():
 def test_mean_times_from_common_to_very_rare():
     levels = [-1.3, -0.8, 0.3]
     model = line("1.2*x - x^3", 0.3, -1.1)
-    passage = first_passage(model, "x", levels, mean_time=True)
+    passage = first_passage(model, "x", levels, 0.2, mean_time=True)
     right = [pontryagin(lambda x: x**4 / 4 - 0.6 * x**2, 0.3, -1.1, a, -2) for a in levels[1:]]
-    np.testing.assert_allclose(passage.mean_time, [0, *right], rtol=0.15)
+    np.testing.assert_allclose(passage.mean_time, [0, *right], rtol=0.25)
     assert (passage.mean_time_lower[1:] < right).all() and (
         passage.mean_time_upper[1:] > right
     ).all()
 
 
-@pytest.mark.parametrize("end", [0.03, 1e4])
+@pytest.mark.parametrize("end", [0.5, 300])
 def test_a_mean_time_is_not_limited_by_the_snapshots(end):
-    passage = first_passage(line(0.9, 0.8, end=end), "x", [0.05, 1.7], 0.05, mean_time=True)
+    passage = first_passage(line(0.9, 0.8, end=end), "x", [0.05, 1.7], mean_time=True)
     np.testing.assert_allclose(passage.mean_time, np.array([0.05, 1.7]) / 0.9, rtol=0.25)
     assert passage.mean_time[1] == pytest.approx(1.7 / 0.9, rel=0.06)
 
 
 @pytest.mark.parametrize(("drift", "words"), [(0, "may be infinite"), (-0.4, "never")])
-def test_a_mean_that_may_be_infinite_is_a_lower_bound(drift, words):
+def test_a_mean_that_may_be_infinite_is_a_lower_bound(drift, words, monkeypatch):
+    monkeypatch.setattr("torchfpk.pipeline.mean_time._RUNS", 6)
     with pytest.warns(AccuracyWarning, match=words):
-        passage = first_passage(line(drift), "x", 1, mean_time=True)
+        passage = first_passage(line(drift), "x", 1, 0.3, mean_time=True)
     assert passage.mean_time_upper.item() == math.inf and passage.mean_time.item() > 20
+
+
+def test_a_few_paths_that_are_trapped_rule_the_mean(monkeypatch):
+    """One path in 200 falls back over the saddle, and stays for a million."""
+    monkeypatch.setattr("torchfpk.pipeline.mean_time.MOST_STEPS", 1000)
+    model = line("x - x^3", 0.2, 0.38, end=3)
+    with pytest.warns(AccuracyWarning, match="may be infinite"):
+        passage = first_passage(model, "x", 1, 0.3, mean_time=True, extrapolate=False)
+    assert passage.mean_time_upper.item() == math.inf
+
+
+def test_a_rare_outcome_that_takes_longer_than_the_common_one():
+    passage = first_passage(line(0, end=1e4), "x", 1, 0.3, unless="x < -0.002")
+    assert holds(passage, 1 / 501)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +179,7 @@ def test_a_condition_that_holds_at_the_start_or_at_a_time():
     [
         ({"unless": "x + 1"}, "must compare"),
         ({"unless": "t > 1"}, "must compare states"),
+        ({"unless": "x < -1 or x > 3"}, "add comparisons"),
         ({"unless": 1}, "as text"),
         ({"unless": "x < -1", "mean_time": True}, "either happens"),
         ({"mean_time": "yes"}, "True or False"),

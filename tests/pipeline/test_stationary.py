@@ -145,3 +145,24 @@ def test_the_command_takes_the_override(workdir, capsys):
     assert "of the stationary one" in capsys.readouterr().out
     result = load(workdir / "a")
     assert result.times.tolist() == [result.summary["statistics"]["stationary_time"]]
+
+
+@pytest.mark.filterwarnings("ignore:The law is shown to have settled only")
+def test_a_free_phase_is_uniform_and_its_quantities_say_what_they_cannot_be():
+    model = Model(
+        state=["x"],
+        drift=[1.3],
+        sigma=[[0.8]],
+        hurst=0.5,
+        periodic={"x": 5},
+        quantities={"pole": "1/x", "timed": "x*cos(t)", "still": "3 + 0*x"},
+        initial={"mean": [0]},
+        snapshots=[1],
+    )
+    result = solve(model, stationary=True, audit=False)
+    np.testing.assert_allclose(result.density(), 0.2, rtol=0.01)
+    with pytest.warns(AccuracyWarning, match="may not exist"):
+        result.moments("pole")
+    with pytest.raises(InputError, match="depends on time"):
+        result.moments("timed")
+    assert result.moments("still")["skewness"].isnull().all()

@@ -1,5 +1,6 @@
 """A model at other values of its numbers, from which derivatives are taken."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -75,10 +76,13 @@ def read_unless(model: Model, text: Any) -> Sum | None:
     """The margin of a condition, which is zero or more where it holds."""
     if text is None:
         return None
-    if not ((found := margin(read_expression(model, text, "unless"))) and states_in(found)):
+    joined = isinstance(text, str) and re.search(r"\b(or|and)\b|[|&]", text)
+    found = None if joined else margin(read_expression(model, text, "unless"))
+    if not (found and states_in(found)):
         raise InputError(
-            f"unless is '{text}', but it must compare states, as in 'x <= -1'. For several "
-            "comparisons that all hold, multiply them. For any one of them, add them."
+            f"unless is '{text}', but it must compare states, as in 'x <= -1'. For 'or', add "
+            "comparisons, as in (x < -1) + (x > 3), and for 'and' multiply them. For a deadline, "
+            "use a snapshot."
         )
     return found
 

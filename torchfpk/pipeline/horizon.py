@@ -86,13 +86,17 @@ def reach(problem: Problem, question: Question, settings: Settings) -> Leg:
         )
 
     decided, seen = _decision(plan, question, horizon)
-    if decided * _SPARE < horizon / 2:
-        leg = run_leg(shortened(problem, settings, decided * _SPARE), question, not question.unless)
+    end = decided
+    while (end := end * _SPARE) < horizon / 2:  # a rare outcome may take longer than the others
+        leg = run_leg(shortened(problem, settings, end), question, not question.unless)
         half = leg.table.value[np.searchsorted(leg.table.times, leg.table.times[-1] / 2)]
-        if (half >= (1 - question.accuracy / 10) * leg.table.value[-1]).all():
+        if (
+            leg.outcome.interrupted
+            or (half >= (1 - question.accuracy / 10) * leg.table.value[-1]).all()
+        ):
             rest = np.zeros(len(question.levels))
             table = continued(leg.table, Hazard(*[rest] * 6), problem.snapshots)
-            method = f"Every path is decided by t = {decided:.3g}, so the run ended soon after."
+            method = f"Every path is decided well before t = {end:.3g}, so the run ended there."
             return replace(leg, table=table, method=method)
     if reason and horizon / (settings.paths.dt or plan.dt) > 2 * MOST_STEPS:
         return _unverified(plan, problem, question, reason)

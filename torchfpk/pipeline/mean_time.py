@@ -108,11 +108,10 @@ def _ever_longer(plan: Plan, question: Question, limit: float) -> list[Leg]:
     legs = [_plain(plan, question)]
     table = legs[0].table
     while len(legs) < _RUNS and not legs[-1].outcome.interrupted:
-        (rest, _), left, end = _beyond(table, legs[-1]), 1 - table.value[-1], table.times[-1]
-        so_far = trapezoid(1 - table.value, table.times, axis=0)
-        known = (rest[2] - rest[1] <= question.accuracy / 2 * so_far) | (left == 0)
+        end = table.times[-1]
         longer = min(_LONGER * end, limit, MOST_STEPS * legs[-1].outcome.target.clock.dt)
-        if known.all() or longer < 1.2 * end:
+        # While any path is left it may be trapped, however the curve has fallen so far.
+        if (table.value[-1] == 1).all() or longer < 1.2 * end:
             break
         legs.append(_plain(shortened(plan.problem, plan.settings, longer), question))
         table = legs[-1].table.after(table)
@@ -128,7 +127,8 @@ def _beyond(table: PassageTable, leg: Leg) -> tuple[np.ndarray, np.ndarray]:
     powers = np.zeros(survival.shape[1])
     for level, curve in enumerate(survival.T):
         last = max(curve[-1], _LAST / leg.outcome.estimate.chains)
-        if 4 * last < curve[0]:
+        falling = 4 * curve[-1] <= np.interp(end / _LONGER, table.times, curve)
+        if 4 * last < curve[0] and (falling or curve[-1] >= last):
             sooner, later = np.interp([-4 * last, -last], -curve, table.times)
             later = end if curve[-1] >= last else later
             powers[level] = math.log(4) / max(math.log(later / max(sooner, 1e-300)), 1e-9)
@@ -166,9 +166,9 @@ def _check(
             )
         else:
             cause = (
-                f"By t = {end:.3g}, {left[index]:.0%} of the paths have not reached it. Some may "
-                "never do so, and the mean is then infinite. Ask for probabilities by given times "
-                "instead."
+                f"By t = {end:.3g}, {100 * left[index]:.2g}% of the paths have not reached it. "
+                "They may be trapped, or never arrive, so the mean may be infinite, or far longer. "
+                "Ask for probabilities by given times instead."
             )
         return Check(
             "mean_time",

@@ -105,10 +105,19 @@ def _first_plan(problem: Problem, settings: Settings) -> Plan:
     for _ in range(_MOST_DOUBLINGS // 4):
         with plan.stage("settling"):
             stationarity.refuse_forced_callable(problem.system, plan.pilot)
-        plan = _plan(problem, settings, float(f"{_FIRST / plan.pilot.rate:.1g}"))
-        if plan.pilot.end * plan.pilot.rate > _FIRST / 4:
+        plan = _plan(problem, settings, float(f"{_FIRST / _rate(plan):.1g}"))
+        if plan.pilot.end * _rate(plan) > _FIRST / 4:
             break
     return plan
+
+
+def _rate(plan: Plan) -> float:
+    """An angle that nothing holds has a time scale all the same: that of spreading round."""
+    pilot, circles = plan.pilot, plan.problem.system.circles.items()
+    spreads = (
+        float(pilot.states[k][-1].std()) * 2 * math.pi / (high - low) for k, (low, high) in circles
+    )
+    return max([pilot.rate, *(spread**2 / 2 / pilot.end for spread in spreads)])
 
 
 def _measure(plan: Plan, aim: float, limit: float) -> tuple[Settling, int]:

@@ -25,6 +25,7 @@ from torchfpk.sampling.integrator import Integrator, wrap
 
 _PARTS = 0.4, 0.6  # of the run: where the two parts begin
 _SPENT = 0.02  # a survival so small that the rest of the curve hardly counts
+_FALLING = 0.4  # over the last part; an exponential that falls so far falls by twice as much
 _STEADY, _SURE = 0.1, 1.5  # the change of the rate that passes, and the standard errors besides
 _LATER_TIMES = 100
 
@@ -75,7 +76,7 @@ class LateCrossings(Crossings):
         wanted = np.zeros(estimate.value.shape, dtype=bool)
         if self.hazard(estimate).steady:
             wanted[:-2] = super().aim(estimate.rows(len(self.times)))
-            wanted[-1] = (estimate.value[-1] > FLOOR) & (1 - estimate.value[-3] > _SPENT)
+            wanted[-1] = (estimate.value[-1] > FLOOR) & ~self._spent(estimate)
         return wanted
 
     def note(self, source: Inputs, stratum: Stratum, found: PathPeaks) -> None:
@@ -95,12 +96,17 @@ class LateCrossings(Crossings):
             found = persistence(weights, states[0], states[1], rarest)
         return float(distributed.largest(torch.tensor(found, device="cpu")))
 
+    def _spent(self, estimate: Estimate) -> np.ndarray:
+        """The levels at which few paths are left, and those are not trapped but still crossing."""
+        before, after = 1 - estimate.value[self.parts[1:]]
+        return (after <= _SPENT) & ((after <= _FALLING * before) | (after * estimate.chains < 1))
+
     def hazard(self, estimate: Estimate) -> Hazard:
         lengths, crossed = np.diff(self.times[self.parts])[:, None], estimate.value[self.parts]
         survival = (1 - crossed).clip(1 / estimate.chains)
         before, rate = np.log1p(estimate.value[-2:] / survival[1:]) / lengths
         spread = estimate.error[self.parts[1:]] * crossed[1:] / survival[1:]
-        errors, spent = np.hypot(estimate.error[-2:], spread), survival[-1] <= _SPENT
+        errors, spent = np.hypot(estimate.error[-2:], spread), self._spent(estimate)
         judged = ~spent & (np.maximum(before, rate) * self.clock.end > 100 * FLOOR)
         change = np.abs(np.log(before.clip(1e-300) / rate.clip(1e-300))) * judged
         noise = np.hypot(*errors)

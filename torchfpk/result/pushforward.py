@@ -14,7 +14,7 @@ import xarray as xr
 from torchfpk.errors import InputError
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.arrays import evaluate
-from torchfpk.expressions.trees import states_in
+from torchfpk.expressions.trees import is_timed, states_in
 from torchfpk.model.quantities import recorded_quantities
 from torchfpk.result.depth import unresolved
 from torchfpk.result.derivative import Derivative
@@ -25,6 +25,7 @@ from torchfpk.result.run import escaped, record, stored
 _POINTS, _STRIDE = 514_229, 317_811
 _NODES = 201
 _OUTSIDE = 1e-6  # the mass that the nodes may leave out at each end, or on which it is undefined
+_FAR = 1e-4
 _GHOSTS = 8  # nodes beyond each end of a period
 
 
@@ -60,9 +61,19 @@ class WeightedValues:
         shares = self.masses / self.masses.sum()
         offsets = self.values - (mean := shares @ self.values)
         with np.errstate(divide="ignore", invalid="ignore"):
-            offsets /= (std := np.sqrt(shares @ offsets**2))
+            std = np.sqrt(shares @ offsets**2)
+            std *= std > 1e-12 * abs(mean)
+            offsets /= std or np.nan
         squares = offsets**2
         return np.array([mean, std, shares @ (squares * offsets), shares @ squares**2])
+
+    def outlying(self) -> np.ndarray:
+        """The share of the variance that lies in the outermost `_FAR` of the mass."""
+        mean, low, high = self.moments()[0], *self.quantile(np.array([_FAR, 1 - _FAR]))
+        parts = self.masses.clip(0) * (self.values - mean) ** 2
+        return np.array(
+            parts[(self.values < low) | (self.values > high)].sum() / (parts.sum() or 1)
+        )
 
     def density(self, nodes: np.ndarray) -> np.ndarray:
         """Each mass is shared between the nodes beside it. An end node has half a cell."""
@@ -92,6 +103,10 @@ class Pushforward:
         if (lost := escaped(dataset)) is not None and lost.any():
             raise InputError(
                 f"Paths escape, and the density does not say what {name} is on them. {self.remedy}."
+            )
+        if is_timed(self._tree) and "stationary_time" in record(dataset, "statistics"):
+            raise InputError(
+                f"{name} depends on time, so it has no stationary law. Leave out stationary."
             )
         if not len(self.times):
             raise InputError("The run stopped before its first snapshot. `failure` says why.")
@@ -127,6 +142,15 @@ class Pushforward:
             depths = np.minimum(probabilities, np.abs(1 - probabilities))
             found.append(Derivative.of(self._dataset, wrt).extrapolated(labels, depths))
         return found
+
+    def heavy_tails(self) -> str:
+        """A warning of moments that a pole or the far tails decide, or nothing."""
+        if (self.answer(WeightedValues.outlying) < 0.5).all():
+            return ""
+        return (
+            f"Most of the variance of {self._name} lies in a probability of {2 * _FAR:g}, so its "
+            "moments are not known, and may not exist. Ask for its quantiles."
+        )
 
     def _unverified(self, labels: np.ndarray, probabilities: np.ndarray) -> str:
         """A warning of the answers whose probability is at all times below the L1 error.

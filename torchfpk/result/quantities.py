@@ -69,7 +69,7 @@ class Quantities(Run):
     def moments(self, state: str, *, band: bool = False, wrt: str | None = None) -> xr.Dataset:
         """`mean`, `std`, `skewness` and `kurtosis` (3 for a Gaussian) on the dense time axis."""
         if law := self._pushforward(state, band):
-            _warn(unresolved(self._dataset, None))
+            _warn(unresolved(self._dataset, None), law.heavy_tails())
             columns = zip(MOMENTS, law.answer(lambda one: one.moments(), wrt).T, strict=True)
             return xr.Dataset({name: ("time", each) for name, each in columns}, {"time": law.times})
         index = self._index(state)
