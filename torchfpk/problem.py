@@ -92,6 +92,7 @@ class HiddenStates:
 
     lift: np.ndarray  # (states, own states): all the states at the start, from the model's own
     horizon: float  # up to which they do
+    order: float  # the least of a derivative, as which power of time the start fades; or infinity
     error: float | None  # in L1, once it has been measured
 
 

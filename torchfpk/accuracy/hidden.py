@@ -22,7 +22,8 @@ BULK, TAILS = 0.004, 0.001  # the errors in L1 that suit a density, and a rare e
 _PATHS, _TIMES = 512, 6
 _SCALES = 100.0  # of the highest frequency, over which two resolutions are compared
 _LASTING = 2e4  # the same, for a run that has no end of its own
-_REFINEMENTS = 7
+_REFINEMENTS = 5
+_APART = 0.03  # of the spread, beyond which the paths' own scatter would pass for an error
 _LEFT = 1.5  # the error, over the change that a refinement makes
 _WARNING = 0.01
 
@@ -88,16 +89,18 @@ def error_against(coarse: Model, fine: Model) -> float:
 
 
 def _change(coarse: np.ndarray, fine: np.ndarray) -> float:
-    """Chaos parts the paths too, but to either side, so only what is significant counts."""
+    """Chaos parts the paths too, but to either side, so then only what is significant counts."""
     both = np.isfinite(coarse + fine).all((0, 1))
     if both.sum() < np.isfinite(fine).all((0, 1)).sum() / 2 or not both.any():
         return 1.0
     coarse, fine = coarse[..., both], fine[..., both]
     centre, spread = fine.mean(-1, keepdims=True), fine.std(-1, keepdims=True)
+    spread = np.maximum(spread, 1e-3 * spread.max(0))  # as before a delay has passed anything on
     spread = np.where(spread > 1e-6 * np.abs(fine).max((0, 2), keepdims=True), spread, np.inf)
     shift = (coarse - fine) / spread
     terms = np.array([shift, shift * ((coarse + fine) / 2 - centre) / spread])
-    sure = np.abs(terms.mean(-1)) - 2.5 * terms.std(-1) / math.sqrt(both.sum())
+    noise = 2.5 * terms.std(-1) / math.sqrt(both.sum())
+    sure = np.abs(terms.mean(-1)) - noise * (shift.std(-1) > _APART)
     return float(np.hypot(*sure.clip(0)).max())
 
 
@@ -118,8 +121,8 @@ def hidden_check(system: System) -> tuple[Check, ...]:
     """That of a system with terms in its past."""
     remedy = (
         " They could be refined no further. That happens at a very early snapshot, or if a "
-        "nonlinear term takes the delay of a state that noise acts on directly. Leave that "
-        "snapshot out, or give the noise a short memory, as with kind: ou."
+        "nonlinear term takes the delay of a state that noise acts on directly. Leave out "
+        "the earliest snapshots, or give the noise a short memory, as with kind: ou."
     )
     return _check(hidden_error(system), remedy) if system.hidden else ()
 

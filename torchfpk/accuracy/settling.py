@@ -44,6 +44,7 @@ class Settling:
     ends: np.ndarray  # (1 + HALVINGS, observed, paths): at the time, at a half, and so on
     escaped: float  # the share of the paths from the model's start
     heated_escaped: float  # and of those from the heated starts
+    fading: float = 0.0  # the least share of a change that is known to be left after a doubling
 
     @property
     def remaining(self) -> float:
@@ -56,7 +57,8 @@ class Settling:
         for k, (later, sooner) in enumerate(zip(self.earlier, self.earlier[1:], strict=False), 1):
             ratio = min(later.high / max(sooner.low - later.high, 1e-300), _SLOWEST) ** k
             left.append(later.high * ratio / (1 - ratio))
-        return min(left[0], 2.0) if self.earlier[0].low else min(self.earlier[0].high, *left)
+        found = left[0] if self.earlier[0].low else min(self.earlier[0].high, *left)
+        return min(max(found, self.earlier[0].high * self.fading / (1 - self.fading)), 2.0)
 
 
 def measure_settling(
@@ -92,6 +94,7 @@ def measure_settling(
         ends[:-1],
         float(np.isinf(ends[0]).any(0).mean()),
         float(np.isinf(ends[-1]).any(0).mean()),
+        0.5**system.hidden.order if system.hidden else 0.0,
     )
 
 

@@ -62,7 +62,7 @@ class LateCrossings(Crossings):
             len(self.times) - 1,
         ]
         self.since = float(self.times[self.parts[0]])
-        self._states = influencing(self.system, self.quantity)
+        self._states = [k for k in influencing(self.system, self.quantity) if k < self.system.size]
         steps = [round(_PARTS[0] * self.clock.steps), self.clock.steps]
         self._ends = Integrator(self.system, self.clock, self.like, steps, self._states)
         self._survivors: list[tuple[np.ndarray, np.ndarray]] = []

@@ -96,7 +96,8 @@ def relaxation_time(
         np.abs(means[len(means) // 3 :] - means[-1]) > slack + 4 * spread / late.shape[2] ** 0.5
     ).any():
         return np.inf
-    varying = spread > 1e-9 * np.abs(means[-1])
+    # The slow modes of a fractional derivative never forget, but count only through the others.
+    varying = (spread > 1e-9 * np.abs(means[-1])) & (np.array(states) < system.size)
     scaled = (late - means[..., None])[:, varying] / spread[varying, None]
     lags = range(_RECORDS // 2)
     origins = len(scaled) - len(lags)

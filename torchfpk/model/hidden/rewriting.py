@@ -101,7 +101,7 @@ def rewritten(
     )
     sources = [given.names.index(name) for name in names]
     sigma_fields = tuple(f for i in sources for f in rows(given.sigma.fields, noises)[i])
-    start = given.start
+    start, order = given.start, min((t.value for t in terms if not t.is_delay), default=np.inf)
     return (
         Equations(
             tuple(names),
@@ -109,11 +109,7 @@ def rewritten(
             _mixed_sigma(given.sigma, mixing, sigma_fields),
             Mixture(start.weights, start.means @ lift.T, lift @ start.covariances @ lift.T),
         ),
-        HiddenStates(
-            lift,
-            resolution.horizon if not all(t.is_delay for t in terms) else np.inf,
-            resolution.error,
-        ),
+        HiddenStates(lift, resolution.horizon if order < 1 else np.inf, order, resolution.error),
         replace(resolution, counts=counts),
     )
 
