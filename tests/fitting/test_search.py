@@ -8,6 +8,8 @@ import torchfpk
 from tests.fitting.gaussian import MOTION, drawn, motion_law
 from torchfpk import AccuracyWarning, InputError, fit
 from torchfpk.fitting import search
+from torchfpk.fitting.likelihood import Likelihood
+from torchfpk.fitting.request import read_request
 
 WHITE = MOTION.replace(params={"H": 0.5})
 TIMES = np.arange(1.0, 401)
@@ -74,6 +76,13 @@ def test_a_value_at_a_limit_stays_in_range_and_warns():
     assert "'mu' ends at its limit of 5. 'eps' ends at its limit of 0." in str(caught[0].message)
     assert fitted.lower["mu"] == 5 <= fitted.params["mu"] < fitted.upper["mu"] < 5.1
     assert fitted.lower["eps"] == 0 <= fitted.params["eps"] < fitted.upper["eps"] < 1
+
+
+def test_an_error_that_has_sunk_into_rounding_is_still_at_its_limit():
+    request = read_request(WHITE, {"x": (TIMES, PERSISTENT)}, ["sigma"], {"x": "eps"}, None)
+    likelihood = Likelihood(request.model, request.records, request.sensors)
+    found = search.score(likelihood, {"sigma": 1.6, "eps": 1e-12}, request.ranges)
+    assert found.pinned.tolist() == [False, True] and found.gradient[1] < 0
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):

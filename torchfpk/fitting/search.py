@@ -16,6 +16,7 @@ from torchfpk.fitting.ranges import Range
 SINGULAR = 1e-8  # an eigenvalue of the information with a unit diagonal, as differences can tell
 _MOST_STEPS = 200
 _WILD = 1e60  # a curvature, of a filter that has lost the record
+_ROUNDING = 1e-8  # a change of all the innovations together
 _PATIENCE = 8  # steps without a gain
 
 
@@ -61,12 +62,28 @@ def inverse(information: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(information * scale, SINGULAR, hermitian=True) * scale
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def score(likelihood: Likelihood, values: Values, ranges: Mapping[str, Range]) -> Score | None:
-    """By differences of the innovations, in one pass. None where the model or the filter fails."""
-    moved = [
-        {**values, name: values[name] + r.difference(values[name])} for name, r in ranges.items()
-    ]
+    """By differences of the innovations. None where the model or the filter fails.
+
+    Next to a limit, as for an error near 0, a step may be lost in rounding, and is lengthened.
+    """
+    steps = np.array([r.difference(values[name]) for name, r in ranges.items()])
+    longest = np.array([1e-5 * min(r.scale, r.high - r.low) for r in ranges.values()])
+    near = np.array([r.slope(values[name]) < 0.01 * r.scale for name, r in ranges.items()], bool)
+    while found := _differenced(likelihood, values, ranges, steps):
+        felt = np.sqrt(np.diagonal(found.information)) * np.abs(steps) > _ROUNDING
+        if not (lost := near & ~felt & (np.abs(steps) < longest)).any():
+            break
+        steps = np.where(lost, 300 * steps, steps)
+    return found
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _differenced(
+    likelihood: Likelihood, values: Values, ranges: Mapping[str, Range], steps: np.ndarray
+) -> Score | None:
+    pairs = zip(ranges, steps.tolist(), strict=True)
+    moved = [{**values, name: values[name] + step} for name, step in pairs]
     try:
         own, *others = likelihood([values, *moved])
     except InputError:
