@@ -13,6 +13,7 @@ from torchfpk.errors import InputError
 from torchfpk.fitting.likelihood import Likelihood, Prediction, Values
 from torchfpk.fitting.ranges import Range
 
+TOLERANCE = 1e-4  # on the log-likelihood, of a whole search
 SINGULAR = 1e-8  # an eigenvalue of the information with a unit diagonal, as differences can tell
 _MOST_STEPS = 200
 _WILD = 1e60  # a curvature, of a filter that has lost the record

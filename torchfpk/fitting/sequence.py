@@ -11,21 +11,18 @@ from torchfpk.fitting import replicas
 from torchfpk.fitting.adequacy import innovation_checks, memory_checks
 from torchfpk.fitting.division import settled, stable
 from torchfpk.fitting.intervals import profile_limit, search_checks, standard_errors
-from torchfpk.fitting.likelihood import Likelihood, Values, is_linear
+from torchfpk.fitting.likelihood import Likelihood, is_linear
 from torchfpk.fitting.ranges import Range, with_signs_kept
 from torchfpk.fitting.request import FitRequest
-from torchfpk.fitting.restarts import better_starts
-from torchfpk.fitting.search import Score, climb, score
+from torchfpk.fitting.restarts import LOST, restarted
+from torchfpk.fitting.search import TOLERANCE, Score, climb, score
 from torchfpk.model.variation import with_values
 from torchfpk.noise import rational
 from torchfpk.runtime import monitor
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.solution import Check, Status
 
-_TOLERANCE = 1e-4  # on the log-likelihood
 _BETTER = 0.1  # than the maximum, at a point of a profile, for the search to go on from there
-_LOST = 2.0  # below the maximum, at the end of a search
-_DOUBT = 0.01  # a p-value of the innovations
 _ROUNDS = 3
 _STEPS = (1e-4, 0.03)  # of differences: to look for jumps, and to span them
 _NUDGE = 1e-9
@@ -61,7 +58,7 @@ def run(
             find_maximum(found, linear)
             with monitor.timed("checks"):
                 found.checks += memory_checks(found.likelihood, found.best)
-            if audit and found.best.shortfall <= _LOST:
+            if audit and found.best.shortfall <= LOST:
                 with monitor.timed("audit"):
                     compare_replicas(found, linear, seed)
         except KeyboardInterrupt:
@@ -105,12 +102,13 @@ def find_maximum(found: Findings, linear: bool) -> None:
         if not linear:
             _widen_if_rough(found)
         _climb(found)
-        _restart_if_doubtful(found, start)
+        for better in restarted(found.likelihood, start, found.best):
+            found.likelihood, found.best = better
     first = found.likelihood.division
     for _ in range(_ROUNDS):
         with monitor.timed("search"):
             _climb(found)
-            if found.best.shortfall > _LOST:  # its profiles would mean nothing
+            if found.best.shortfall > LOST:  # its profiles would mean nothing
                 return
             while not exhausted:
                 finer, check, exhausted = settled(found.likelihood, found.best, linear, first)
@@ -131,25 +129,6 @@ def find_maximum(found: Findings, linear: bool) -> None:
         "The search did not converge: it keeps finding higher maxima. Fit again from these values."
     )
     found.checks.append(Check("maximum", False, _ROUNDS, _ROUNDS, message))
-
-
-def _restart_if_doubtful(found: Findings, start: Values) -> None:
-    """A maximum at which the model does not fit may be only a local one."""
-    likelihood, best, system = found.likelihood, found.best, found.likelihood.model.problem.system
-    checks = innovation_checks(best.prediction, likelihood.steps.observations, system.names)
-    doubtful = best.shortfall > _LOST or any(check.value < _DOUBT for check in checks)
-    if not (doubtful and best.ranges and system.expressions):  # a callable is too slow
-        return
-    monitor.report("restarts", 0.0)
-    for other in better_starts(likelihood, start, found.best):
-        try:
-            fresh = stable(likelihood.other(division=1), other.values)
-        except InputError:
-            continue
-        if first := score(fresh, other.values, other.ranges):
-            own = climb(fresh, first, _TOLERANCE, lambda _: None)
-            if own.log_likelihood > found.best.log_likelihood + _BETTER:
-                found.likelihood, found.best = fresh, own
 
 
 def _widen_if_rough(found: Findings) -> None:
@@ -175,15 +154,15 @@ def _scored(likelihood: Likelihood, values: dict[str, float], ranges: Mapping[st
 
 
 def _climb(found: Findings) -> None:
-    begun = math.log(max(found.best.shortfall / _TOLERANCE, 2))
+    begun = math.log(max(found.best.shortfall / TOLERANCE, 2))
 
     def seen(better: Score) -> None:
         found.best = better
-        left = math.log(max(better.shortfall / _TOLERANCE, 1)) / begun
+        left = math.log(max(better.shortfall / TOLERANCE, 1)) / begun
         monitor.report("search", max(0.0, 1 - left))
 
     monitor.report("search", 0.0)
-    climb(found.likelihood, found.best, _TOLERANCE, seen)
+    climb(found.likelihood, found.best, TOLERANCE, seen)
 
 
 def _take_profiles(found: Findings) -> Score | None:
