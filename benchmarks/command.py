@@ -13,7 +13,9 @@ from benchmarks import (
     errors,
     fitting,
     limits,
+    long_runs,
     noises,
+    past,
     peers,
     rare,
     rare_accuracy,
@@ -22,6 +24,7 @@ from benchmarks import (
     scale,
     simulation,
     speed,
+    stationary,
 )
 from benchmarks.bench import Bench, Study
 from torchfpk.cli.display import print_rows
@@ -59,6 +62,15 @@ STUDIES: dict[str, Study] = {
     "fit_published": fitting.published,
     "fit_speed": fitting.speed,
     "fit_scaling": fitting.scaling,
+    "storms": long_runs.storms,
+    "storm_cost": long_runs.storm_cost,
+    "mean_times": long_runs.mean_times,
+    "competing": long_runs.competing,
+    "stationary": stationary.stationary,
+    "stationary_drawn": stationary.stationary_drawn,
+    "past_linear": past.linear,
+    "past_nonlinear": past.nonlinear,
+    "past_cost": past.cost,
     "audit": errors.audit,
     "estimators": errors.estimators,
     "convergence": errors.convergence,

@@ -44,6 +44,15 @@ hydra:
       fit_published   the Nile and GRIP records, from the folder `cache`
       fit_speed       six parameters on 5000 points, beside a neural solve
       fit_scaling     its time and memory up to 500,000 points
+      storms          first passage over hours, against simulated storms
+      storm_cost      its cost, beside plain paths
+      mean_times      the mean time to escape from a well, against right values
+      competing       unless=, against closed forms
+      stationary      stationary laws and energies, against closed forms
+      stationary_drawn  drawn double wells, some too slow to settle
+      past_linear     fractional derivatives and delays, against transfer functions
+      past_nonlinear  the same, against paths that keep their whole history
+      past_cost       fractional damping beside viscous damping
       audit           the stated error beside the true one, on twenty systems
       convergence     the uncorrected error with 2000 and 50,000 paths, on those
       tolerance       what tolerance= delivers, on those

@@ -198,6 +198,15 @@ def test_the_command_says_what_was_done(workdir, capsys):
     report = (workdir / "a" / "report.html").read_text("utf-8")
     assert "mean time" in report and "from the rate" in report
     assert 50 < torchfpk.load("a").mean_time.item() < 500
+    race = [
+        "model_file=small.yaml",
+        "of=x",
+        "levels=0.3",
+        "unless=(x<=-0.1) + (v>1)",
+        "plots=false",
+    ]
+    assert main([*race, "accuracy=0.3", "hydra.run.dir=b"]) == 0
+    assert torchfpk.load("b").summary["config"]["unless"] == "(x<=-0.1) + (v>1)"
 
 
 PAGE = (Path(__file__).parents[2] / "docs" / "long-runs.md").read_text("utf-8")

@@ -27,8 +27,8 @@ OPEN_KEYS = re.compile(r"(data|error|ranges)(\..*)?")
 """The settings of a fit whose keys the user chooses, so that Hydra must be told to add them."""
 
 _MERGEABLE = re.compile(r"model\.(name|hurst|snapshots|points|params\.\w+)")
-_EXPRESSIONS = re.compile(r"model\.(drift|sigma)\b.*|of")
-_STRUCTURED = re.compile(r"model\..*|of|levels|params|(data|error|ranges)\b.*")
+_EXPRESSIONS = re.compile(r"model\.(drift|sigma)\b.*|of|unless")
+_STRUCTURED = re.compile(r"model\..*|of|unless|levels|params|(data|error|ranges)\b.*")
 _FILES = re.compile(r"model_file|model\.(signals|noise)\.[^.]+\.file|data\.[^.]+(\.file)?")
 _FOLDERS = ("cache", "hydra.run.dir", "hydra.sweep.dir")
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[^-+~=][^=]*)=(?P<value>.*)", re.DOTALL)

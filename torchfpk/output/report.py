@@ -69,14 +69,21 @@ def _passage(
     passage: Probabilities, notices: list[Html], figures: list[Html], spectra: list[Html]
 ) -> tuple[str, list[Html]]:
     summary, model = passage.summary, record(passage.dataset, "model")
+    unless, method = summary["config"].get("unless"), summary["statistics"].get("method")
+    means = (
+        [section("Mean times", table(*passage.mean_time_table()))] if "mean_time" in summary else []
+    )
     return f"first passage of {passage.of}", [
         tag(
             "p",
             f"The probability that {passage.of} has reached each level by each time, by torchfpk "
             f"{summary['torchfpk_version']}. A path that escapes to infinity has reached them all.",
+            f" A level counts only if it is reached before {unless} has held." if unless else "",
+            f" {method}" if method else "",
         ),
         *notices,
         section("Probabilities", *figures, table(*passage.table())),
+        *means,
         *_derivatives(summary, _OF_A_PASSAGE, passage.ranking),
         section("Equations", *equations(model), *spectra),
         _checks(summary),

@@ -94,10 +94,11 @@ class Differencer:
             )
             # Where paths part, a longer step gains more in noise than it loses in bias.
             parted = float((moves > 1).double().mean(2).max())
-            found /= min(_CHANGE + 4 * math.sqrt(parted / _TRIAL_PATHS), _MOST_CHANGE)
+            change_wanted = min(_CHANGE + 4 * math.sqrt(parted / _TRIAL_PATHS), _MOST_CHANGE)
             # Where most keep together it gains nothing, even if the law hardly changes.
             typical = float(moves.median(2).values.max())
-            return max(found, typical / _MOVE) if typical < 5 * _MOVE else found
+            moved_too = typical / _MOVE * _CHANGE if typical < 5 * _MOVE else 0.0
+            return max(found, moved_too) / change_wanted
 
         return choose_difference(parameter, effect, _FIRST, _LARGEST)
 
