@@ -131,8 +131,8 @@ def bias_check(
     if findings:
         message = (
             "The sampling is too coarse for the nonlinearity: records simulated from the fitted "
-            f"model give {'; '.join(findings)}. Sample more often or with less error, or observe "
-            "more states."
+            f"model give {'; '.join(findings)}. These figures are no corrections. Sample more "
+            "often or with less error, or observe more states."
         )
     found = dict(zip(errors, bias.tolist(), strict=True))
     return found, Check("sampling", not findings, float(worst), _BIAS, message)

@@ -106,6 +106,14 @@ def test_a_fit_of_the_order_and_a_forecast():
     assert ahead["mean"][-1] == pytest.approx(2 * record[-1] - record[-2], abs=0.4)
 
 
+def test_a_fit_of_a_delay():
+    times, model = np.linspace(0.25, 100, 400), line("-0.9*x(t - tau)", params={"tau": 1.2})
+    record = simulate(model, 1, times, path_dt=0.05)["x"][:, 0].numpy()
+    start = model.replace(params={"tau": 0.7})
+    fitted = torchfpk.fit(start, {"x": (times, record)}, ["tau"], audit=False)
+    assert abs(fitted.params["tau"] - 1.2) < 3 * fitted.errors["tau"] < 0.4
+
+
 def test_a_released_name_keeps_its_meaning():
     signal = {"caputo": {"times": [0, 4], "values": [1, 1]}}
     for model in (line("-caputo*x", params={"caputo": 2}), line("caputo - x", signals=signal)):

@@ -22,6 +22,7 @@ from torchfpk.model.hidden.terms import FIRST, PastTerm
 from torchfpk.problem import HiddenStates, Mixture
 
 _RATES = 2 * FIRST  # the index of the variable that stands for the rate of change of state 0
+_SHORTEST = 1e-12  # delay, in time scales, that can have states of its own
 _RATIO = 3.5  # of the rates of neighbouring modes, at first
 _FEWEST_SCALES = 4.0  # of the highest frequency, in a run
 
@@ -80,6 +81,11 @@ def rewritten(
     _require_room(size + sum(counts), terms)
     names, lift, outputs, hidden = list(given.names), np.eye(size), [], list[Sum]()
     for each, count in zip(terms, counts, strict=True):
+        if each.is_delay and count and each.value * resolution.frequency < _SHORTEST:
+            raise InputError(
+                f"The delay of {each.text} has become too short for the states that were chosen "
+                "for it. Start from a value nearer to it."
+            )
         if each.is_delay:
             own = filters.delay(each.value, count)
         else:
