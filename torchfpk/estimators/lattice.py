@@ -28,13 +28,24 @@ class Lattice:
 
     def interpolate(self, values: Tensor, offsets: Sequence[np.ndarray]) -> Tensor:
         """From (fields, points) to (fields, *nodes), given the nodes' places along each axis."""
-        fields = values.unflatten(1, (len(self._knots),) * len(offsets))
-        for axis, offset in enumerate(offsets):
-            if axis in self._periodic:
-                held = (offset + 1) % 2 - 1
-            else:
-                offset = offset.clip(-50, 50)
-                held = offset / (1 + offset**8) ** 0.125
-            weights = torch.from_numpy(self._spline(held)).to(fields)
-            fields = fields.movedim(1, -1) @ weights.T
-        return fields
+        return at_nodes(values, self.weights(offsets, values))
+
+    def weights(self, offsets: Sequence[np.ndarray], like: Tensor) -> list[Tensor]:
+        """Per axis, from the nodes' places (..., nodes) to their weights (..., nodes, side)."""
+        held = [
+            (offset + 1) % 2 - 1 if axis in self._periodic else _levelled(offset.clip(-50, 50))
+            for axis, offset in enumerate(offsets)
+        ]
+        return [torch.from_numpy(self._spline(places)).to(like) for places in held]
+
+
+def at_nodes(values: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """From (fields, points) to (fields, *nodes), with weights (nodes, side) for each axis."""
+    *first, last = weights
+    if not first:
+        return values @ last.T
+    return first[0] @ values.unflatten(1, (last.shape[1], -1)) @ last.T
+
+
+def _levelled(offset: np.ndarray) -> np.ndarray:
+    return offset / (1 + np.square(np.square(np.square(offset)))) ** 0.125

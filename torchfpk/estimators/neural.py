@@ -105,9 +105,11 @@ class NeuralMean:
         if isinstance(network, ModuleLearner):
             self.own_fit = OwnFit("network", network.kept)
 
+        fitted = scaling.means(network)
+
         def means(record: int) -> Tensor:
             with isolated():
-                field = scaling.means(network, record)
+                field = fitted(record)
             if not options.blend:
                 return field
             filled = dlm.smoothed(bins, bins.counts(record)[None], 1).clamp_min(0)

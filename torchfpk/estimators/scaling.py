@@ -5,18 +5,20 @@ at that time. Its inputs are held to the range of the paths, so it is bounded wh
 """
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from torchfpk.estimators.base import Task
+from torchfpk.estimators.base import Means, Task
 from torchfpk.estimators.cells import CellMeans
-from torchfpk.estimators.lattice import MARGIN, Lattice
+from torchfpk.estimators.lattice import MARGIN, Lattice, at_nodes
 from torchfpk.estimators.training import Examples
 
 _TAIL_POWER = 0.3  # rows are drawn in proportion to paths / density^this
+_BLOCK = 8  # records that are evaluated together
 ROUND_OFF = 1e-5  # a target whose relative spread is below this is the same on every path
 
 
@@ -59,6 +61,7 @@ class Scaling:
         self._middle[:, periodic], self._reach[:, periodic] = 0, np.pi
         self._nodes = [(x - c) / u for x, c, u in zip(grid.axes, centre, unit, strict=True)]
         self._lattice = Lattice(side, periodic)
+        self._unit_points = self._lattice.points(np.zeros(len(unit)), np.ones(len(unit)))
 
         def wide(array: np.ndarray) -> Tensor:
             return torch.tensor(array, dtype=torch.float64, device=task.device)
@@ -86,17 +89,30 @@ class Scaling:
         seen = len(tables[0].record) * len(images)
         return Examples(torch.cat(rows), torch.cat(importance), self._task.targets, seen)
 
-    def means(self, network: Callable[[Tensor], Tensor], record: int) -> Tensor:
+    def means(self, network: Callable[[Tensor], Tensor]) -> Means:
         """The network's answer at the grid's nodes, (targets, *points) in float64."""
-        middle, reach, like = self._middle[record], self._reach[record], self._when
-        position = like.new_tensor(self._lattice.points(middle, reach))
-        when = self._when[record].expand(len(position), -1)
-        outputs = network(torch.cat([*self._embed(position), when], dim=1).T)[: self._task.targets]
+        blocks = lru_cache(maxsize=2)(partial(self._block, network))
+
+        def at(record: int) -> Tensor:
+            outputs, *weights = (table[record % _BLOCK] for table in blocks(record // _BLOCK))
+            shape = (-1,) + (1,) * len(weights)
+            level, scale = self._level[record].view(shape), self._scale[record].view(shape)
+            return at_nodes(outputs, weights).double().mul_(scale).add_(level)
+
+        return at
+
+    def _block(self, network: Callable[[Tensor], Tensor], number: int) -> list[Tensor]:
+        """For some records, the outputs on the lattice, and then the weights along each axis."""
+        records = slice(number * _BLOCK, (number + 1) * _BLOCK)
+        middle, reach, when = self._middle[records], self._reach[records], self._when[records]
+        position = when.new_tensor(middle[:, None] + reach[:, None] * self._unit_points)
+        place = torch.cat(self._embed(position.flatten(0, 1)), dim=1).view(*position.shape[:2], -1)
+        inputs = torch.cat([place.mT, when[..., None].expand(-1, -1, place.shape[1])], dim=1)
+        outputs = torch.stack([network(each) for each in inputs])[:, : self._task.targets]
         if self._mirror:  # the lattice is its own image, backwards
-            outputs = (outputs + self._signs[:, None] * outputs.flip(1)) / 2
-        fields = self._level[record, :, None] + self._scale[record, :, None] * outputs
-        offsets = [(x - m) / r for x, m, r in zip(self._nodes, middle, reach, strict=True)]
-        return self._lattice.interpolate(fields, offsets)
+            outputs = (outputs + self._signs[:, None] * outputs.flip(2)) / 2
+        along = zip(self._nodes, middle.T[..., None], reach.T[..., None], strict=True)
+        return [outputs, *self._lattice.weights([(x - m) / r for x, m, r in along], outputs)]
 
     def _embed(self, position: Tensor) -> list[Tensor]:
         """An angle enters as a point on a circle, so that the fit is periodic."""

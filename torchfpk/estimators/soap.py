@@ -42,7 +42,7 @@ class Soap:
         """Adam's direction. The gradient is overwritten."""
         self._momentum.lerp_(gradient, 1 - _MOMENTUM)
         self._variance.lerp_(gradient.square_(), max(1 - _MEMORY, 1 / self._steps))
-        return self._momentum / self._variance.sqrt().add_(1e-10)
+        return self._variance.add(1e-20).rsqrt_().mul_(self._momentum)
 
     def _refresh(self) -> None:
         """New bases. The momentum is held in them, so it turns with them."""

@@ -6,25 +6,32 @@ whatever the tails. Extra outputs learn the size of the residuals, and noisy pla
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchfpk.estimators.network import Activations, Network
+from torchfpk.compiled.network import loss_slopes, search_ascending
+from torchfpk.compiled.products import row_products, rows_apart
+from torchfpk.estimators.network import Network
 from torchfpk.estimators.soap import Soap
-from torchfpk.runtime import monitor
+from torchfpk.runtime import backend, monitor
 
 RATE = 0.02
 _BATCH = 1024
 _NOISE_POWER = 0.8  # of the residuals' size, in the weights
+_LOG_SIZES = -6.0, 4.0  # the limits on the logarithm of that size
+_SIZE_OFFSET = 0.1  # added to it, so that no weight is huge
+_SIZE_SHARE = 0.05  # of the loss on that size, beside the loss on the mean
 _CHECK_EVERY = 50  # steps
 _CHECK_ROWS = 8192
 _PATIENCE = 3  # checks in a row with no better held-out loss
 _FULL_SKILL = 0.7  # at which a fit is used unshrunk
 _DOUBT = 0.5  # the skill's sampling error, over its value if a path counted as a single row
 _RIDGE = 1e-5
-_ROWS_AT_ONCE = 2**11
+_ROWS_AT_ONCE = 2**11, 2**15  # on a CPU, whose cache holds that many, and on a GPU
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +64,33 @@ class _Batches:
         total, count = self._total, batches * size
         places = total.new_empty(count).uniform_(generator=self._generator)
         places.add_(torch.arange(count, device=total.device)).mul_(total[-1] / count)
-        index = torch.searchsorted(total, places).clamp_max_(len(total) - 1)
-        rows = self._rows.index_select(0, index).unflatten(0, (size, batches))
-        return self._examples.columns(rows.transpose(0, 1).contiguous())
+        if _runs_compiled(total):
+            index = search_ascending(total, places)
+        else:
+            index = torch.searchsorted(total, places).clamp_max_(len(total) - 1)
+        rows = self._rows.index_select(0, index.view(size, batches).T.flatten())
+        return self._examples.columns(rows.unflatten(0, (batches, size)))
+
+
+def _runs_compiled(like: Tensor) -> bool:
+    return backend.compiled("training", like.is_cpu, True)
 
 
 def _split(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, the mean absolute residual, and the weight that follows from that."""
     mean, size = outputs.chunk(2)
-    size = size.clamp(-6, 4).exp_()
-    return mean, size, (size + 0.1).log_().mul_(-_NOISE_POWER).exp_()
+    size = size.clamp(*_LOG_SIZES).exp_()
+    return mean, size, (size + _SIZE_OFFSET).log_().mul_(-_NOISE_POWER).exp_()
+
+
+def _slopes(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Those of weight * residual^2 / 2, and of a share of log(size) + |residual| / size."""
+    if _runs_compiled(outputs):
+        return loss_slopes(outputs, targets, *_LOG_SIZES, _SIZE_OFFSET, _NOISE_POWER, _SIZE_SHARE)
+    mean, size, weights = _split(outputs)
+    residual = mean - targets
+    of_size = torch.rsub(residual.abs().div_(size), _SIZE_SHARE, alpha=_SIZE_SHARE)
+    return torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
 
 
 class Learner(Protocol):
@@ -96,18 +120,19 @@ class Perceptron:
         self._live = live = Network.random(sizes, generator)
         self._average = Network(sizes, live.weights.clone())
         self._gradient = Network(sizes, torch.zeros_like(live.weights))
-        self._activations, self._optimiser = Activations(live, _BATCH), Soap(live.weights)
+        self._activations = live.activations(_BATCH, self._gradient.layers)
+        self._optimiser, self._averaged = Soap(live.weights), cache(self._average.activations)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self._activations.forward(inputs)
 
     def descend(self, slopes: Tensor, rate: float, share: float) -> None:
-        self._activations.backward(slopes, self._gradient)
+        self._activations.backward(slopes)
         self._optimiser.step(self._gradient.weights, rate)
         self._average.weights.lerp_(self._live.weights, share)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        return self._average(inputs)
+        return self._averaged(inputs.shape[1]).forward(inputs).clone()
 
     def finish(self, examples: Examples, trust: Tensor) -> None:
         _solve_last_layer(self._average, examples)
@@ -118,12 +143,7 @@ def _descend(learner: Learner, batches: _Batches, rates: Sequence[float], done: 
     """A step on a fresh batch for each learning rate. Returns the steps that are then done."""
     for rate, inputs, targets in zip(rates, *batches(len(rates), _BATCH), strict=True):
         done += 1
-        mean, size, weights = _split(learner.forward(inputs))
-        residual = mean - targets
-        # The slopes of weight * residual^2 / 2, and of 0.05 (log(size) + |residual| / size).
-        of_size = torch.rsub(residual.abs().div_(size), 0.05, alpha=0.05)
-        slopes = torch.cat([residual.mul_(weights).div_(weights.mean()), of_size])
-        learner.descend(slopes, rate, min(1.0, 10 / done))
+        learner.descend(_slopes(learner.forward(inputs), targets), rate, min(1.0, 10 / done))
     return done
 
 
@@ -184,20 +204,27 @@ def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor
 def _solve_last_layer(network: Network, examples: Examples) -> None:
     """Correct the means by least squares on every row, which removes the noise of the batches."""
     last, count = network.layers[-1], examples.targets
-    normal = last.new_zeros(count, last.shape[1], last.shape[1], dtype=torch.float64)
-    right = normal.new_zeros(count, last.shape[1])
-    values = Activations(network, _ROWS_AT_ONCE)
+    size, columns = last.shape[1], _ROWS_AT_ONCE[not last.is_cpu]
+    values, normal = network.activations(columns), last.new_zeros(count, size, size).double()
+    right, part = normal.new_zeros(count, size), last.new_empty(size, size)
+    weighted = rows_apart(last, size, columns)
+    gram = row_products(weighted, values.features, part) if _runs_compiled(last) else None
     for rows, importance in zip(
-        examples.rows.split(_ROWS_AT_ONCE), examples.importance.split(_ROWS_AT_ONCE), strict=True
+        examples.rows.split(columns), examples.importance.split(columns), strict=True
     ):
+        if missing := columns - len(rows):
+            rows, importance = pad(rows, (0, 0, 0, missing)), pad(importance, (0, missing))
         inputs, targets = examples.columns(rows)
-        if len(rows) < _ROWS_AT_ONCE:
-            values = Activations(network, len(rows))
         mean, _, weights = _split(values.forward(inputs))
         weights *= importance
         right += (weights * (targets - mean)) @ values.features.T
-        for k, weight in enumerate(weights):
-            normal[k] += (values.features * weight) @ values.features.T
+        for total, weight in zip(normal, weights, strict=True):
+            torch.mul(values.features, weight, out=weighted)
+            if gram:
+                gram()
+            else:
+                torch.mm(weighted, values.features.T, out=part)
+            total += part
     diagonal = normal.diagonal(dim1=1, dim2=2)
     diagonal += _RIDGE * diagonal.mean(1, keepdim=True)
     last[:count] += torch.linalg.solve(normal, right).to(last.dtype)

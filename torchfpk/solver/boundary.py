@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfpk.grid import Grid
+from torchfpk.solver.separable import separable
 
 Walls = frozenset[tuple[int, int]]
 """The edges that no path can cross: an axis, and 0 for its low end or 1 for its high end."""
@@ -47,17 +48,17 @@ def axes_of(grid: Grid, walls: Walls = frozenset()) -> tuple[Axis, ...]:
 
 
 class AxisMatrices:
-    """A matrix per axis, to act on fields (..., *points)."""
+    """A matrix per axis, to act on fields (fields, *points)."""
 
     def __init__(self, matrices: list[np.ndarray], like: Tensor) -> None:
         *first, last = matrices
         self._left = [like.new_tensor(matrix) for matrix in first]
         self._right = like.new_tensor(last.T.copy())
+        self._both = separable(first[0].T[None], last.T[None], like, False) if first else None
 
     def every(self, fields: Tensor) -> Tensor:
         """Each field, acted on along every axis."""
-        fields = fields @ self._right
-        return self._left[0] @ fields if self._left else fields
+        return self._both(fields) if self._both else fields @ self._right
 
     def each(self, fields: Tensor) -> Tensor:
         """The i-th of (axes, *points), acted on along the i-th axis."""

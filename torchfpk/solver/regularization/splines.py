@@ -1,6 +1,6 @@
 """Tensor-product B-splines over the part of the grid that holds the mass. Lengths are in cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dpbsv
 from torch import Tensor
 
 from torchfpk.solver.boundary import Axis
+from torchfpk.solver.separable import separable
 
 Orders = tuple[tuple[int, ...], ...]
 """For each of several fields, how many times a spline is differentiated along each axis."""
@@ -74,22 +75,21 @@ class Splines:
             self._pairs.insert(0, (np.zeros(1, int), np.zeros(1, int)))
         self._counts = [table.shape[2] for table in self._tables]
         self.size = self._counts[0] * self._counts[1]
-        self._device = like.device
-        self._made: dict[tuple[Orders, bool], tuple[Tensor, Tensor]] = {}
+        self._like = like.new_empty(0, dtype=torch.float64)
+        self._made: dict[tuple[Orders, bool], Callable[[Tensor], Tensor]] = {}
 
     def project(self, fields: Tensor, orders: Orders) -> Tensor:
         """The sum over the fields of each times that derivative of each spline, (size,)."""
-        return self._contract(fields, *self._factors(orders, False)).view(-1)
+        return self._contract(fields, orders, False).view(-1)
 
     def overlaps(self, weights: Tensor, orders: Orders) -> Tensor:
         """The sum over the weights of each times the products of that derivative, packed."""
-        return self._contract(weights, *self._factors(orders, True))
+        return self._contract(weights, orders, True)
 
     def gradient(self, coefficients: np.ndarray) -> Tensor:
         """The gradient of a function, (axes, *points)."""
-        x, y = self._factors(gradient_orders(len(self.bases)), False)
-        table = x.new_tensor(coefficients.reshape(self._counts))
-        return ((x @ table) @ y.mT).view(-1, *self._shape)
+        table = self._like.new_tensor(coefficients.reshape(self._counts))
+        return self._gradient(table.expand(len(self.bases), -1, -1)).view(-1, *self._shape)
 
     def unpack(self, packed: Tensor) -> np.ndarray:
         """The symmetric matrix (size, size)."""
@@ -108,22 +108,26 @@ class Splines:
         _, solved, failed = dpbsv(band.T, right, lower=True, overwrite_ab=True)
         return solved + np.nan if failed else solved
 
-    def _contract(self, fields: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return x.mT.bmm(fields.reshape(len(x), x.shape[1], -1).bmm(y)).sum(0)
-
-    def _factors(self, orders: Orders, products: bool) -> tuple[Tensor, Tensor]:
-        """Per axis, (fields, points, splines or pairs of them)."""
+    def _contract(self, fields: Tensor, orders: Orders, products: bool) -> Tensor:
         if (orders, products) not in self._made:
-            along = np.array([(0, *order)[-2:] for order in orders]).T
-            tables = [table[order] for table, order in zip(self._tables, along, strict=True)]
+            x, y = self._factors(orders)
             if products:
-                tables = [
+                x, y = (
                     t.take(i, 2) * t.take(j, 2)
-                    for t, (i, j) in zip(tables, self._pairs, strict=True)
-                ]
-            x, y = (torch.from_numpy(table).to(self._device) for table in tables)
-            self._made[orders, products] = x, y
-        return self._made[orders, products]
+                    for t, (i, j) in zip((x, y), self._pairs, strict=True)
+                )
+            self._made[orders, products] = separable(x, y, self._like, True)
+        return self._made[orders, products](fields.reshape(len(orders), -1, self._shape[-1]))
+
+    def _factors(self, orders: Orders) -> list[np.ndarray]:
+        """Per axis, (fields, points, splines)."""
+        along = np.array([(0, *order)[-2:] for order in orders]).T
+        return [table[order] for table, order in zip(self._tables, along, strict=True)]
+
+    @cached_property
+    def _gradient(self) -> Callable[[Tensor], Tensor]:
+        x, y = (table.swapaxes(1, 2) for table in self._factors(gradient_orders(len(self.bases))))
+        return separable(x, y, self._like, False)
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
