@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torchfpk.estimators.fault import SmootherFault
 from torchfpk.estimators.foreign import calling, describe
 from torchfpk.estimators.soap import Soap
-from torchfpk.estimators.training import Examples
 from torchfpk.runtime import monitor
 
 Factory = Callable[[int, int], nn.Module]
@@ -87,7 +86,7 @@ class ModuleLearner:
             raise self._not_finite("returned a value that is")
         return self._trust * outputs
 
-    def finish(self, examples: Examples, trust: Tensor) -> None:
+    def finish(self, trust: Tensor) -> None:
         self._load(self._average)
         self._module.eval()
         self._trust[: len(trust), 0] = trust

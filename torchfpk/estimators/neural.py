@@ -22,6 +22,7 @@ from torchfpk.estimators.training import RATE, Examples, Learner, train
 from torchfpk.runtime.progress import Progress
 from torchfpk.validation import flag, positive, whole
 
+_LATTICE = 32  # points per axis of a pair, at most, at which the network is evaluated
 _HALF_WEIGHT = 10.0  # paths per bin at which a blend takes half of DLM's value
 
 
@@ -96,7 +97,8 @@ class NeuralMean:
             levels = torch.tensor(mean, device=task.device)
             return lambda record: levels[record].expand(*task.grid.points, -1).movedim(-1, 0)
 
-        scaling = Scaling(task, options.symmetry, mean, spread, cells.side)
+        side = min(cells.side, _LATTICE) if len(task.grid.points) == 2 else cells.side
+        scaling = Scaling(task, options.symmetry, mean, spread, side)
         # A user's module draws from the global generators.
         isolated: Callable = partial(seeded, task.seed, task.device)
         isolated = nullcontext if options.network is None else isolated

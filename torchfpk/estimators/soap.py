@@ -9,7 +9,8 @@ from torch import Tensor
 
 _MOMENTUM = 0.9
 _MEMORY = 0.97  # of the second moments
-_REFRESH_EVERY = 25  # steps between new eigenbases
+_GATHER_EVERY = 2  # steps between the gradients that the covariances take in
+_REFRESH_EVERY = 50  # steps between new eigenbases
 _LARGEST = 1025  # rows or columns; past this an eigenbasis costs too much, and plain Adam is left
 
 
@@ -31,8 +32,9 @@ class Soap:
         if not self._turns:
             self._weights.sub_(self._adam(gradient.clone()), alpha=rate)
             return
-        self._rows.baddbmm_(gradient, gradient.mT, beta=_MEMORY)
-        self._columns.baddbmm_(gradient.mT, gradient, beta=_MEMORY)
+        if self._steps % _GATHER_EVERY == 1:
+            self._rows.baddbmm_(gradient, gradient.mT, beta=_MEMORY**_GATHER_EVERY)
+            self._columns.baddbmm_(gradient.mT, gradient, beta=_MEMORY**_GATHER_EVERY)
         if self._steps % _REFRESH_EVERY == 3:
             self._refresh()
         update = self._adam(self._left.mT.bmm(gradient).bmm(self._right))
@@ -52,3 +54,5 @@ class Soap:
             for covariance in (self._rows, self._columns)
         )
         self._momentum = self._left.mT @ momentum @ self._right
+        # The variance stays as it was, and may be nothing along a direction that has momentum.
+        self._variance.clamp_min_(self._momentum.square())

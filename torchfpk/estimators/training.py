@@ -11,10 +11,8 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchfpk.compiled.network import loss_slopes, search_ascending
-from torchfpk.compiled.products import row_products, rows_apart
 from torchfpk.estimators.network import Network
 from torchfpk.estimators.soap import Soap
 from torchfpk.runtime import backend, monitor
@@ -30,8 +28,6 @@ _CHECK_ROWS = 8192
 _PATIENCE = 3  # checks in a row with no better held-out loss
 _FULL_SKILL = 0.7  # at which a fit is used unshrunk
 _DOUBT = 0.5  # the skill's sampling error, over its value if a path counted as a single row
-_RIDGE = 1e-5
-_ROWS_AT_ONCE = 2**11, 2**15  # on a CPU, whose cache holds that many, and on a GPU
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +105,7 @@ class Learner(Protocol):
     def __call__(self, inputs: Tensor) -> Tensor:
         """The outputs of the average."""
 
-    def finish(self, examples: Examples, trust: Tensor) -> None:
+    def finish(self, trust: Tensor) -> None:
         """From now on, scale each mean by its trust."""
 
 
@@ -134,9 +130,8 @@ class Perceptron:
     def __call__(self, inputs: Tensor) -> Tensor:
         return self._averaged(inputs.shape[1]).forward(inputs).clone()
 
-    def finish(self, examples: Examples, trust: Tensor) -> None:
-        _solve_last_layer(self._average, examples)
-        self._average.layers[-1][: examples.targets] *= trust[:, None]
+    def finish(self, trust: Tensor) -> None:
+        self._average.layers[-1][: len(trust)] *= trust[:, None]
 
 
 def _descend(learner: Learner, batches: _Batches, rates: Sequence[float], done: int) -> int:
@@ -183,7 +178,7 @@ def train(
     for first in range(0, len(rates), _CHECK_EVERY):
         done = _descend(network, pooled, rates[first : first + _CHECK_EVERY], done)
         progress(done / len(rates) / 2)
-    network.finish(examples, trust)
+    network.finish(trust)
     monitor.current().statistics["network_trust"] = float(trust.mean())
     return network
 
@@ -199,32 +194,3 @@ def _trust(mean: Tensor, truth: Tensor, weights: Tensor, paths: float) -> Tensor
     power = (weighted * mean).sum(1).clamp_min(1e-30)
     skill = (weighted * truth).sum(1) / power - _DOUBT * (power * paths).rsqrt()
     return (skill / _FULL_SKILL).clamp(0, 1)
-
-
-def _solve_last_layer(network: Network, examples: Examples) -> None:
-    """Correct the means by least squares on every row, which removes the noise of the batches."""
-    last, count = network.layers[-1], examples.targets
-    size, columns = last.shape[1], _ROWS_AT_ONCE[not last.is_cpu]
-    values, normal = network.activations(columns), last.new_zeros(count, size, size).double()
-    right, part = normal.new_zeros(count, size), last.new_empty(size, size)
-    weighted = rows_apart(last, size, columns)
-    gram = row_products(weighted, values.features, part) if _runs_compiled(last) else None
-    for rows, importance in zip(
-        examples.rows.split(columns), examples.importance.split(columns), strict=True
-    ):
-        if missing := columns - len(rows):
-            rows, importance = pad(rows, (0, 0, 0, missing)), pad(importance, (0, missing))
-        inputs, targets = examples.columns(rows)
-        mean, _, weights = _split(values.forward(inputs))
-        weights *= importance
-        right += (weights * (targets - mean)) @ values.features.T
-        for total, weight in zip(normal, weights, strict=True):
-            torch.mul(values.features, weight, out=weighted)
-            if gram:
-                gram()
-            else:
-                torch.mm(weighted, values.features.T, out=part)
-            total += part
-    diagonal = normal.diagonal(dim1=1, dim2=2)
-    diagonal += _RIDGE * diagonal.mean(1, keepdim=True)
-    last[:count] += torch.linalg.solve(normal, right).to(last.dtype)

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from torchfpk.grid import Grid
-from torchfpk.solver.separable import separable
 
 Walls = frozenset[tuple[int, int]]
 """The edges that no path can cross: an axis, and 0 for its low end or 1 for its high end."""
@@ -45,26 +43,3 @@ def axes_of(grid: Grid, walls: Walls = frozenset()) -> tuple[Axis, ...]:
         Axis(points, i in grid.periodic, ((i, 0) in walls, (i, 1) in walls))
         for i, points in enumerate(grid.points)
     )
-
-
-class AxisMatrices:
-    """A matrix per axis, to act on fields (fields, *points)."""
-
-    def __init__(self, matrices: list[np.ndarray], like: Tensor) -> None:
-        *first, last = matrices
-        self._left = [like.new_tensor(matrix) for matrix in first]
-        self._right = like.new_tensor(last.T.copy())
-        self._both = separable(first[0].T[None], last.T[None], like, False) if first else None
-
-    def every(self, fields: Tensor) -> Tensor:
-        """Each field, acted on along every axis."""
-        return self._both(fields) if self._both else fields @ self._right
-
-    def each(self, fields: Tensor) -> Tensor:
-        """The i-th of (axes, *points), acted on along the i-th axis."""
-        found = fields.new_empty(fields.shape)
-        for matrix in self._left:
-            found[0].addmm_(matrix, fields[0], beta=0)
-        columns = fields.shape[-1]
-        found[-1].view(-1, columns).addmm_(fields[-1].view(-1, columns), self._right, beta=0)
-        return found

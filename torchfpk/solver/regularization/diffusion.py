@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchfpk.compiled.pointwise import pointwise
-from torchfpk.solver.boundary import Axis, AxisMatrices
+from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
+from torchfpk.solver.separable import along_every
 
 _MARGIN = 1.8  # lam over the negative part of b
 _EXACT_MARGIN = 1.15  # the same, if b has no sampling error
@@ -40,7 +41,7 @@ class ArtificialDiffusion:
             distance = axis.offsets(np.arange(axis.points)) / max(_BLUR * span, 1.5)
             blur = np.exp(-(distance**2) / 2) * (np.abs(distance) < 6)
             blurs.append(blur / blur.sum(1, keepdims=True))
-        self._blur = AxisMatrices(blurs, like).every
+        self._blur = along_every(blurs, like)
         self._margin = _MARGIN if sampled else _EXACT_MARGIN
         self._sampled = sampled
         first, last = extents[0].width, extents[-1].width

@@ -97,9 +97,8 @@ class Nudging:
         normal = packed + nodes.overlaps(stiff, self._slopes)
         time, ridge = record * histogram.gap, _PRIOR_PATHS / samples
         if time >= self._calibrated + _CALIBRATION:
-            smoother = nodes.solve(normal, nodes.unpack(packed), ridge)
-            deviation = np.sqrt(2 * (smoother * smoother.T).sum())
-            self._chance, self._calibrated = smoother.trace() + _SIGNIFICANCE * deviation, time
+            mean, squares = nodes.traces(normal, packed, ridge)
+            self._chance, self._calibrated = mean + _SIGNIFICANCE * np.sqrt(2 * squares), time
         fit = nodes.solve(normal, gap, ridge)
         statistic, time = samples * (gap @ fit), time / histogram.rate
         if not statistic > self._chance:

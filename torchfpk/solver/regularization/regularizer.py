@@ -17,12 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfpk.solver.boundary import Axis, AxisMatrices
+from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.diffusion import ArtificialDiffusion
 from torchfpk.solver.regularization.extent import Extent, measure
 from torchfpk.solver.regularization.forecast import Forecast
 from torchfpk.solver.regularization.nudging import Comparison, Nudging, PathHistogram
 from torchfpk.solver.regularization.score import ScoreFit
+from torchfpk.solver.separable import along_each, along_every
 from torchfpk.solver.stencil import Stencil
 
 _EDGE = 0.1  # the part of the box, at an absorbing edge, that the fit does not look at
@@ -45,9 +46,9 @@ class Regularizer:
         self._axes, self._estimated_drift = axes, estimated_drift
         self._sampled, self._histogram = histogram is not None, histogram if nudge else None
         self._paths = histogram.samples / 2000 if histogram else 1.0
-        self._difference = AxisMatrices([stencil.matrix(1, a) for a in axes], density).each
-        self._slope = AxisMatrices([_slope(axis) for axis in axes], density).each
-        self._low_pass = AxisMatrices([_low_pass(axis) for axis in axes], density).every
+        self._difference = along_each([stencil.matrix(1, a) for a in axes], density)
+        self._slope = along_each([_slope(axis) for axis in axes], density)
+        self._low_pass = along_every([_low_pass(axis) for axis in axes], density)
         self._inside = torch.zeros_like(density)
         self._inside[tuple(_interior(axis) for axis in axes)] = 1
         self._forecast = Forecast(self._paths if histogram else None)

@@ -13,6 +13,7 @@ on as a quadratic where there is no mass. A Gaussian is fitted exactly.
 from collections.abc import Sequence
 from functools import reduce
 from math import comb
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,8 @@ class ScoreFit:
         self._slopes, self._highest = gradient_orders(len(axes)), _orders(_DEGREE, len(axes))
         # The last term only fixes the constant, which the gradient does not see.
         terms = [(comb(3, o[0]), o) for o in _orders(3, len(axes))] + [(1e-6, (0,) * len(axes))]
-        roughness = sum(w * reduce(np.outer, map(Basis.roughness, bases, o)) for w, o in terms)
+        along = [[basis.pattern.roughness(order) for order in range(4)] for basis in bases]
+        roughness = sum(w * reduce(np.outer, map(getitem, along, o)) for w, o in terms)
         self._roughness, self._per_gap = (
             like.new_tensor(values, dtype=torch.float64)
             for values in (roughness, [b.gap**-2 for b in bases])

@@ -1,16 +1,16 @@
 """Tensor-product B-splines over the part of the grid that holds the mass. Lengths are in cells."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from scipy.interpolate import BSpline
-from scipy.linalg.lapack import dpbsv
+from scipy.linalg.lapack import dpbsv, dpotrf, dsygst
 from torch import Tensor
 
 from torchfpk.solver.boundary import Axis
-from torchfpk.solver.separable import separable
+from torchfpk.solver.separable import Map, separable
 
 Orders = tuple[tuple[int, ...], ...]
 """For each of several fields, how many times a spline is differentiated along each axis."""
@@ -22,6 +22,26 @@ def gradient_orders(axes: int) -> Orders:
     return ((1,),) if axes == 1 else ((1, 0), (0, 1))
 
 
+class Pattern:
+    """Which of a number of splines overlap: the pairs `first` and `second`."""
+
+    def __init__(self, count: int, degree: int, periodic: bool) -> None:
+        # Round a circle the splines are numbered from both sides, so that neighbours stay close.
+        index, self._axis, self.count = np.arange(count), Axis(count, periodic), count
+        numbers = np.minimum(2 * index, 2 * (count - index) - 1) if periodic else index
+        self.numbering = np.eye(count)[numbers]
+        overlap = self.numbering.T @ (np.abs(self._axis.offsets(index)) <= degree) @ self.numbering
+        self.first, self.second = np.nonzero(np.triu(overlap))
+
+    def roughness(self, order: int) -> np.ndarray:
+        """The sum of the squared differences of the coefficients, as a packed quadratic form."""
+        differences = self._axis.differences(order) @ self.numbering
+        return (differences.T @ differences)[self.first, self.second]
+
+
+_pattern = lru_cache(maxsize=64)(Pattern)
+
+
 class Basis:
     """Uniform splines on a window: continued as parabolas outside it, or periodic."""
 
@@ -31,17 +51,11 @@ class Basis:
         low, high = self._window = window
         pieces = max(1, min(pieces, int((high - low) / _SMALLEST_GAP)))
         self.count, self.degree = pieces + degree * (not periodic), degree
-        self.gap, self._periodic = (high - low) / pieces, periodic
-        # Round a circle the splines are numbered from both sides, so that neighbours stay close.
-        index = np.arange(self.count)
-        numbers = np.minimum(2 * index, 2 * (self.count - index) - 1) if periodic else index
-        self._numbering = np.eye(self.count)[numbers]
+        self.gap = (high - low) / pieces
+        self.pattern = pattern = _pattern(self.count, degree, periodic)
         knots = low + self.gap * np.arange(-degree, pieces + degree + 1)
-        columns = self._numbering[np.arange(pieces + degree) % self.count]
-        self._spline = BSpline(knots, columns, degree)
-        apart = np.abs(Axis(self.count, periodic).offsets(index))
-        overlap = self._numbering.T @ (apart <= degree) @ self._numbering
-        self.first, self.second = np.nonzero(np.triu(overlap))
+        columns = pattern.numbering[np.arange(pieces + degree) % self.count]
+        self._spline = BSpline.construct_fast(knots, columns, degree)
 
     def derivatives(self, points: np.ndarray) -> np.ndarray:
         """Every derivative of every spline, (degree + 1, points, count)."""
@@ -52,11 +66,6 @@ class Basis:
         table[1] += beyond * table[2]
         table[3:] *= beyond == 0
         return table
-
-    def roughness(self, order: int) -> np.ndarray:
-        """The sum of the squared differences of the coefficients, as a packed quadratic form."""
-        differences = Axis(self.count, self._periodic).differences(order) @ self._numbering
-        return (differences.T @ differences)[self.first, self.second]
 
 
 class Splines:
@@ -69,14 +78,14 @@ class Splines:
     def __init__(self, bases: Sequence[Basis], points: Sequence[np.ndarray], like: Tensor) -> None:
         self.bases, self._shape = bases, [len(along) for along in points]
         self._tables = [b.derivatives(along) for b, along in zip(bases, points, strict=True)]
-        self._pairs = [(basis.first, basis.second) for basis in bases]
+        self._patterns = [basis.pattern for basis in bases]
         if len(bases) == 1:  # a single row, across which every function is constant
             self._tables.insert(0, np.ones((1, 1, 1)))
-            self._pairs.insert(0, (np.zeros(1, int), np.zeros(1, int)))
+            self._patterns.insert(0, _pattern(1, 0, False))
         self._counts = [table.shape[2] for table in self._tables]
         self.size = self._counts[0] * self._counts[1]
         self._like = like.new_empty(0, dtype=torch.float64)
-        self._made: dict[tuple[Orders, bool], Callable[[Tensor], Tensor]] = {}
+        self._made: dict[tuple[Orders, bool], Map] = {}
 
     def project(self, fields: Tensor, orders: Orders) -> Tensor:
         """The sum over the fields of each times that derivative of each spline, (size,)."""
@@ -91,30 +100,34 @@ class Splines:
         table = self._like.new_tensor(coefficients.reshape(self._counts))
         return self._gradient(table.expand(len(self.bases), -1, -1)).view(-1, *self._shape)
 
-    def unpack(self, packed: Tensor) -> np.ndarray:
-        """The symmetric matrix (size, size)."""
-        rows, columns, sources = self._entries
-        square = np.zeros((self.size, self.size))
-        square[rows, columns] = square[columns, rows] = packed.cpu().numpy().take(sources)
-        return square
-
     def solve(self, packed: Tensor, right: np.ndarray, ridge: float = 0.0) -> np.ndarray:
         """Solve with a packed matrix plus `ridge`. NaN unless that is positive definite."""
-        width, places = self._band
+        _, solved, failed = dpbsv(self._band(packed, ridge).T, right, lower=True, overwrite_ab=True)
+        return solved + np.nan if failed else solved
+
+    def traces(self, packed: Tensor, other: Tensor, ridge: float) -> tuple[float, float]:
+        """Those of (packed + ridge)^-1 other and of its square, or NaN likewise."""
+        factor, failed = dpotrf(_lower(self._band(packed, ridge)), lower=True, overwrite_a=True)
+        similar = dsygst(_lower(self._band(other, 0.0)), factor, lower=True, overwrite_a=True)[0]
+        squares = 2 * np.square(similar).sum() - np.square(similar.diagonal()).sum()
+        return (np.nan, np.nan) if failed else (similar.trace(), squares)
+
+    def _band(self, packed: Tensor, ridge: float) -> np.ndarray:
+        """Each column of the matrix from its diagonal down, (size, width)."""
+        width, places, sources = _storage(*self._patterns)
         band = np.zeros((self.size, width))
-        band.ravel()[places] = packed.cpu().numpy().take(self._entries[2])
+        band.ravel()[places] = packed.cpu().numpy().take(sources)
         # Weights can span many decades; keep round-off from winning.
         band[:, 0] = band[:, 0] * (1 + 1e-12) + ridge
-        _, solved, failed = dpbsv(band.T, right, lower=True, overwrite_ab=True)
-        return solved + np.nan if failed else solved
+        return band
 
     def _contract(self, fields: Tensor, orders: Orders, products: bool) -> Tensor:
         if (orders, products) not in self._made:
             x, y = self._factors(orders)
             if products:
                 x, y = (
-                    t.take(i, 2) * t.take(j, 2)
-                    for t, (i, j) in zip((x, y), self._pairs, strict=True)
+                    t.take(p.first, 2) * t.take(p.second, 2)
+                    for t, p in zip((x, y), self._patterns, strict=True)
                 )
             self._made[orders, products] = separable(x, y, self._like, True)
         return self._made[orders, products](fields.reshape(len(orders), -1, self._shape[-1]))
@@ -125,23 +138,25 @@ class Splines:
         return [table[order] for table, order in zip(self._tables, along, strict=True)]
 
     @cached_property
-    def _gradient(self) -> Callable[[Tensor], Tensor]:
+    def _gradient(self) -> Map:
         x, y = (table.swapaxes(1, 2) for table in self._factors(gradient_orders(len(self.bases))))
         return separable(x, y, self._like, False)
 
-    @cached_property
-    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The lower triangle: rows, columns, and the places in a packed matrix."""
-        (a, c), (b, d) = self._pairs
-        later, earlier = c[:, None] * self._counts[1], a[:, None] * self._counts[1]
-        rows, columns = np.array([later + d, later + b]), np.array([earlier + b, earlier + d])
-        sources = np.broadcast_to(np.arange(rows[0].size).reshape(rows[0].shape), rows.shape)
-        lower = rows >= columns
-        return rows[lower], columns[lower], sources[lower]
 
-    @cached_property
-    def _band(self) -> tuple[int, np.ndarray]:
-        """LAPACK's storage of the lower triangle: its width, and the place of each entry."""
-        rows, columns, _ = self._entries
-        width = int((rows - columns).max()) + 1
-        return width, columns * width + rows - columns
+@lru_cache(maxsize=4)
+def _storage(x: Pattern, y: Pattern) -> tuple[int, np.ndarray, np.ndarray]:
+    """The lower triangle: the width of its band, and its places in LAPACK's storage and packed."""
+    later, earlier = x.second[:, None] * y.count, x.first[:, None] * y.count
+    rows = np.array([later + y.second, later + y.first])
+    columns = np.array([earlier + y.first, earlier + y.second])
+    lower = rows >= columns
+    width = int((rows - columns).max()) + 1
+    return width, (columns * (width - 1) + rows)[lower], np.flatnonzero(lower) % rows[0].size
+
+
+def _lower(band: np.ndarray) -> np.ndarray:
+    """The lower triangle of a banded matrix, in Fortran's order."""
+    size, width = band.shape
+    skewed = np.zeros((size, size + 1))
+    skewed[:, :width] = band
+    return skewed.ravel()[: size * size].reshape(size, size).T
