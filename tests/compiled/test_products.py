@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from torchfpk.compiled import products, separable
-from torchfpk.compiled.network import search_ascending
-from torchfpk.estimators.training import _slopes
+from torchfpk.estimators.training import Examples, _Batches, _slopes
 from torchfpk.runtime import backend
 
 
@@ -45,12 +44,11 @@ def test_a_separable_map_skips_only_zeros(registers, dtype, summed, matrices):
     np.testing.assert_allclose(found, expected.sum(0) if summed else expected, atol=1e-4)
 
 
-def test_the_search_and_the_losss_slopes_are_torchs():
-    totals = torch.tensor([0.0, 1, 1, 2.5, 7], dtype=torch.float64)
-    places = torch.tensor([0.0, 0.5, 1, 1.1, 1.2, 7, 7.1], dtype=torch.float64)
-    assert search_ascending(totals, places).tolist() == [0, 1, 1, 3, 3, 4, 4]
-    found = {}
+@pytest.mark.parametrize("rows", [1, 5, 8, 3000])
+def test_batches_and_the_losss_slopes_are_torchs(rows):
+    examples, found = Examples(normal(rows, 7), normal(rows).abs() ** 4, 3, rows), {}
     for form in ("torch", "numba"):
         with backend.using(form):
-            found[form] = _slopes(4 * normal(6, 80)[:, :64], normal(3, 64))
+            batches = _Batches(examples, slice(None), torch.Generator().manual_seed(0))
+            found[form] = *batches(3, 40), _slopes(4 * normal(6, 80)[:, :64], normal(3, 64))
     torch.testing.assert_close(found["numba"], found["torch"], atol=1e-5, rtol=1e-5)

@@ -10,6 +10,8 @@ from torchfpk.compiled import elementary, simd
 from torchfpk.compiled.products import product, row_products, rows_apart, scaled, silu
 from torchfpk.compiled.simd import LANES, Register, Value
 
+_WINDOW = 8  # totals that a search compares at once
+
 
 class CompiledActivations:
     """Used as `Activations` is. The next pass overwrites the outputs."""
@@ -59,28 +61,53 @@ class CompiledActivations:
         return steps
 
 
-def search_ascending(totals: Tensor, places: Tensor) -> Tensor:
-    """For each place, the first total that reaches it, or the last. Both ascend, in float64."""
-    index = places.new_empty(len(places), dtype=torch.int64)
-    _search()(totals=totals, places=places, index=index, last=len(totals) - 1, count=len(places))
-    return index
+def draw_rows(rows: Tensor, totals: Tensor, places: Tensor, batches: int) -> Tensor:
+    """For each place, the first row whose total reaches it, as columns (batches, fields, size).
+
+    The places are dealt to the batches in turn. They and the totals ascend, in float64.
+    """
+    rows, size = rows.contiguous(), len(places) // batches
+    found = rows.new_empty(batches, rows.shape[1], size)
+    _draw_rows(rows.dtype)(
+        rows=rows,
+        totals=simd.whole_vectors(totals, _WINDOW) if len(totals) < _WINDOW else totals,
+        places=places,
+        index=places.new_empty(len(places), dtype=torch.int64),
+        found=found,
+        last=len(totals) - 1,
+        fields=rows.shape[1],
+        batches=batches,
+        size=size,
+    )
+    return found
 
 
 @cache
-def _search() -> simd.CompiledFunction:
+def _draw_rows(dtype: torch.dtype) -> simd.CompiledFunction:
     program = simd.Program()
-    totals, places = program.array("totals", "double"), program.array("places", "double")
-    index, last = program.array("index", "i64"), program.integer("last")
-    row = Register(program.value(0, "i64"))
+    rows, found = (program.array(name, simd.KINDS[dtype]) for name in ("rows", "found"))
+    totals, places = program.array("totals", "double", _WINDOW), program.array("places", "double")
+    index, row = program.array("index", "i64"), Register(program.value(0, "i64"))
+    last, fields, batches, size = map(program.integer, ("last", "fields", "batches", "size"))
+    final = (last + 1 - _WINDOW).clamp_min(0)
 
     def arrive(place: Value) -> Value:
-        short = (totals[row.get()] < place) & (row.get() < last)
-        row.set(row.get() + short.cast("zext", "i64"))
-        return ~short
+        """Counting the totals that fall short takes no branch that could be mispredicted."""
+        start = row.get().clamp_max(final)
+        short = (totals[start] < place).cast("zext", "i64").sum()
+        row.set(start + short)
+        return (short < _WINDOW) | start.eq(final)
 
-    for number in program.range(0, program.integer("count")):
+    for number in program.range(0, batches * size):
         program.wait(lambda: arrive(places[number]))  # noqa: B023
-        index[number] = row.get()
+        index[number] = row.get().clamp_max(last)
+    # A line of the cache at a time, from rows that the next batch then finds close by.
+    for left in program.range(0, size, LANES):
+        for batch in program.range(0, batches):
+            for column in program.range(left, (left + LANES).clamp_max(size)):
+                source = rows + index[column * batches + batch] * fields
+                for field in program.range(0, fields):
+                    found[(batch * fields + field) * size + column] = source[field]
     return program.compile()
 
 

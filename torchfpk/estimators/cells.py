@@ -67,9 +67,9 @@ class Cells:
         finite = inside(distributed.total(self._histogram.sums), axes)
         sums, tables = merge_ends(finite, axes), []
         for group in sums.unbind(2):
-            filled = group[0] > 0
-            record, rows = filled.nonzero()[:, 0], group.movedim(0, -1)[filled]
-            position, targets = (rows[:, 1:] / rows[:, :1]).tensor_split([axes], dim=1)
-            tables.append(CellMeans(record, rows[:, 0], position, targets))
+            filled = (group[0] > 0).nonzero().unbind(1)
+            fields = torch.stack([field[filled] for field in group])
+            position, targets = (fields[1:] / fields[0]).T.tensor_split([axes], dim=1)
+            tables.append(CellMeans(filled[0], fields[0], position, targets))
         overall = sums.sum(tuple(range(2, sums.ndim))).T.cpu().numpy()
         return overall[:, 1 + axes :] / overall[:, :1].clip(1), tables

@@ -12,7 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchfpk.compiled.network import loss_slopes, search_ascending
+from torchfpk.compiled.network import draw_rows, loss_slopes
 from torchfpk.estimators.network import Network
 from torchfpk.estimators.soap import Soap
 from torchfpk.runtime import backend, monitor
@@ -43,29 +43,29 @@ class Examples:
     def inputs(self) -> int:
         return self.rows.shape[1] - 1 - self.targets
 
-    def columns(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs with their one, and the targets, of rows (..., count, fields) as columns."""
-        return rows[..., : -self.targets].mT, rows[..., -self.targets :].mT.contiguous()
-
 
 class _Batches:
     """Draws rows from a range, in proportion to their importance, one from each of many strata."""
 
     def __init__(self, examples: Examples, rows: slice, generator: torch.Generator) -> None:
-        self._examples, self._rows, self._generator = examples, examples.rows[rows], generator
+        self._targets, self._rows, self._generator = (
+            examples.targets,
+            examples.rows[rows],
+            generator,
+        )
         self._total = examples.importance[rows].double().cumsum(0)
 
     def __call__(self, batches: int, size: int) -> tuple[Tensor, Tensor]:
-        """Inputs and targets, each (batches, fields, size)."""
+        """The inputs with their one, and the targets, each (batches, fields, size)."""
         total, count = self._total, batches * size
         places = total.new_empty(count).uniform_(generator=self._generator)
         places.add_(torch.arange(count, device=total.device)).mul_(total[-1] / count)
         if _runs_compiled(total):
-            index = search_ascending(total, places)
+            columns = draw_rows(self._rows, total, places, batches)
         else:
             index = torch.searchsorted(total, places).clamp_max_(len(total) - 1)
-        rows = self._rows.index_select(0, index.view(size, batches).T.flatten())
-        return self._examples.columns(rows.unflatten(0, (batches, size)))
+            columns = self._rows[index.view(size, batches)].permute(1, 2, 0).contiguous()
+        return columns[:, : -self._targets], columns[:, -self._targets :]
 
 
 def _runs_compiled(like: Tensor) -> bool:

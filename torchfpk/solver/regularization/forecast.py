@@ -39,9 +39,12 @@ class Forecast:
     ) -> None:
         """Take a new fit. `weight` is lam p, which turns an error in the score into a flux."""
         if self._fits:
-            fluxes = (self(time) - score).abs_().mul_(weight).flatten(1).sum(1).tolist()
+            errors = (self(time) - score).abs_().mul_(weight).flatten(1).sum(1)
+            *fluxes, moved = torch.cat(
+                [errors, torch.dist(density, self._fitted, 1)[None]]
+            ).tolist()
             error = sum(flux / extent.detail for flux, extent in zip(fluxes, extents, strict=True))
             growth = min(math.sqrt(self._tolerance / (error + 1e-30)), 2.0)
             self._due = time + growth * (time - self._fits[-1][0])
-            self._allowed = 2 * growth * float(torch.dist(density, self._fitted, 1))
+            self._allowed = 2 * growth * moved
         self._fits, self._fitted = [*self._fits[-1:], (time, score)], density

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
-from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders
+from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders, on_host
 
 _PIECES = 9  # of the cubic splines, per axis
 _SMOOTHING = 0.01  # the square of the fit's resolution, over the variance
@@ -87,14 +87,16 @@ class Nudging:
         samples, value = histogram.samples, self._value
         observed, density = histogram.counts(record).to(density.device) / samples, density.double()
         counted = bins.project(self._sheppard * observed, value + self._curvatures)
-        gap = (counted - nodes.project(density, value)).cpu().numpy()
-
         positive = density.clamp_min(0)
-        packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
+        both = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
         stiff = positive * (
             _SMOOTHING * self._variances + _GAIN * max(histogram.gap, length) * strength
         )
-        normal = packed + nodes.overlaps(stiff, self._slopes)
+        gap, packed, normal = on_host(
+            counted - nodes.project(density, value),
+            both,
+            both + nodes.overlaps(stiff, self._slopes),
+        )
         time, ridge = record * histogram.gap, _PRIOR_PATHS / samples
         if time >= self._calibrated + _CALIBRATION:
             mean, squares = nodes.traces(normal, packed, ridge)

@@ -23,7 +23,7 @@ from torch import Tensor
 from torchfpk.compiled.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
-from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders
+from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders, on_host
 
 _DEGREE = 5
 _PIECES = (9, 30)  # the fewest and the most per axis; the knots are about one `detail` apart
@@ -84,5 +84,5 @@ class ScoreFit:
         whole = weights[:axes].flatten(1).sum(1) @ self._per_gap
         packed = splines.overlaps(weights, self._slopes + self._highest)
         packed.addcmul_(self._roughness, whole * (2 * unsound).clamp(*_EXTRAPOLATION))
-        right = splines.project(flux.double(), self._slopes).cpu().numpy()
-        return splines.gradient(splines.solve(packed, right)).to(density.dtype)
+        matrix, right = on_host(packed, splines.project(flux.double(), self._slopes))
+        return splines.gradient(splines.solve(matrix, right)).to(density.dtype)

@@ -22,6 +22,14 @@ def gradient_orders(axes: int) -> Orders:
     return ((1,),) if axes == 1 else ((1, 0), (0, 1))
 
 
+def on_host(*tensors: Tensor) -> list[np.ndarray]:
+    """The tensors, flattened, for a single wait on their device."""
+    if tensors[0].is_cpu:
+        return [tensor.numpy().ravel() for tensor in tensors]
+    joined = torch.cat([tensor.flatten() for tensor in tensors]).cpu().numpy()
+    return np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
+
+
 class Pattern:
     """Which of a number of splines overlap: the pairs `first` and `second`."""
 
@@ -100,23 +108,23 @@ class Splines:
         table = self._like.new_tensor(coefficients.reshape(self._counts))
         return self._gradient(table.expand(len(self.bases), -1, -1)).view(-1, *self._shape)
 
-    def solve(self, packed: Tensor, right: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+    def solve(self, packed: np.ndarray, right: np.ndarray, ridge: float = 0.0) -> np.ndarray:
         """Solve with a packed matrix plus `ridge`. NaN unless that is positive definite."""
         _, solved, failed = dpbsv(self._band(packed, ridge).T, right, lower=True, overwrite_ab=True)
         return solved + np.nan if failed else solved
 
-    def traces(self, packed: Tensor, other: Tensor, ridge: float) -> tuple[float, float]:
+    def traces(self, packed: np.ndarray, other: np.ndarray, ridge: float) -> tuple[float, float]:
         """Those of (packed + ridge)^-1 other and of its square, or NaN likewise."""
         factor, failed = dpotrf(_lower(self._band(packed, ridge)), lower=True, overwrite_a=True)
         similar = dsygst(_lower(self._band(other, 0.0)), factor, lower=True, overwrite_a=True)[0]
         squares = 2 * np.square(similar).sum() - np.square(similar.diagonal()).sum()
         return (np.nan, np.nan) if failed else (similar.trace(), squares)
 
-    def _band(self, packed: Tensor, ridge: float) -> np.ndarray:
+    def _band(self, packed: np.ndarray, ridge: float) -> np.ndarray:
         """Each column of the matrix from its diagonal down, (size, width)."""
         width, places, sources = _storage(*self._patterns)
         band = np.zeros((self.size, width))
-        band.ravel()[places] = packed.cpu().numpy().take(sources)
+        band.ravel()[places] = packed.take(sources)
         # Weights can span many decades; keep round-off from winning.
         band[:, 0] = band[:, 0] * (1 + 1e-12) + ridge
         return band
