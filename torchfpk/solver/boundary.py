@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from torchfpk.grid import Grid
 
@@ -44,26 +43,3 @@ def axes_of(grid: Grid, walls: Walls = frozenset()) -> tuple[Axis, ...]:
         Axis(points, i in grid.periodic, ((i, 0) in walls, (i, 1) in walls))
         for i, points in enumerate(grid.points)
     )
-
-
-class AxisMatrices:
-    """A matrix per axis, to act on fields (..., *points)."""
-
-    def __init__(self, matrices: list[np.ndarray], like: Tensor) -> None:
-        *first, last = matrices
-        self._left = [like.new_tensor(matrix) for matrix in first]
-        self._right = like.new_tensor(last.T.copy())
-
-    def every(self, fields: Tensor) -> Tensor:
-        """Each field, acted on along every axis."""
-        fields = fields @ self._right
-        return self._left[0] @ fields if self._left else fields
-
-    def each(self, fields: Tensor) -> Tensor:
-        """The i-th of (axes, *points), acted on along the i-th axis."""
-        found = fields.new_empty(fields.shape)
-        for matrix in self._left:
-            found[0].addmm_(matrix, fields[0], beta=0)
-        columns = fields.shape[-1]
-        found[-1].view(-1, columns).addmm_(fields[-1].view(-1, columns), self._right, beta=0)
-        return found

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
-from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders
+from torchfpk.solver.regularization.splines import Basis, Splines, gradient_orders, on_host
 
 _PIECES = 9  # of the cubic splines, per axis
 _SMOOTHING = 0.01  # the square of the fit's resolution, over the variance
@@ -87,19 +87,20 @@ class Nudging:
         samples, value = histogram.samples, self._value
         observed, density = histogram.counts(record).to(density.device) / samples, density.double()
         counted = bins.project(self._sheppard * observed, value + self._curvatures)
-        gap = (counted - nodes.project(density, value)).cpu().numpy()
-
         positive = density.clamp_min(0)
-        packed = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
+        both = (nodes.overlaps(positive, value) + bins.overlaps(observed, value)) / 2
         stiff = positive * (
             _SMOOTHING * self._variances + _GAIN * max(histogram.gap, length) * strength
         )
-        normal = packed + nodes.overlaps(stiff, self._slopes)
+        gap, packed, normal = on_host(
+            counted - nodes.project(density, value),
+            both,
+            both + nodes.overlaps(stiff, self._slopes),
+        )
         time, ridge = record * histogram.gap, _PRIOR_PATHS / samples
         if time >= self._calibrated + _CALIBRATION:
-            smoother = nodes.solve(normal, nodes.unpack(packed), ridge)
-            deviation = np.sqrt(2 * (smoother * smoother.T).sum())
-            self._chance, self._calibrated = smoother.trace() + _SIGNIFICANCE * deviation, time
+            mean, squares = nodes.traces(normal, packed, ridge)
+            self._chance, self._calibrated = mean + _SIGNIFICANCE * np.sqrt(2 * squares), time
         fit = nodes.solve(normal, gap, ridge)
         statistic, time = samples * (gap @ fit), time / histogram.rate
         if not statistic > self._chance:

@@ -13,6 +13,7 @@ on as a quadratic where there is no mass. A Gaussian is fitted exactly.
 from collections.abc import Sequence
 from functools import reduce
 from math import comb
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from torch import Tensor
 from torchfpk.compiled.pointwise import pointwise
 from torchfpk.solver.boundary import Axis
 from torchfpk.solver.regularization.extent import Extent
-from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders
+from torchfpk.solver.regularization.splines import Basis, Orders, Splines, gradient_orders, on_host
 
 _DEGREE = 5
 _PIECES = (9, 30)  # the fewest and the most per axis; the knots are about one `detail` apart
@@ -65,7 +66,8 @@ class ScoreFit:
         self._slopes, self._highest = gradient_orders(len(axes)), _orders(_DEGREE, len(axes))
         # The last term only fixes the constant, which the gradient does not see.
         terms = [(comb(3, o[0]), o) for o in _orders(3, len(axes))] + [(1e-6, (0,) * len(axes))]
-        roughness = sum(w * reduce(np.outer, map(Basis.roughness, bases, o)) for w, o in terms)
+        along = [[basis.pattern.roughness(order) for order in range(4)] for basis in bases]
+        roughness = sum(w * reduce(np.outer, map(getitem, along, o)) for w, o in terms)
         self._roughness, self._per_gap = (
             like.new_tensor(values, dtype=torch.float64)
             for values in (roughness, [b.gap**-2 for b in bases])
@@ -82,5 +84,5 @@ class ScoreFit:
         whole = weights[:axes].flatten(1).sum(1) @ self._per_gap
         packed = splines.overlaps(weights, self._slopes + self._highest)
         packed.addcmul_(self._roughness, whole * (2 * unsound).clamp(*_EXTRAPOLATION))
-        right = splines.project(flux.double(), self._slopes).cpu().numpy()
-        return splines.gradient(splines.solve(packed, right)).to(density.dtype)
+        matrix, right = on_host(packed, splines.project(flux.double(), self._slopes))
+        return splines.gradient(splines.solve(matrix, right)).to(density.dtype)
