@@ -2,8 +2,7 @@
 
 The limit is the rate of fused multiply-adds on values in registers, measured in the same run. A
 loop's operations are counted as it runs: one for each addition, product, comparison, shift and so
-on, in each 32 bits of a vector. Loads, stores and shuffles count for nothing, and of the network
-only the matrix products count.
+on, in each 32 bits of a vector. Loads, stores and shuffles count for nothing.
 """
 
 import os

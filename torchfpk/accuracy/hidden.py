@@ -15,7 +15,6 @@ from torchfpk.sampling.draws import Stream, derive_seed
 from torchfpk.sampling.integrator import Integrator
 from torchfpk.sampling.pilot import run_pilot
 from torchfpk.sampling.recording import KnotDraws
-from torchfpk.settings import Settings
 from torchfpk.solution import Check, Solution
 
 BULK, TAILS = 0.004, 0.001  # the errors in L1 that suit a density, and a rare event
@@ -49,12 +48,6 @@ def resolved(model: Model, target: float = BULK, endless: bool = False) -> Model
         # What is left after the last refinement falls as it has so far.
         coarse, error = fine, error * min(error / before, 1) if before < math.inf else error
     return with_resolution(model, replace(resolution_of(coarse), error=min(error, 2.0)))
-
-
-def for_solving(model: Model, settings: Settings) -> Model:
-    """`resolved` as a density with these settings needs it."""
-    target = TAILS if settings.tail else min(BULK, (settings.tolerance or 1) / 4)
-    return resolved(model, target, settings.stationary)
 
 
 def error_against(coarse: Model, fine: Model) -> float:

@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import Any
 
 from torchfpk import pipeline
-from torchfpk.accuracy.hidden import for_solving
 from torchfpk.api.arguments import as_model
 from torchfpk.api.incomplete import DivergenceError, Interrupted
 from torchfpk.api.result import Result
@@ -18,6 +17,7 @@ from torchfpk.estimators.fault import faults_as_input_errors
 from torchfpk.estimators.regressor import Regressor
 from torchfpk.model import Model
 from torchfpk.model.variation import named_parameters
+from torchfpk.pipeline.sequence import for_solving
 from torchfpk.result.layout import to_dataset
 from torchfpk.runtime.progress import Progress, silent
 from torchfpk.settings import Settings, read_names

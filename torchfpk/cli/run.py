@@ -37,8 +37,8 @@ def solve_job(job: Job, own_process: bool = False) -> None:
         named_parameters(job.model, settings.sensitivities)
         # These take seconds to import, so they wait until nothing is left to refuse.
         from torchfpk import pipeline
-        from torchfpk.accuracy.hidden import for_solving
         from torchfpk.output.folder import further_pairs, remove_pair, write_numbers
+        from torchfpk.pipeline.sequence import for_solving
         from torchfpk.result.layout import to_dataset
         from torchfpk.result.quantities import Quantities
 

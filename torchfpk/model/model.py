@@ -16,7 +16,7 @@ from torchfpk.model import coefficients, equations, tensors, values
 from torchfpk.model.catalogue import bundled_path
 from torchfpk.model.circles import place_circles, read_periods
 from torchfpk.model.document import parse_document, read_text
-from torchfpk.model.hidden.rewriting import Equations, Resolution, first_resolution, rewritten
+from torchfpk.model.hidden.rewriting import Resolution, SystemParts, first_resolution, rewritten
 from torchfpk.model.hidden.terms import PastTerms
 from torchfpk.model.initial import describe_initial, read_initial
 from torchfpk.model.ito import read_calculus
@@ -122,7 +122,7 @@ class Model:
         circles = place_circles(periods, box)
         nodes = read_points(points, len(names))
 
-        whole, hidden = Equations(names, f, g, start), None
+        whole, hidden = SystemParts(names, f, g, start), None
         if past.found:
             resolution = self._pinned or first_resolution(whole, past.found, times[-1])
             whole, hidden, self._resolution = rewritten(whole, past.found, resolution)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from torchfpk.accuracy.hidden import with_hidden_error
+from torchfpk.accuracy.hidden import BULK, TAILS, resolved, with_hidden_error
 from torchfpk.accuracy.replicates import combine
 from torchfpk.errors import EscapeError, InputError, TorchfpkError
+from torchfpk.model import Model
 from torchfpk.pipeline.equation import solve_equations
 from torchfpk.pipeline.judging import audit, compare_with_reference
 from torchfpk.pipeline.plan import Plan, fallback_for, make_plan
@@ -28,6 +29,12 @@ _JUDGES = {  # the name of each one's check, and what is lost if it fails
     "sensitivities": ("sensitivities", "There are no derivatives."),
     "reference": ("reference", "There is no reference."),
 }
+
+
+def for_solving(model: Model, settings: Settings) -> Model:
+    """With any hidden states as fine as a density with these settings needs them."""
+    target = TAILS if settings.tail else min(BULK, (settings.tolerance or 1) / 4)
+    return resolved(model, target, settings.stationary)
 
 
 def run(

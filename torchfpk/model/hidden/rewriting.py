@@ -42,7 +42,7 @@ class Resolution:
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class SystemParts:
     """What a system is made from."""
 
     names: tuple[str, ...]
@@ -51,7 +51,7 @@ class Equations:
     start: Mixture
 
 
-def first_resolution(given: Equations, terms: Sequence[PastTerm], end: float) -> Resolution:
+def first_resolution(given: SystemParts, terms: Sequence[PastTerm], end: float) -> Resolution:
     """From the frequency at the start, at which a derivative is worth frequency^order."""
     frequency, size = _FEWEST_SCALES / end, len(given.names)
     for _ in range(6):
@@ -68,8 +68,8 @@ def first_resolution(given: Equations, terms: Sequence[PastTerm], end: float) ->
 
 
 def rewritten(
-    given: Equations, terms: Sequence[PastTerm], resolution: Resolution
-) -> tuple[Equations, HiddenStates, Resolution]:
+    given: SystemParts, terms: Sequence[PastTerm], resolution: Resolution
+) -> tuple[SystemParts, HiddenStates, Resolution]:
     """The larger system, what is hidden in it, and the resolution with its `counts`."""
     assert given.drift.trees
     size, noises = len(given.names), len(given.sigma.fields) // len(given.names)
@@ -109,7 +109,7 @@ def rewritten(
     sigma_fields = tuple(f for i in sources for f in rows(given.sigma.fields, noises)[i])
     start, order = given.start, min((t.value for t in terms if not t.is_delay), default=np.inf)
     return (
-        Equations(
+        SystemParts(
             tuple(names),
             Coefficient.from_trees(tuple(given.drift.fields[i] for i in sources), drift + hidden),
             _mixed_sigma(given.sigma, mixing, sigma_fields),
@@ -131,7 +131,7 @@ def _substituted(trees: Sequence[Sum], first: int, values: Sequence[Sum]) -> lis
     return [changed(tree) for tree in trees]
 
 
-def _without_noise(given: Equations) -> list[bool]:
+def _without_noise(given: SystemParts) -> list[bool]:
     """Whether each state's rate of change is its drift, with no noise and no term in the past."""
     noises = len(given.sigma.fields) // len(given.names)
     if given.sigma.trees:
@@ -150,7 +150,7 @@ def _without_noise(given: Equations) -> list[bool]:
 
 
 def _solved_for_rates(
-    given: Equations, drift: list[Sum], smooth: Sequence[bool]
+    given: SystemParts, drift: list[Sum], smooth: Sequence[bool]
 ) -> tuple[list[Sum], np.ndarray]:
     """A drift without the states' rates of change, and the matrix by which sigma's rows then mix.
 
