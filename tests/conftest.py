@@ -1,5 +1,6 @@
 import dataclasses
 import os
+import signal
 
 import pytest
 import torch
@@ -24,6 +25,8 @@ points: 41
 
 
 def pytest_configure(config):
+    # A shell starts a background job with Ctrl-C ignored, and some tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Compiled code stays out of the home folder.
     os.environ.setdefault("TORCHFPK_CACHE", str(config.rootpath / "build" / "kernels"))
     config.addinivalue_line("markers", "cuda: needs a GPU, and is skipped without one")

@@ -14,8 +14,8 @@ TIMES, AHEAD = np.arange(1, 121) / 4, np.array([2.0, 5.0])
 
 def gaussian_forecast(fitted):
     """The means and deviations of the continued system, which is linear, by its exponential."""
-    now, prediction = fitted._filtered(-1)
-    system = continued(fitted.model.problem.system, prediction, now, AHEAD.tolist())
+    now, system, prediction = fitted._filtered(-1, AHEAD[-1])
+    system = continued(system, prediction, now, AHEAD.tolist())
     size, time = len(system.names), torch.tensor(0.0, dtype=torch.float64)
     probes = list(torch.tensor(np.c_[np.zeros(size), np.eye(size)]))
     drift = np.array([np.broadcast_to(entry, size + 1) for entry in system.drift(time, probes)])

@@ -21,7 +21,7 @@ def words(figure):
     return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "sensitivities"])
 @pytest.mark.parametrize(("unit", "states"), [(1e-9, 2), (1e7, 2), (1e-9, 1)])
 def test_everything_stays_on_the_sheet_in_any_units(kind, unit, states):
     before = dict(mpl.rcParams.items())

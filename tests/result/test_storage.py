@@ -123,7 +123,7 @@ def test_the_stored_file_of_format_1_loads_whole():
     assert (summary["format_version"], summary["reference"]["kind"]) == (1, "exact")
     assert (summary["config"]["samples"], summary["config"]["replicates"]) == (200, 2)
     assert max(summary["errors"]["l1"]) < 0.01
-    assert available(result) == [kind for kind in KINDS if kind != "noise"]
+    assert available(result) == [kind for kind in KINDS if kind not in ("noise", "sensitivities")]
     assert all(result.plot(kind).axes for kind in available(result))
 
 

@@ -80,8 +80,8 @@ def test_gradcheck_of_numbers_in_every_place():
         model = Model(
             state=["x", "v"],
             drift=["v", "-c*v - sin(x) + (t > onset)"],
-            sigma=[[0, 0], [s, 1]],
-            noise=[{"kind": "fractional", "hurst": "h"}, {"kind": "ou", "tau": "h", "std": 1}],
+            sigma=[[0], [s]],
+            hurst="h",
             params={"c": c, "onset": onset, "h": h},
             initial={"mean": mean, "cov": cov.outer(cov) + 0.1 * torch.eye(2)},
             snapshots=[1],

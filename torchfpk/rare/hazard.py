@@ -156,6 +156,7 @@ def continued(table: PassageTable, hazard: Hazard, snapshots: tuple[float, ...])
         onwards(table.upper[-1], hazard.upper),
         shares[0] * table.error[-1] + shares[1] * hazard.error,
         shares[0] * table.bias[-1] + shares[1] * hazard.bias,
-        onwards(table.doubt[-1], table.doubt[-1] / (end * _PARTS[0])) * (1 - value),
+        onwards(table.doubt[-1], table.doubt[-1] / (end * _PARTS[0]) * (hazard.upper > 0))
+        * (1 - value),
     )
     return more.after(table)

@@ -83,7 +83,7 @@ class Integrator:
         )
         size, self._trees = len(system.names), list(system.quantities.values())
         self._shown = kept = tuple(range(size) if states is None else states)
-        if max(kept, default=0) >= size:
+        if size <= max(kept, default=0) < size + len(self._trees):
             kept = states_behind(kept, size, self._trees)
         moves = scheduled(finer)
         places = moves.places[moves.arrivals.take(np.array(recorded, int), mode="clip")].tolist()
