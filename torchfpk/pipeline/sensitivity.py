@@ -17,7 +17,7 @@ from torchfpk.sensitivity.differences import LEAVES_THE_DOMAIN, Difference
 from torchfpk.sensitivity.scores import fit_derivative
 from torchfpk.solution import Check, Sensitivities, Solution, with_check
 
-_FEWEST = 12_000  # paths on each side
+_FEWEST = 6000  # paths on each side
 _ROUGH = 0.25  # a relative error in L1, above which the run warns
 _FADED = 0.1  # of a derivative's largest size; the error of a smaller one counts against this
 
