@@ -166,3 +166,11 @@ def test_a_free_phase_is_uniform_and_its_quantities_say_what_they_cannot_be():
     with pytest.raises(InputError, match="depends on time"):
         result.moments("timed")
     assert result.moments("still")["skewness"].isnull().all()
+
+
+@pytest.mark.parametrize("order", [0.2, 0.5, 0.8])
+def test_what_a_fractional_derivative_keeps_of_the_start_counts_though_noise_hides_it(order):
+    left = 0.01
+    gaps = [Gap(0, left * (2 ** (order * k) - 1)) for k in (1, 2, 3)]
+    found = Settling(1.0, gaps, Gap(0, 0), np.empty(0), 0, 0, fading=0.5**order)
+    assert found.remaining == pytest.approx(left)
