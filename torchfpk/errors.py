@@ -25,3 +25,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     words = sorted(known)
     nearest = get_close_matches(word, words, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(words)}."
+
+
+def first_sentence(message: str) -> str:
+    """A message's cause, without its full stop and its remedy."""
+    return message.split(". ")[0].removesuffix(".")

@@ -109,7 +109,7 @@ class Fit(FittedValues):
         from torchfpk.accuracy.hidden import TAILS, resolved
         from torchfpk.fitting.likelihood import Likelihood
         from torchfpk.fitting.records import Record
-        from torchfpk.fitting.request import lasting
+        from torchfpk.model.variation import lasting
 
         dataset, count = self._dataset, self._dataset.sizes["record"]
         if not isinstance(which, int | np.integer) or not -count <= which < count:

@@ -114,17 +114,12 @@ def run(
     from torchfpk.accuracy.hidden import resolved
     from torchfpk.model.equations import mentioned, moving
     from torchfpk.model.model import tracked_params
-    from torchfpk.model.variation import tensor_parameters
+    from torchfpk.model.variation import lasting, tensor_parameters
     from torchfpk.pipeline import simulation
 
     fields, times = model.to_dict(), request.times
     if times is not None and times.max() > model.problem.snapshots[-1]:
-        try:  # a model is checked up to its last snapshot
-            model = model.replace(snapshots=float(times.max()))
-        except InputError as error:
-            raise InputError(
-                f"times makes t = {times.max():g} the last snapshot. {error}"
-            ) from None
+        model = lasting(model, float(times.max()), "times")
     model = resolved(model)
     used = mentioned(list(fields.get("quantities", {}).values()))
     # Copies, since a quantity is worked out when it is asked for, and an optimiser may step first.

@@ -31,9 +31,8 @@ class CompiledActivations:
         ]
         outputs = rows_apart(like, len(layers[-1]), whole)
         self._forward.append(product(layers[-1], self._values[-1], outputs))
-        self._inputs, self.features, self._outputs, self._last = (
-            each[:, :columns]
-            for each in (self._values[0], self._values[-1], outputs, self._slopes[-1].zero_())
+        self._inputs, self._outputs, self._last = (
+            each[:, :columns] for each in (self._values[0], outputs, self._slopes[-1].zero_())
         )
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -55,11 +55,6 @@ class Activations:
         self._units = [values[:-1] for values in self._values[1:]]
         self._backwards = [layer[:, :-1].T for layer in self._layers]
 
-    @property
-    def features(self) -> Tensor:
-        """The last layer's inputs."""
-        return self._values[-1]
-
     def forward(self, inputs: Tensor) -> Tensor:
         """Outputs (outputs, columns) from inputs (inputs + 1, columns)."""
         self._values[0] = inputs

@@ -19,7 +19,7 @@ from torchfpk.fitting.records import (
 from torchfpk.model import Model, values
 from torchfpk.model.callables.adapter import on_arrays
 from torchfpk.model.equations import refuse_idle
-from torchfpk.model.variation import with_values
+from torchfpk.model.variation import lasting, with_values
 from torchfpk.paths.derivatives import functions
 
 _POINTS_EACH = 3  # observations per parameter, at least
@@ -55,11 +55,12 @@ def read_request(model: Model, data: Any, params: Any, error: Any, ranges: Any) 
             f"{least}. Give a longer record, or fit fewer parameters."
         )
     for name, state in of_sensors.items():
-        if name not in known and not names:
-            raise InputError(
-                f"error names '{name}', which has no value. Add it to the model's params."
-            )
-        known.setdefault(name, guess_error(records, state) if name not in known else 0.0)
+        if name not in known:
+            if not names:
+                raise InputError(
+                    f"error names '{name}', which has no value. Add it to the model's params."
+                )
+            known[name] = guess_error(records, state)
         if known[name] < 0:
             raise InputError(f"The error '{name}' is {known[name]:g}. Give it a value above 0.")
     model = lasting(
@@ -73,14 +74,6 @@ def read_request(model: Model, data: Any, params: Any, error: Any, ranges: Any) 
         limits[name] = Range(max(given.low, 0.0), given.high)
     start = {name: known[name] for name in names}
     return FitRequest(model, records, sensors, start, find_ranges(model, start, limits))
-
-
-def lasting(model: Model, end: float, what: str) -> Model:
-    """A model is checked up to its last snapshot, so that is moved to the end."""
-    try:
-        return model.replace(snapshots=end)
-    except InputError as error:
-        raise InputError(f"{what} makes t = {end:g} the last snapshot. {error}") from None
 
 
 def _read_names(params: Any, model: Model, of_sensors: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchfpk.accuracy.hidden import rechecked
-from torchfpk.errors import InputError, TorchfpkError
+from torchfpk.errors import InputError, TorchfpkError, first_sentence
 from torchfpk.fitting import replicas
 from torchfpk.fitting.adequacy import innovation_checks, memory_checks
 from torchfpk.fitting.division import settled, stable
@@ -202,7 +202,7 @@ def compare_replicas(found: Findings, linear: bool, seed: int) -> None:
             found.bias, check = replicas.bias_check(steps, standard_errors(best))
             found.checks.append(check)
     except TorchfpkError as error:
-        cause = str(error).split(". ")[0].removesuffix(".")
+        cause = first_sentence(str(error))
         message = f"The fit could not be checked on records simulated from its model. {cause}."
         found.checks.append(Check("sampling", not refit, math.nan, 0, message))
 

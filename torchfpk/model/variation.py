@@ -47,6 +47,14 @@ def with_values(model: Model, values: Mapping[str, float]) -> Model:
     return rebuilt(model, overlaid(model._fields, {"params": dict(values)}))
 
 
+def lasting(model: Model, end: float, what: str) -> Model:
+    """A model is checked up to its last snapshot, so that is moved to the end."""
+    try:
+        return model.replace(snapshots=end)
+    except InputError as error:
+        raise InputError(f"{what} makes t = {end:g} the last snapshot. {error}") from None
+
+
 def tensor_parameters(model: Model) -> list[tuple[Any, list[Parameter]]]:
     """Each tensor in the model that requires a gradient, with a parameter for each element."""
     held = tensors.tensors_in(model._tracked)

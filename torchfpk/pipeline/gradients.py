@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchfpk.errors import AccuracyWarning, InputError
+from torchfpk.errors import AccuracyWarning, InputError, first_sentence
 from torchfpk.expressions.algebra import Call, Node
 from torchfpk.expressions.functions import JUMPS
 from torchfpk.expressions.trees import walk
@@ -83,7 +83,7 @@ def plan_replay(
 def gradient_checks(replay: Replay) -> tuple[Check, ...]:
     """Whether a mean of the paths' derivatives is the derivative of their mean."""
     system = replay.plan.problem.system
-    cause = replay.plan.pilot.no_tangent.split(". ")[0].removesuffix(".")
+    cause = first_sentence(replay.plan.pilot.no_tangent)
     remedy = "Write a smooth form, such as tanh(v/0.01) for sign(v)."
     if replay.switching:
         cause = (

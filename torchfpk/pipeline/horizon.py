@@ -43,6 +43,10 @@ _PERSISTENT = 0.3
 _SEEN = 0.008  # a probability that the first plain paths show well enough
 _MEAN_PATHS, _PLAIN_WORK = 2**14, 2**23  # for a mean time, unless they take over so many steps
 _SPARE = 4.0  # times the time by which the first plain paths are all decided
+# The reasons for which no rate is used, even in a run that is too long to simulate
+_FORBIDDEN = "extrapolate is off"
+_COMPETING = "two events compete"
+_TIMED = "the system, or `of`, changes with time"
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,12 +139,12 @@ def by_rate(plan: Plan, question: Question, horizon: float) -> Leg | str:
     """
     system, like = plan.problem.system, plan.like("paths", 0)
     if not question.extrapolate:
-        return "extrapolate is off"
+        return _FORBIDDEN
     if question.unless:
-        return "two events compete"
+        return _COMPETING
     with plan.stage("setup"):
         if changes_with_time(system, like) or is_timed(question.quantity):
-            return "the system, or `of`, changes with time"
+            return _TIMED
     dt, length = plan.settings.paths.dt or plan.dt, _SHORT / 4 / plan.pilot.rate
     longest = min(horizon / _WORTH, _LONGEST_SHORT * dt)
     while True:
@@ -203,7 +207,7 @@ def _continued(leg: Leg, snapshots: tuple[float, ...]) -> Leg:
 
 def _unverified(plan: Plan, problem: Problem, question: Question, reason: str) -> Leg:
     """A run that is too long to simulate gets the rate all the same, if nothing changes in it."""
-    if "memory" not in reason and "short run" not in reason:
+    if reason in (_FORBIDDEN, _COMPETING, _TIMED):
         steps = problem.snapshots[-1] / (plan.settings.paths.dt or plan.dt)
         remedy = (
             f"It must be simulated to its end, since {reason}. End it sooner, or raise paths.dt."

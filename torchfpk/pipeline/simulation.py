@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfpk import limits
 from torchfpk.accuracy.hidden import hidden_check
-from torchfpk.errors import InputError
+from torchfpk.errors import InputError, first_sentence
 from torchfpk.paths.clock import landing_clock, landings
 from torchfpk.paths.knots import Knots, clock_for, place_knots
 from torchfpk.pipeline.gradients import Tracked, attach, gradient_checks, plan_replay
@@ -113,7 +113,7 @@ def plan_paths(problem: Problem, order: Order, settings: Settings) -> Plan:
     fixed = replace(settings, solver=NoEquation(), seed=0)
     plan = make_plan(Problem(system, views, snapshots), fixed, losses=True)
     if order.tangents and plan.pilot.no_tangent:
-        cause = plan.pilot.no_tangent.split(". ")[0].removesuffix(".")
+        cause = first_sentence(plan.pilot.no_tangent)
         raise InputError(
             f"The paths of this model have no tangent. {cause}. Leave out tangents, or write a "
             "smooth form, such as tanh(v/0.01) for sign(v)."

@@ -1,17 +1,16 @@
 """Whether a system stays the same in time and forgets its past, so that a short run tells all."""
 
-from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchfpk.expressions.algebra import Sum
 from torchfpk.expressions.evaluation import entry
 from torchfpk.expressions.trees import is_timed, states_in
+from torchfpk.model.callables.operands import TimeReader
 from torchfpk.paths.clock import Clock
 from torchfpk.problem import System
 from torchfpk.sampling.draws import Draws, Stream, derive_seed
@@ -24,33 +23,12 @@ _FEWEST = 10  # paths' worth, from which a share is read
 _LONGER = 1.3  # the growth of a noise's intensity that shows a memory longer than the short run
 
 
-class _TimeReader(TorchFunctionMode):
-    """Within this, it is noted whether anything is computed from one tensor."""
-
-    def __init__(self, time: Tensor) -> None:
-        super().__init__()
-        self._time, self.read = time, False
-
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[Any] = (),
-        kwargs: Mapping[str, Any] | None = None,
-    ) -> Any:
-        given = [*args, *(kwargs or {}).values()]
-        given += chain(*(each for each in given if isinstance(each, list | tuple)))
-        result = func(*args, **(kwargs or {}))
-        self.read |= result is not self._time and any(each is self._time for each in given)
-        return result
-
-
 def changes_with_time(system: System, like: Tensor) -> bool:
     """Whether the drift or sigma does. A callable does if it so much as reads the time."""
     if trees := system.expressions:
         return any(map(is_timed, chain(trees.drift, *trees.sigma)))
     time, states = like.new_zeros((), dtype=torch.float64), like.new_tensor(system.initial.means.T)
-    with _TimeReader(time) as reader:
+    with TimeReader(time) as reader:
         entries = [*system.drift(time, list(states)), *chain(*system.sigma(time, list(states)))]
     return reader.read or any(each is time for each in entries)
 

@@ -43,18 +43,14 @@ class CastOperands(TorchFunctionMode):
         if _in_place(func) and isinstance(args[0], Tensor):
             dtype, device = args[0].dtype if args[0].is_floating_point() else dtype, args[0].device
 
-        def agreed(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(agreed, value))
-            if not isinstance(value, Tensor):
-                return value
+        def agreed(value: Tensor) -> Tensor:
             return value.to(
                 device if scattered else value.device,
                 dtype if mixed and value.is_floating_point() else value.dtype,
                 copy=frozen and value.is_inference(),
             )
 
-        return func(*agreed(tuple(args)), **{key: agreed(value) for key, value in kwargs.items()})
+        return _call(func, args, kwargs, agreed)
 
 
 class SideEffectCheck(TorchFunctionMode):
@@ -139,12 +135,43 @@ class Substitution(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
-        def replaced(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(replaced, value))
-            return self._new.get(id(value), value)
+        return _call(func, args, kwargs or {}, lambda tensor: self._new.get(id(tensor), tensor))
 
-        return func(*replaced(tuple(args)), **{k: replaced(v) for k, v in (kwargs or {}).items()})
+
+class TimeReader(TorchFunctionMode):
+    """Within this, it is noted whether anything is computed from one tensor."""
+
+    def __init__(self, time: Tensor) -> None:
+        super().__init__()
+        self._time, self.read = time, False
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        given = list(_tensors([*args, *(kwargs or {}).values()]))
+        result = func(*args, **(kwargs or {}))
+        self.read |= result is not self._time and any(each is self._time for each in given)
+        return result
+
+
+def _call(
+    func: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    change: Callable[[Tensor], Tensor],
+) -> Any:
+    """With `change` of each tensor among the operands in its place."""
+
+    def changed(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(changed, value))
+        return change(value) if isinstance(value, Tensor) else value
+
+    return func(*map(changed, args), **{key: changed(value) for key, value in kwargs.items()})
 
 
 def _in_place(func: Callable[..., Any]) -> bool:
